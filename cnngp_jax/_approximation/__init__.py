@@ -1,0 +1,1 @@
+"""Ways to fill the whitening matrix A = F^(-1/2) (I - B), and products with it."""

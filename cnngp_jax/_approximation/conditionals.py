@@ -1,0 +1,99 @@
+"""Kriging weights B and conditional variances F of neighbourhoods, by batched Cholesky."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cnngp_jax._geometry.graph import Neighborhoods
+from cnngp_jax._types import Array
+from cnngp_jax.kernels import Kernel
+
+# Past this much work jaxlib hands a LAPACK batch to XLA's thread pool and blocks until it is done.
+# Two such calls at once can take every thread and hang for good, so each batch stays below it.
+_INLINE_LAPACK_WORK = 199_999
+_HOST_BATCH = 512
+
+
+class Conditionals(NamedTuple):
+    """A site given its neighbours, at unit `sigma_sq`."""
+
+    weights: Array  # (count, m)
+    log_sd: Array  # (count,), half of log F; NaN where the factorisation failed
+
+
+def conditionals(kernel: Kernel, shapes: Neighborhoods, nugget: Array = None) -> Conditionals:
+    """B and F of every neighbourhood, with an optional (count, m + 1) `nugget` on the diagonals."""
+    count, size = shapes.present.shape
+    n_batches = -(-count // max(1, _INLINE_LAPACK_WORK // size**3))
+    batch = -(-count // n_batches)
+
+    def stack(leaf: Array) -> Array:
+        padding = [(0, (n_batches + 1) * batch - count)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode="edge").reshape(n_batches + 1, batch, *leaf.shape[1:])
+
+    # Each step evaluates the kernel for the next step's batch. Within one step, XLA would fuse the
+    # kernel into the filling of the matrices and stop vectorising it, which triples the time.
+    def step(packed: Array, inputs: tuple[Array, ...]) -> tuple[Array, Conditionals]:
+        next_offsets, present, nugget = inputs
+        matrices = jax.vmap(_fill_matrix)(packed, present, nugget)
+        return pair_correlations(kernel, next_offsets), jax.vmap(_condition_last)(matrices)
+
+    (offsets, present), nugget = jax.tree.map(stack, (shapes, nugget))
+    inputs = (offsets[1:], present[:-1], None if nugget is None else nugget[:-1])
+    results = lax.scan(step, pair_correlations(kernel, offsets[0]), inputs)[1]
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+def pair_correlations(kernel: Kernel, offsets: Array) -> Array:
+    """The strict lower triangle of each neighbourhood's correlation, shape (count, pairs)."""
+    identity = np.eye(offsets.shape[-1])
+    rows, columns = np.tril_indices(len(identity), -1)
+    # Differencing by a matrix product is exact, and much faster than by a gather.
+    differences = identity[:, rows] - identity[:, columns]
+    axes = range(offsets.shape[1])
+    return kernel.correlation([jnp.dot(offsets[:, axis], differences) for axis in axes])
+
+
+def _fill_matrix(packed: Array, present: Array, nugget: Array | None) -> Array:
+    """A missing neighbour is made independent of the rest, so that its weight is zero."""
+    size = len(present)
+    rows, columns = np.tril_indices(size, -1)
+    pair = np.zeros((size, size), dtype=np.uint32)
+    pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
+    both = present[:, None] & present[None, :]
+    matrix = jnp.where(both, packed.at[pair].get(mode="promise_in_bounds"), 0.0)
+    # The jitter keeps sites that coincide to working precision from making the matrix singular.
+    diagonal = 1.0 + (1e-12 if packed.dtype == jnp.float64 else 2e-6)
+    return jnp.where(np.eye(size, dtype=bool), diagonal + (0 if nugget is None else nugget), matrix)
+
+
+def _condition_last(correlation: Array) -> Conditionals:
+    """With the site last, one Cholesky factor gives F and one triangular solve gives B."""
+    factor = lax.linalg.cholesky(correlation, symmetrize_input=False)
+    weights = lax.linalg.triangular_solve(factor[:-1, :-1], factor[-1:, :-1], lower=True)
+    return Conditionals(weights[0], jnp.log(factor[-1, -1]))
+
+
+def run_on_host(compiled: Callable[..., Any], shared: Any, items: Any) -> Any:
+    """`compiled(shared, items)` in float64 NumPy, padded so that any count compiles once."""
+    count = len(jax.tree.leaves(items)[0])
+    parts = []
+    with jax.enable_x64(True):
+        shared = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), shared)
+        for start in range(0, count, _HOST_BATCH):
+            rows = np.minimum(np.arange(start, start + _HOST_BATCH), count - 1)
+            batch = jax.tree.map(lambda leaf, rows=rows: leaf[rows], items)
+            parts.append(jax.device_get(compiled(shared, batch)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+_compiled_conditionals = jax.jit(conditionals)
+
+
+def host_conditionals(kernel: Kernel, shapes: Neighborhoods) -> Conditionals:
+    """`conditionals` for one-off work outside any trace."""
+    return run_on_host(_compiled_conditionals, kernel, shapes)

@@ -1,0 +1,90 @@
+"""`Geometry`: everything about the sites that does not change with the parameters."""
+
+from dataclasses import dataclass
+
+import jax
+from numpy.typing import ArrayLike
+
+from cnngp_jax._approximation.exact import Exact
+from cnngp_jax._approximation.leader import Leader, RadiusCurve, radius_curve
+from cnngp_jax._approximation.sharing import Sharing
+from cnngp_jax._geometry.graph import Graph, build_graph
+from cnngp_jax._geometry.sites import as_points, distinct_sites
+from cnngp_jax._types import Array, require_choice, require_count
+
+MAX_NEIGHBORS = 100
+
+Clustering = Exact | Leader
+jax.tree_util.register_static(Exact)
+jax.tree_util.register_static(Leader)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Geometry:
+    """Sites, neighbours and clusters, as made by `build_geometry`. A pytree.
+
+    Attributes:
+        site_index: For each row of the coordinates, its entry of `w`.
+        clustering: The clustering used, with whatever it chose for itself filled in.
+    """
+
+    site_index: Array
+    clustering: Clustering
+    _graph: Graph
+    _sharing: Sharing
+
+    @property
+    def coords(self) -> Array:
+        """The distinct sites in order of first appearance, shape (n_sites, dimensions)."""
+        return self._graph.points[self._graph.slot_of_site]
+
+    @property
+    def n_sites(self) -> int:
+        """The length of `w`."""
+        return self._graph.sequence.shape[-1]
+
+    @property
+    def n_neighbors(self) -> int:
+        """m: the number asked for, or `n_sites - 1` if that is fewer."""
+        return self._graph.m
+
+    @property
+    def n_clusters(self) -> int:
+        """kappa: the matrices factored per evaluation, not counting the first m sites'."""
+        return self._sharing.representatives.shape[-1] - self.n_neighbors
+
+    def radius_curve(self) -> RadiusCurve:
+        """The `radius`, `n_clusters` and `elbow` from which `Leader()` chooses its radius."""
+        return radius_curve(self._graph)
+
+    def __repr__(self) -> str:
+        return (
+            f"Geometry(n_sites={self.n_sites}, n_neighbors={self.n_neighbors}, "
+            f"n_clusters={self.n_clusters}, clustering={self.clustering})"
+        )
+
+
+def build_geometry(
+    coords: ArrayLike,
+    neighbors: int = 15,
+    ordering: str = "maxmin",
+    clustering: Clustering | None = None,
+) -> Geometry:
+    """Order the sites, find their neighbours and cluster them. Call it once, outside any model.
+
+    Args:
+        coords: Shape (rows, dimensions), or (rows,). Equal rows share one latent value.
+        neighbors: m, the number of earlier sites that each site conditions on.
+        ordering: `"maxmin"`, or `"given"` to condition in the order of the rows.
+        clustering: `Exact()`, the default, or `Leader(...)`.
+    """
+    require_count("neighbors", neighbors, 1, MAX_NEIGHBORS)
+    require_choice("ordering", ordering, ("maxmin", "given"))
+    clustering = Exact() if clustering is None else clustering
+    if not isinstance(clustering, Clustering):
+        raise TypeError(f"clustering must be Exact() or Leader(...), not {clustering!r}.")
+    sites, site_index = distinct_sites(as_points(coords))
+    graph = build_graph(sites, neighbors, maximin=ordering == "maxmin")
+    sharing, resolved = clustering._share(graph)
+    return Geometry(site_index, resolved, graph, sharing)

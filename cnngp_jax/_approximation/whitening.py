@@ -1,0 +1,62 @@
+"""Products and solves with A. All vectors are by slot."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from cnngp_jax._approximation.sharing import Factors, take
+from cnngp_jax._geometry.graph import Graph
+from cnngp_jax._types import Array
+
+
+def entry(values: Array, index: Array) -> Array:
+    """One scalar. Loops built from these compile to a single native kernel."""
+    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(values: Array, index: Array, value: Array) -> Array:
+    """`values` with one scalar replaced, in place under jit."""
+    return lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)
+
+
+def whiten(neighbors: Array, factors: Factors, w: Array) -> Array:
+    """A w."""
+    return (w - _neighbor_sum(neighbors, factors.weights, w)) * factors.inverse_sd
+
+
+def color(graph: Graph, factors: Factors, noise: Array) -> Array:
+    """The w with A w = noise. Differentiable, through one more substitution."""
+    n, m = graph.neighbors.shape
+    weights = factors.weights.ravel()
+    neighbors = jnp.asarray(graph.neighbors).ravel()
+    sequence = jnp.asarray(graph.sequence)
+    zero, count = jnp.uint32(0), jnp.uint32(n)
+
+    def forward(rank: Array, w: Array) -> Array:
+        slot = entry(sequence, rank)
+
+        def add(k: Array, total: Array) -> Array:
+            return total + entry(weights, k) * entry(w, entry(neighbors, k))
+
+        return with_entry(w, slot, lax.fori_loop(slot * m, slot * m + m, add, entry(w, slot)))
+
+    def backward(step: Array, w: Array) -> Array:
+        slot = entry(sequence, count - 1 - step)
+
+        def spread(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            w, value = carry
+            target = entry(neighbors, k)
+            return with_entry(w, target, entry(w, target) + entry(weights, k) * value), value
+
+        return lax.fori_loop(slot * m, slot * m + m, spread, (w, entry(w, slot)))[0]
+
+    return lax.custom_linear_solve(
+        lambda w: w - _neighbor_sum(graph.neighbors, factors.weights, w),
+        noise / factors.inverse_sd,
+        solve=lambda _, start: lax.fori_loop(zero, count, forward, start),
+        transpose_solve=lambda _, start: lax.fori_loop(zero, count, backward, start),
+    )
+
+
+def _neighbor_sum(neighbors: Array, weights: Array, w: Array) -> Array:
+    # A sum of m gathers fuses into one loop; one gather and a reduction take twice as long.
+    return sum(weights[:, j] * take(w, neighbors[:, j]) for j in range(neighbors.shape[1]))

@@ -1,0 +1,74 @@
+"""`cnngp demo`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from cnngp_jax._cli.display import show_fit, show_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BLOCK_CELLS = 8
+_HIDDEN_SHARE = 0.2
+_KM_PER_DEGREE = 111.2
+
+
+@click.command(context_settings={"show_default": True})
+@click.option(
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default="cnngp-demo.png",
+    help="Where to save the map.",
+)
+@click.option("--draws", default=1500, help="Iterations that each of two chains keeps.")
+def demo(out: Path, draws: int) -> None:
+    """Hide blocks of a real elevation grid, fill them in, and save the map."""
+    import pandas as pd
+
+    import cnngp_jax as cn
+    from cnngp_jax._plots.maps import plot_gap_filling
+
+    if not out.parent.is_dir():
+        raise ValueError(f"The folder {out.parent} does not exist.")
+    cells = _elevation_cells()
+    hidden = cells["hidden"]
+    click.echo(
+        f"Land and sea-floor elevation around Vancouver Island: {len(cells):,} cells, "
+        f"{hidden.sum():,} of them hidden."
+    )
+    fit = cn.fit(
+        "elevation ~ east + north", cells[~hidden], ("east", "north"), chains=2, draws=draws
+    )
+    show_fit(fit)
+    prediction = fit.predict(cells)
+    truth = cells["elevation"].where(hidden)
+    scores = {
+        "cNNGP": prediction.score(truth),
+        "plain regression": prediction.baseline_score(truth),
+    }
+    show_table("Scores on the hidden cells (m)", pd.DataFrame(scores).T)
+    plot_gap_filling(cells.join(prediction.to_frame())).savefig(out, dpi=110)
+    click.echo(f"\nSaved {out}")
+
+
+def _elevation_cells() -> "pd.DataFrame":
+    import numpy as np
+    import pandas as pd
+    from matplotlib.cbook import get_sample_data
+
+    grid = get_sample_data("topobathy.npz")
+    longitude, latitude = (np.asarray(grid[name], float) for name in ("longitude", "latitude"))  # type: ignore[index]
+    elevation = np.asarray(grid["topo"], float)  # type: ignore[index]
+    row, column = np.indices(elevation.shape).reshape(2, -1)
+    blocks = np.random.default_rng(1).random(elevation.shape) < _HIDDEN_SHARE
+    shrink = np.cos(np.radians(latitude.mean()))
+    return pd.DataFrame(
+        {
+            "east": (longitude - longitude[0])[column] * _KM_PER_DEGREE * shrink,
+            "north": (latitude - latitude[0])[row] * _KM_PER_DEGREE,
+            "elevation": elevation.ravel(),
+            "hidden": blocks[row // _BLOCK_CELLS, column // _BLOCK_CELLS],
+        }
+    )

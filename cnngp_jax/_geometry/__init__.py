@@ -1,0 +1,1 @@
+"""Sites, their order and their neighbours. Runs once, in NumPy float64."""

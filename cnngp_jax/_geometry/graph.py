@@ -1,0 +1,66 @@
+"""The conditioning graph: who comes when, and who conditions on whom."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cnngp_jax._geometry.neighbors import ABSENT, nearest_earlier
+from cnngp_jax._geometry.ordering import maximin_order
+from cnngp_jax._geometry.sites import spatial_order
+from cnngp_jax._types import Array
+
+
+class Graph(NamedTuple):
+    """Sites are stored in *slots* that follow space, since that keeps neighbours in cache."""
+
+    points: Array  # (n, dimensions), by slot
+    neighbors: Array  # (n, m) slots, nearest first; a missing neighbour is the slot itself
+    sequence: Array  # (n,) slots in conditioning order
+    site_of_slot: Array  # (n,) the user's site in each slot
+    slot_of_site: Array  # (n,)
+
+    @property
+    def m(self) -> int:
+        return self.neighbors.shape[-1]
+
+
+class Neighborhoods(NamedTuple):
+    """Shapes of neighbourhoods, apart from where they lie."""
+
+    offsets: Array  # (count, dimensions, m + 1) from the site, which stands last
+    present: Array  # (count, m + 1), false for a missing neighbour
+
+
+def build_graph(sites: Array, m: int, maximin: bool = True) -> Graph:
+    """Order distinct `sites` and give each its (at most) m nearest earlier ones."""
+    n = len(sites)
+    order = maximin_order(sites) if maximin else np.arange(n)
+    ordered = sites[order]
+    earlier = nearest_earlier(ordered, max(1, min(m, n - 1)))
+    earlier = np.where(earlier == ABSENT, np.arange(n, dtype=np.int32)[:, None], earlier)
+    rank_of_slot = spatial_order(ordered)
+    sequence = np.argsort(rank_of_slot).astype(np.uint32)
+    site_of_slot = order[rank_of_slot]
+    return Graph(
+        points=ordered[rank_of_slot],
+        neighbors=sequence[earlier[rank_of_slot]],
+        sequence=sequence,
+        site_of_slot=site_of_slot.astype(np.uint32),
+        slot_of_site=np.argsort(site_of_slot).astype(np.uint32),
+    )
+
+
+def neighborhoods(graph: Graph, slots: Array) -> Neighborhoods:
+    """The neighbourhoods of some slots."""
+    neighbors = graph.neighbors[slots]
+    return gather_neighborhoods(graph.points, slots, neighbors, neighbors != slots[:, None])
+
+
+def gather_neighborhoods(
+    points: Array, centers: Array, neighbors: Array, present: Array
+) -> Neighborhoods:
+    """Subtracts in float64, because float32 resolves a UTM northing to half a metre."""
+    offsets = points[np.column_stack([neighbors, centers])] - points[centers, None]
+    present = np.column_stack([present, np.ones(len(centers), dtype=bool)])
+    offsets[~present] = 0.0
+    return Neighborhoods(np.ascontiguousarray(offsets.transpose(0, 2, 1)), present)

@@ -1,0 +1,58 @@
+"""Exact nearest neighbours, nearest first, with ties going to the lower index."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from cnngp_jax._geometry.sites import spatial_order, squared_distances
+from cnngp_jax._types import Array
+
+ABSENT = -1
+_CANDIDATES_AT_ONCE = 500_000
+
+
+def nearest_earlier(points: Array, m: int) -> Array:
+    """For each point the m nearest with a lower index, shape (n, m), padded with `ABSENT`."""
+    neighbors = np.full((len(points), m), ABSENT, dtype=np.int32)
+    start = 1
+    while start < len(points):
+        # With a tree on only half as many points again, most of any candidates are earlier.
+        stop = min(len(points), max(start + start // 2, 2 * m + 2))
+        rows = start + spatial_order(points[start:stop])
+        neighbors[rows] = _search(points[:stop], points[rows], rows, m, m + m // 2 + 4)
+        start = stop
+    return neighbors
+
+
+def nearest_among(points: Array, queries: Array, m: int) -> Array:
+    """For each query the m nearest of `points`, shape (queries, m), padded with `ABSENT`."""
+    return _search(points, queries, np.full(len(queries), len(points)), m, m + 4)
+
+
+def keep_nearest(points: Array, queries: Array, candidates: Array, m: int) -> tuple[Array, Array]:
+    """The m nearest of each query's candidates, and their squared distances."""
+    distances = squared_distances(points[candidates], queries[:, None])
+    distances[candidates == ABSENT] = np.inf
+    best = np.lexsort((candidates, distances))[:, :m]
+    return np.take_along_axis(candidates, best, 1), np.take_along_axis(distances, best, 1)
+
+
+def _search(points: Array, queries: Array, limits: Array, m: int, width: int) -> Array:
+    """The m nearest of `points[:limit]` for each query, widening the search until it is sure."""
+    tree = KDTree(points)
+    neighbors = np.full((len(queries), m), ABSENT, dtype=np.int32)
+    pending = np.arange(len(queries))
+    while pending.size:
+        width = min(width, len(points))
+        unsure = []
+        for rows in np.array_split(pending, 1 + len(pending) * width // _CANDIDATES_AT_ONCE):
+            reach, candidates = tree.query(queries[rows], k=np.arange(1, width + 1))
+            candidates[candidates >= limits[rows, None]] = ABSENT
+            best, distances = keep_nearest(points, queries[rows], candidates, m)
+            neighbors[rows, : best.shape[1]] = best
+            # A point that the tree left out may tie with the last one kept.
+            unsure.append(rows[distances[:, -1] >= reach[:, -1] ** 2 * (1 - 1e-9)])
+        if width == len(points):
+            break
+        pending = np.concatenate(unsure)
+        width *= 2
+    return neighbors

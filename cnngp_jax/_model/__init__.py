@@ -1,0 +1,1 @@
+"""The regression interface: formula, priors, fitting, results and scores."""

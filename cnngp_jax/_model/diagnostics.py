@@ -1,0 +1,79 @@
+"""Posterior summaries and convergence checks, through whichever ArviZ is installed."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cnngp_jax._types import Array, ReliabilityWarning
+
+MAX_R_HAT = 1.05
+MIN_ESS = 200
+
+
+def import_arviz() -> Any:
+    """Late, because the import is slow; and quietly, because 0.23 announces 1.0."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def as_arviz(groups: dict[str, xr.Dataset]) -> Any:
+    arviz = import_arviz()
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def summarize(names: list[str], draws: Array) -> pd.DataFrame:
+    """`draws` has shape (chains, draws, parameters)."""
+    flat = draws.reshape(-1, len(names))
+    lower, upper = np.quantile(flat, [0.025, 0.975], axis=0)
+    table = pd.DataFrame(
+        {"mean": flat.mean(axis=0), "sd": flat.std(axis=0), "lower": lower, "upper": upper},
+        index=names,
+    )
+    table[["ess_bulk", "ess_tail", "r_hat"]] = np.nan
+    moving = np.ptp(flat, axis=0) > 0
+    if draws.shape[1] >= 8 and moving.any():
+        arviz, draws = import_arviz(), draws[..., moving]
+        # ArviZ takes a tiny range for a constant, and wants two chains for R-hat.
+        draws = (draws - draws.mean(axis=(0, 1))) / draws.std(axis=(0, 1))
+        half = draws.shape[1] // 2
+        chains = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, -half:]])
+        bulk = arviz.ess(_dataset(draws), method="bulk")
+        tail = arviz.ess(_dataset(draws), method="tail", prob=(0.05, 0.95))
+        table.loc[moving, "ess_bulk"] = bulk["x"].to_numpy()
+        table.loc[moving, "ess_tail"] = tail["x"].to_numpy()
+        table.loc[moving, "r_hat"] = arviz.rhat(_dataset(chains))["x"].to_numpy()
+    return table
+
+
+def _dataset(draws: Array) -> xr.Dataset:
+    return xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
+
+
+def warn_if_unconverged(summary: pd.DataFrame, warmup: int, draws: int) -> None:
+    """`summary` holds the sampled parameters only."""
+    ess = summary[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
+    problems = []
+    if summary["r_hat"].max() > MAX_R_HAT:
+        problems.append(
+            f"The chains disagree on {summary['r_hat'].idxmax()} (R-hat "
+            f"{summary['r_hat'].max():.2f}, above {MAX_R_HAT}). Run again with "
+            f"warmup={max(500, 2 * warmup)} and more draws; if they still do, the data may not "
+            "identify it, and a tighter prior helps."
+        )
+    if ess.min() < MIN_ESS:
+        factor = min(20, 2 * MIN_ESS / max(ess.min(), 1))
+        enough = max(1000, 100 * int(np.ceil(draws * factor / 100)))
+        problems.append(
+            f"{ess.idxmin()} has only {ess.min():.0f} effective draws, fewer than {MIN_ESS}, so "
+            f"its interval is rough. Run again with draws={enough}."
+        )
+    if problems:
+        warnings.warn(" ".join(problems), ReliabilityWarning, stacklevel=3)

@@ -1,0 +1,164 @@
+"""`fit`: from a formula and a table to a posterior."""
+
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, effective_n_jobs
+from tqdm.auto import tqdm
+
+from cnngp_jax._approximation.exact import Exact
+from cnngp_jax._approximation.geometry import Clustering, build_geometry
+from cnngp_jax._approximation.leader import Leader
+from cnngp_jax._model.diagnostics import warn_if_unconverged
+from cnngp_jax._model.observations import observe
+from cnngp_jax._model.posterior import collect
+from cnngp_jax._model.priors import Priors, resolve_priors
+from cnngp_jax._model.result import Fit
+from cnngp_jax._model.table import as_table
+from cnngp_jax._sampling.pilot import run_pilot
+from cnngp_jax._sampling.runner import Run, rough_seconds
+from cnngp_jax._sampling.state import Position
+from cnngp_jax._sampling.target import Target, build_target
+from cnngp_jax._types import Array, ReliabilityWarning, require_choice, require_count
+from cnngp_jax.kernels import Exponential, Kernel
+
+_CLUSTERINGS = {"leader": Leader, "exact": Exact}
+_KERNELS = {"exponential": Exponential}
+# Starting a process and compiling in it takes about this long.
+_WORKER_START_SECONDS = 8.0
+
+
+def fit(
+    formula: str,
+    data: Any,
+    coords: Sequence[str] | str = ("x", "y"),
+    *,
+    kernel: str | Kernel = "exponential",
+    neighbors: int = 15,
+    family: str = "gaussian",
+    clustering: str | Clustering = "leader",
+    priors: Priors | None = None,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 1000,
+    seed: int = 0,
+    n_jobs: int = -1,
+    progress: bool = True,
+) -> Fit:
+    """Fit y = X beta + w + noise, where w is a clustered nearest-neighbour Gaussian process.
+
+    Args:
+        formula: Such as `"height ~ cover + C(soil)"`. Rows with no response are left out.
+        data: A data frame.
+        coords: The names of the coordinate columns, in any number of dimensions.
+        kernel: The covariance of w.
+        neighbors: m, the number of earlier sites that each site conditions on.
+        family: The distribution of the response.
+        clustering: `"leader"` (the paper's), `"exact"` (the NNGP), or such an object.
+        priors: See `Priors`.
+        chains: The number of chains.
+        warmup: Iterations a chain that tune the sampler and are dropped.
+        draws: Iterations a chain that are kept.
+        seed: The same seed gives the same draws.
+        n_jobs: Processes to run chains in; -1 for one a core, where that saves time.
+        progress: Whether to show a progress bar.
+    """
+    require_choice("family", family, ("gaussian",))
+    require_count("chains", chains, 1, 64)
+    require_count("warmup", warmup, 0)
+    require_count("draws", draws, 1)
+    require_count("seed", seed, 0)
+    if not isinstance(kernel, Kernel):
+        require_choice("kernel", kernel, _KERNELS)
+        kernel = _KERNELS[kernel]()
+    if not isinstance(clustering, Clustering):
+        require_choice("clustering", clustering, _CLUSTERINGS)
+        clustering = _CLUSTERINGS[clustering]()
+    observations = observe(formula, as_table(data), coords)
+    timings = dict.fromkeys(("geometry", "compile", "warmup", "sampling"), 0.0)
+
+    with _timed(timings, "geometry"):
+        geometry = build_geometry(observations.points, neighbors, clustering=clustering)
+    resolved = resolve_priors(
+        Priors() if priors is None else priors,
+        observations.design.names,
+        observations.least_squares()[2],
+        geometry.coords,
+    )
+    kernel = replace(kernel, sigma_sq=1.0, phi=resolved.guess["phi"])
+    target, basis = build_target(
+        observations.response,
+        observations.matrix,
+        geometry,
+        kernel,
+        resolved.priors,
+        resolved.beta_mean,
+        resolved.beta_precision,
+    )
+    slot = np.arange(geometry.n_sites) if target.slot is None else target.slot
+    with _timed(timings, "warmup"):
+        pilot = run_pilot(
+            geometry._graph,
+            slot,
+            target.response,
+            target.design,
+            kernel,
+            resolved.priors,
+            resolved.guess,
+        )
+        rng = np.random.default_rng(seed)
+        starts = [resolved.guess | pilot.dispersed(rng) for _ in range(chains)]
+    run = Run.start(target, [_position(target, slot, start) for start in starts], warmup, seed)
+
+    seconds = rough_seconds(target) * (warmup + draws) * (chains - 1)
+    workers = 1 if n_jobs == -1 and seconds < _WORKER_START_SECONDS else effective_n_jobs(n_jobs)
+    with (
+        Parallel(min(workers, chains)) as parallel,
+        tqdm(total=warmup + draws, desc="compile", disable=not progress) as bar,
+    ):
+        with _timed(timings, "compile"):
+            run.compile(target, parallel)
+        for phase, stop in (("warmup", warmup), ("sampling", warmup + draws)):
+            bar.set_description(phase)
+            with _timed(timings, phase):
+                run.advance_to(stop, target, parallel, bar.update)
+
+    posterior = collect(run, target, basis, geometry._graph)
+    result = Fit(geometry, timings, observations, kernel, posterior)
+    fixed = [name for name, prior in resolved.priors.items() if prior is None]
+    warn_if_unconverged(result.summary().drop(index=fixed), warmup, draws)
+    _warn_of_failures(posterior.statistics["failed_factorization"])
+    return result
+
+
+def _position(target: Target, slot: Array, values: dict[str, float]) -> Position:
+    return Position(
+        w=np.bincount(slot, target.response) / np.bincount(slot),
+        beta=np.zeros(len(target.design)),
+        theta=np.log([values[name] for name in sorted(target.correlation_priors)]),
+        sigma_sq=np.float64(values["sigma_sq"]),
+        tau_sq=np.float64(values["tau_sq"]),
+    )
+
+
+def _warn_of_failures(failed: Array) -> None:
+    if failed.mean() > 0.01:
+        warnings.warn(
+            f"{failed.sum():,} of {failed.size:,} proposals were rejected because a covariance "
+            "could not be factored, so the posterior is cut off there. Use a rougher kernel, "
+            "fewer neighbors, or a prior that keeps phi away from zero.",
+            ReliabilityWarning,
+            stacklevel=3,
+        )
+
+
+@contextmanager
+def _timed(timings: dict[str, float], phase: str) -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    timings[phase] += time.perf_counter() - start

@@ -1,0 +1,76 @@
+"""Columns of the user's table, checked."""
+
+import difflib
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._types import Array
+
+
+def as_table(data: object) -> pd.DataFrame:
+    if isinstance(data, dict):
+        return pd.DataFrame(data)
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(f"data must be a data frame, not {type(data).__name__}.")
+    return data
+
+
+def column(table: pd.DataFrame, name: str) -> pd.Series:
+    matches = [i for i, label in enumerate(table.columns) if label == name]
+    if len(matches) == 1:
+        return table.iloc[:, matches[0]]
+    if matches:
+        raise ValueError(f"The data have {len(matches)} columns named {name!r}.")
+    labels = [str(label) for label in table.columns]
+    close = difflib.get_close_matches(str(name), labels, n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {labels[:20]}."
+    raise ValueError(f"The data have no column {name!r}. {hint}")
+
+
+def first_rows(index: pd.Index, flagged: Array) -> str:
+    """Name some flagged rows by their labels."""
+    labels = index[np.asarray(flagged)]
+    more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
+    noun = "line" if index.name == "line" else "row"
+    return f"{noun}{'s' * (len(labels) > 1)} {', '.join(map(str, labels[:5].tolist()))}{more}"
+
+
+def parse_numbers(values: pd.Series) -> tuple[Array, Array]:
+    """Floats, NaN where missing or not a number; and where a value was not a number."""
+    if pd.api.types.is_numeric_dtype(values):
+        return values.to_numpy(dtype=np.float64, na_value=np.nan), np.zeros(len(values), bool)
+    numbers = pd.to_numeric(values.astype(object).map(str, na_action="ignore"), errors="coerce")
+    return numbers.to_numpy(np.float64, na_value=np.nan), (
+        numbers.isna() & values.notna()
+    ).to_numpy()
+
+
+def numbers(table: pd.DataFrame, name: str, strict: bool) -> Array:
+    """A numeric column. If `strict`, text in it is an error; otherwise it becomes NaN."""
+    values = column(table, name)
+    parsed, is_text = parse_numbers(values)
+    if strict and is_text.any():
+        raise ValueError(
+            f"Column {name!r} should hold numbers, but has text such as "
+            f"{values[is_text].iloc[0]!r} in {first_rows(table.index, is_text)}."
+        )
+    return parsed
+
+
+def require_finite(values: Array, index: pd.Index, what: str) -> None:
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise ValueError(
+            f"{what} is missing or infinite in {first_rows(index, bad)}. Fill or drop them."
+        )
+
+
+def coordinates(table: pd.DataFrame, names: Sequence[str], strict: bool) -> Array:
+    """Shape (rows, dimensions). If `strict`, every value must be a finite number."""
+    points = np.column_stack([numbers(table, name, strict) for name in names])
+    for name, values in zip(names, points.T, strict=True):
+        if strict:
+            require_finite(values, table.index, f"Coordinate {name!r}")
+    return points

@@ -1,0 +1,1 @@
+"""Draws of the spatial process at new sites."""

@@ -1,0 +1,74 @@
+"""Draws of w at the sites of one block, by forward substitution for all draws at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cnngp_jax._geometry.graph import gather_neighborhoods
+from cnngp_jax._geometry.neighbors import ABSENT
+from cnngp_jax._prediction.plan import Block
+from cnngp_jax._prediction.weights import interpolated_weights
+from cnngp_jax._types import Array
+from cnngp_jax.kernels import Kernel
+
+_SITES_AT_ONCE = 32
+
+
+class FieldDraws(NamedTuple):
+    """w at some sites, split so that its mean and variance carry the least Monte Carlo error.
+
+    Draw s is `expected[:, s % K] + deviation[:, s]`, for K posterior draws.
+    """
+
+    expected: Array  # (sites, K) given each posterior draw
+    deviation: Array  # (sites, S), S at least K
+    variance: Array  # (sites,) of the deviation
+
+
+def krige_block(
+    block: Block, expected: Array, deviation: Array, kernels: Kernel, rng: np.random.Generator
+) -> FieldDraws:
+    """`expected` holds a row for each of the block's known sites; `deviation` for the last ones.
+
+    The known sites before those are the observed ones, which deviate by nothing.
+    """
+    n_known, count = len(block.known), len(block.sites)
+    n_observed, n_draws = n_known - len(deviation), deviation.shape[1]
+    present = block.neighbors != ABSENT
+    shapes = gather_neighborhoods(
+        block.points, n_known + np.arange(count), block.neighbors, present
+    )
+    weights, log_sd, mixture = interpolated_weights(kernels, shapes)
+    source = np.arange(n_draws) % expected.shape[1]
+    wide_mixture = mixture[:, source]
+    sigma = np.sqrt(kernels.sigma_sq[source]).astype(np.float32)
+
+    expected = np.concatenate([expected, np.zeros((count, expected.shape[1]), np.float32)])
+    zeros = np.zeros((count + 1, n_draws), np.float32)
+    deviation = np.concatenate([zeros[:1], deviation, zeros[1:]])
+    first = len(deviation) - count
+    deviation_rows = np.maximum(block.neighbors - n_observed + 1, 0)
+    variance = np.empty(count)
+    for rows in _independent_groups(block.neighbors - n_known):
+        by_node = weights[rows] @ expected[block.neighbors[rows]]
+        expected[n_known + rows] = np.einsum("irk,rk->ik", by_node, mixture)
+        by_node = weights[rows] @ deviation[deviation_rows[rows]]
+        inherited = np.einsum("irk,rk->ik", by_node, wide_mixture)
+        sd = sigma * np.exp(log_sd[rows] @ wide_mixture)
+        deviation[first + rows] = inherited + sd * rng.standard_normal(sd.shape, dtype=np.float32)
+        variance[rows] = np.mean(np.square(np.hypot(inherited, sd), dtype=np.float64), axis=1)
+    return FieldDraws(expected[n_known:], deviation[first:], variance)
+
+
+def _independent_groups(parents: Array) -> list[Array]:
+    """Small groups of rows, in an order in which every row's parents (those >= 0) come before."""
+    depths: list[int] = []
+    for row in parents:
+        depths.append(1 + max((depths[i] for i in row.tolist() if i >= 0), default=0))
+    order = np.argsort(depths, kind="stable")
+    levels = np.split(order, np.cumsum(np.bincount(depths))[1:-1])
+    return [
+        level[start : start + _SITES_AT_ONCE]
+        for level in levels
+        for start in range(0, len(level), _SITES_AT_ONCE)
+    ]

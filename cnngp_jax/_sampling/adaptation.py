@@ -1,0 +1,45 @@
+"""The Metropolis proposal, and its tuning during warm-up (Andrieu and Thoms 2008)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cnngp_jax._types import Array
+
+_TARGET_ACCEPTANCE = 0.3
+_SHELL = 0.95
+
+
+class Proposal(NamedTuple):
+    log_step: Array
+    mean: Array  # (q,) of recent positions
+    covariance: Array  # (q, q) of recent positions; only its shape is used, not its size
+
+
+def init_proposal(theta: Array) -> Proposal:
+    return Proposal(np.log(np.float64(0.3)), theta, 0.01 * np.eye(len(theta)))
+
+
+def propose(key: Array, proposal: Proposal, theta: Array) -> Array:
+    """A symmetric step of nearly fixed length, since a tiny one would waste a factorisation.
+
+    In one dimension this is the Bactrian proposal of Yang and Rodriguez (2013).
+    """
+    direction, blur = jax.random.normal(key, (2, theta.size))
+    step = _SHELL * direction / jnp.linalg.norm(direction)
+    step += np.sqrt((1 - _SHELL**2) / theta.size) * blur
+    shape = proposal.covariance / jnp.trace(proposal.covariance) + 1e-6 * jnp.eye(theta.size)
+    return theta + jnp.exp(proposal.log_step) * jnp.linalg.cholesky(shape) @ step
+
+
+def adapt(proposal: Proposal, theta: Array, acceptance: Array, iteration: Array) -> Proposal:
+    # Slower than 1 / iteration, so that the approach to the posterior is forgotten.
+    rate = 3 / (iteration + 30)
+    deviation = theta - proposal.mean
+    return Proposal(
+        proposal.log_step + 2 * (acceptance - _TARGET_ACCEPTANCE) / (iteration + 5) ** 0.6,
+        proposal.mean + rate * deviation,
+        proposal.covariance + rate * (jnp.outer(deviation, deviation) - proposal.covariance),
+    )

@@ -1,0 +1,69 @@
+"""A in compressed columns: the sweep's view of who conditions on each site."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cnngp_jax._approximation.sharing import Factors, take
+from cnngp_jax._approximation.whitening import entry, with_entry
+from cnngp_jax._types import Array
+
+# Entries per pass of the sweep's inner loops. Four halves its time against one. With many more,
+# XLA stops compiling the loops as one kernel, and the sweep is tens of times slower.
+GROUP = 4
+
+
+class Columns(NamedTuple):
+    """The pattern of A, each column padded with zeros to whole groups."""
+
+    starts: Array  # (n + 1,) each column's first group
+    rows: Array  # (entries,)
+    sources: Array  # (entries,) where each value stands in `row_values`
+
+
+def column_pattern(neighbors: Array) -> Columns:
+    n, m = neighbors.shape
+    # Row by row, the diagonal last; a stable sort by column then leaves each column's rows sorted.
+    owners = np.column_stack([neighbors, np.arange(n, dtype=neighbors.dtype)]).ravel()
+    entries = np.argsort(owners, kind="stable").astype(np.uint32)
+    counts = np.bincount(owners, minlength=n)
+    groups = -(-counts // GROUP)
+    starts = np.r_[0, np.cumsum(groups)]
+    places = np.repeat(starts[:-1] * GROUP - np.r_[0, np.cumsum(counts)[:-1]], counts)
+    places += np.arange(len(entries))
+    rows = np.repeat(np.arange(n, dtype=np.uint32), groups * GROUP)
+    sources = np.full(len(rows), n * (m + 1), dtype=np.uint32)
+    rows[places], sources[places] = entries // (m + 1), entries
+    return Columns(starts.astype(np.uint32), rows, sources)
+
+
+def column_values(columns: Columns, factors: Factors) -> Array:
+    ones = jnp.ones((len(factors.weights), 1))
+    row_values = jnp.hstack([-factors.weights, ones]) * factors.inverse_sd[:, None]
+    return take(jnp.append(row_values, 0.0), columns.sources)
+
+
+def over_column(columns: Columns, site: Array, body: Callable[..., Array], start: Array) -> Array:
+    """Fold `body(carry, entries)` over one column, a group of entries at a time."""
+    return lax.fori_loop(
+        entry(columns.starts, site),
+        entry(columns.starts, site + 1),
+        lambda group, carry: body(carry, [group * GROUP + k for k in range(GROUP)]),
+        start,
+    )
+
+
+def squared_norms(columns: Columns, values: Array) -> Array:
+    """The diagonal of A'A."""
+    n = len(columns.starts) - 1
+
+    def add(total: Array, entries: list[Array]) -> Array:
+        return total + sum(entry(values, k) ** 2 for k in entries)
+
+    def visit(site: Array, norms: Array) -> Array:
+        return with_entry(norms, site, over_column(columns, site, add, jnp.zeros(())))
+
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(n), visit, jnp.zeros(n))

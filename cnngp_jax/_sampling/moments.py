@@ -1,0 +1,50 @@
+"""Running summaries of what is too large to keep for every draw."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cnngp_jax._types import Array
+
+
+class Moments(NamedTuple):
+    mean: Array
+    variance: Array  # dividing by the count
+
+
+class Totals(NamedTuple):
+    w: Moments
+    log_likelihood: Moments
+    likelihood: Array  # mean
+
+
+def init_totals(n_sites: int, n_rows: int) -> Totals:
+    return Totals(
+        Moments(np.zeros(n_sites), np.zeros(n_sites)),
+        Moments(np.zeros(n_rows), np.zeros(n_rows)),
+        np.zeros(n_rows),
+    )
+
+
+def add_draw(totals: Totals, weight: Array, w: Array, log_likelihood: Array) -> Totals:
+    """Welford's update. `weight` is one over the count of draws, this one included."""
+
+    def add(moments: Moments, value: Array) -> Moments:
+        deviation = value - moments.mean
+        variance = (1 - weight) * (moments.variance + weight * deviation**2)
+        return Moments(moments.mean + weight * deviation, variance)
+
+    likelihood = totals.likelihood + weight * (jnp.exp(log_likelihood) - totals.likelihood)
+    return Totals(add(totals.w, w), add(totals.log_likelihood, log_likelihood), likelihood)
+
+
+def pool(chains: list[Totals]) -> Totals:
+    """The totals of all draws, from those of equally long chains."""
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
+
+    def merge(moments: Moments) -> Moments:
+        return Moments(moments.mean.mean(0), moments.variance.mean(0) + moments.mean.var(0))
+
+    return Totals(merge(stacked.w), merge(stacked.log_likelihood), stacked.likelihood.mean(0))

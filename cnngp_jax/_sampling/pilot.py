@@ -1,0 +1,147 @@
+"""A cheap estimate of the covariance parameters, from which chains start.
+
+It maximises the posterior of the nearest-neighbour model for y itself, with beta integrated out,
+on a weighted sample of the sites that holds all of the coarse ones, since they tell the range.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import minimize
+
+from cnngp_jax._approximation.conditionals import conditionals
+from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods
+from cnngp_jax._sampling.scalar import log_prior_of_log
+from cnngp_jax._sampling.target import Prior
+from cnngp_jax._types import Array
+from cnngp_jax.kernels import Kernel
+
+_NEIGHBORS = 10
+_COARSE_SITES = 300
+_FINE_SITES = 1000
+_WIDEST_SD = 0.7
+
+
+class Pilot(NamedTuple):
+    """A normal approximation to the posterior of the sampled parameters' logarithms."""
+
+    names: list[str]
+    mode: Array
+    root: Array  # of the covariance
+    allows: Callable[[Array], bool]  # whether the prior and the factorisations admit a point
+
+    def step_from_mode(self, step: Array) -> dict[str, float]:
+        """The parameters a step away, or as far along it as is allowed."""
+        allowed = (share for share in 0.8 ** np.arange(40) if self.allows(self.mode + share * step))
+        return dict(zip(self.names, np.exp(self.mode + next(allowed, 0.0) * step), strict=True))
+
+    def dispersed(self, rng: np.random.Generator) -> dict[str, float]:
+        wide, floor = rng.standard_normal((2, len(self.names)))
+        return self.step_from_mode(1.5 * self.root @ wide + 0.05 * floor)
+
+
+class _Sample(NamedTuple):
+    shapes: Neighborhoods
+    values: Array  # (count, m + 1, p + 1) site means of the design, then of the response
+    noise_share: Array  # (count, m + 1) one over the rows at each site
+    weight: Array  # (count,)
+    repeats: Array  # rows less sites
+    within_squares: Array
+
+
+def run_pilot(
+    graph: Graph,
+    slot: Array,
+    response: Array,
+    design: Array,
+    kernel: Kernel,
+    priors: dict[str, Prior],
+    guess: dict[str, float],
+) -> Pilot:
+    """`guess` gives every parameter a value that its prior allows. Those with none keep it."""
+    names = sorted(name for name, prior in priors.items() if prior is not None)
+    with jax.enable_x64(True):
+        fixed = jax.device_put((_draw_sample(graph, slot, response, design), kernel, priors, guess))
+
+    def evaluate(point: Array) -> Array:
+        with jax.enable_x64(True):
+            return np.nan_to_num(_log_densities(*fixed, point), nan=-np.inf, neginf=-np.inf)
+
+    def cost(point: Array) -> float:
+        return -float(evaluate(point).sum())
+
+    start = np.log([guess[name] for name in names])
+    if "phi" in names:
+        along = np.array([name == "phi" for name in names])
+        start = min((start + shift * along for shift in (0, -1, 1, -2, 2, -3, 3)), key=cost)
+    if not np.isfinite(cost(start)):
+        raise ValueError(
+            f"The covariance cannot be factored at the starting values {guess}. "
+            "Check the kernel and the priors."
+        )
+    if names:
+        simplex = np.vstack([start, start - 0.7 * np.eye(len(names))])
+        options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": 0.05, "adaptive": True}
+        start = minimize(cost, start, method="Nelder-Mead", options=options).x
+    root = _covariance_root(lambda point: -evaluate(point)[0], start)
+    return Pilot(names, start, root, lambda point: bool(np.isfinite(cost(point))))
+
+
+def _draw_sample(graph: Graph, slot: Array, response: Array, design: Array) -> _Sample:
+    n = len(graph.sequence)
+    counts = np.bincount(slot, minlength=n)
+    means = np.column_stack([np.bincount(slot, row, n) / counts for row in (*design, response)])
+    chance = np.clip(_COARSE_SITES / np.arange(1, n + 1), min(1, _FINE_SITES / n), 1)
+    ranks = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0))
+    slots, nearest = (
+        graph.sequence[ranks],
+        graph._replace(neighbors=graph.neighbors[:, :_NEIGHBORS]),
+    )
+    members = np.column_stack([nearest.neighbors[slots], slots])
+    return _Sample(
+        neighborhoods(nearest, slots),
+        means[members],
+        1 / counts[members],
+        1 / chance[ranks],
+        np.float64(len(slot) - n),
+        np.sum((response - means[slot, -1]) ** 2),
+    )
+
+
+@jax.jit
+def _log_densities(
+    sample: _Sample, kernel: Kernel, priors: dict[str, Prior], guess: dict[str, Array], point: Array
+) -> Array:
+    """The log likelihood and the log prior."""
+    names = sorted(name for name, prior in priors.items() if prior is not None)
+    values = guess | {name: jnp.exp(point[i]) for i, name in enumerate(names)}
+    tau_sq = values.pop("tau_sq")
+    kernel = replace(kernel, **values)
+    nugget = sample.noise_share * tau_sq / kernel.sigma_sq
+    weights, log_sd = conditionals(kernel, sample.shapes, nugget)
+    log_sd += jnp.log(kernel.sigma_sq) / 2
+    errors = sample.values[:, -1] - jnp.sum(weights[:, :, None] * sample.values[:, :-1], axis=1)
+    errors *= (jnp.sqrt(sample.weight) * jnp.exp(-log_sd))[:, None]
+    # The ridge stands in for the rows that a rare factor level has outside the sample.
+    ridge = jnp.full(errors.shape[1], 1e-6 / (kernel.sigma_sq + tau_sq)).at[-1].set(0)
+    pivots = jnp.diag(jnp.linalg.cholesky(errors.T @ errors + jnp.diag(ridge)))
+    likelihood = -sample.weight @ log_sd - jnp.sum(jnp.log(pivots[:-1])) - pivots[-1] ** 2 / 2
+    likelihood -= (sample.repeats * jnp.log(tau_sq) + sample.within_squares / tau_sq) / 2
+    prior = sum(log_prior_of_log(priors[name], point[i]) for i, name in enumerate(names))
+    return jnp.stack([likelihood, jnp.asarray(prior, dtype=likelihood.dtype)])
+
+
+def _covariance_root(cost: Callable[[Array], float], mode: Array, step: float = 0.05) -> Array:
+    steps = step * np.eye(len(mode))
+    hessian = np.zeros_like(steps)
+    with np.errstate(invalid="ignore"):
+        for i, j in zip(*np.tril_indices(len(mode)), strict=True):
+            same, opposed = steps[i] + steps[j], steps[i] - steps[j]
+            change = cost(mode + same) + cost(mode - same) - cost(mode + opposed)
+            hessian[i, j] = (change - cost(mode - opposed)) / (4 * step**2)
+    curvatures, axes = np.linalg.eigh(np.where(np.isfinite(hessian), hessian, 0.0))
+    return axes / np.sqrt(np.maximum(curvatures, _WIDEST_SD**-2))

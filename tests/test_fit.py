@@ -1,0 +1,171 @@
+import itertools
+
+import dense
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+from scipy.special import logsumexp
+
+import cnngp_jax as cn
+from cnngp_jax._model.diagnostics import import_arviz
+from cnngp_jax._model.scores import normal_scores
+
+pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
+
+TABLE = dense.simulate(34)
+DATA, NEW = TABLE[:30], TABLE[30:]
+PRIORS = cn.Priors(
+    phi=dist.Uniform(1, 12), sigma_sq=dist.InverseGamma(3, 2), tau_sq=dist.InverseGamma(3, 0.5)
+)
+
+
+def quick_fit(data=DATA, formula="z ~ u", **options):
+    defaults = {"neighbors": 29, "clustering": "exact", "priors": PRIORS, "progress": False}
+    return cn.fit(formula, data, **defaults | {"chains": 2, "draws": 200, "n_jobs": 1} | options)
+
+
+@pytest.fixture(scope="module")
+def long_fit():
+    return quick_fit(draws=10_000)
+
+
+@pytest.fixture(scope="module")
+def quadrature():
+    """Posterior means and sds of the parameters, then of y at NEW, on a grid with dense algebra."""
+    points, new_points = DATA[["x", "y"]], NEW[["x", "y"]]
+    design, new_design = (np.column_stack([np.ones(len(t)), t["u"]]) for t in (DATA, NEW))
+    axes = (np.geomspace(0.08, 12, 28), np.geomspace(0.02, 3, 28), np.arange(1.25, 12, 0.5))
+    log_priors = (
+        stats.invgamma(3, scale=2).logpdf(axes[0]) + np.log(axes[0]),
+        stats.invgamma(3, scale=0.5).logpdf(axes[1]) + np.log(axes[1]),
+        0 * axes[2],
+    )
+    log_weights, means, variances = [], [], []
+    for point, prior in zip(itertools.product(*axes), itertools.product(*log_priors), strict=True):
+        sigma_sq, tau_sq, phi = point
+        inverse = np.linalg.inv(
+            dense.covariance(points, points, sigma_sq, phi) + tau_sq * np.eye(30)
+        )
+        spread = np.linalg.inv(design.T @ inverse @ design)
+        beta = spread @ design.T @ inverse @ DATA["z"].to_numpy()
+        errors = DATA["z"].to_numpy() - design @ beta
+        determinants = np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(spread)[1]
+        log_weights.append(sum(prior) + (determinants - errors @ inverse @ errors) / 2)
+        between = dense.covariance(new_points, points, sigma_sq, phi)
+        left = new_design - between @ inverse @ design
+        variance = (
+            sigma_sq + tau_sq + np.diag(left @ spread @ left.T - between @ inverse @ between.T)
+        )
+        means.append([*beta, *point, *(new_design @ beta + between @ inverse @ errors)])
+        variances.append([*np.diag(spread), 0, 0, 0, *variance])
+    weights = np.exp(log_weights - logsumexp(log_weights))
+    mean = weights @ means
+    return mean, np.sqrt(weights @ (np.array(variances) + (means - mean) ** 2))
+
+
+def test_posterior_equals_dense_quadrature(long_fit, quadrature):
+    summary, posterior = long_fit.summary(), long_fit.to_arviz()["posterior"]
+    draws = np.dstack([posterior[name] for name in ("beta", "sigma_sq", "tau_sq", "phi")])
+    arviz = import_arviz()
+    for i, name in enumerate(summary.index):
+        mean, sd = quadrature[0][i], quadrature[1][i]
+        squares = (draws[..., i] - mean) ** 2
+        assert abs(summary["mean"][name] - mean) < 4 * arviz.mcse(draws[..., i]), name
+        assert abs(squares.mean() - sd**2) < 4 * arviz.mcse(squares), name
+
+
+def test_prediction_equals_dense_quadrature(long_fit, quadrature):
+    prediction = long_fit.predict(NEW, neighbors=40, draws=4000)
+    frame, draws = prediction.to_frame(), prediction.draws()
+    mean, sd = quadrature[0][5:], quadrature[1][5:]
+    kept = long_fit._posterior.w[..., 0].size
+    for actual_mean, actual_sd in ((frame["mean"], frame["sd"]), (draws.mean(0), draws.std(0))):
+        assert np.all(np.abs(actual_mean - mean) < 4 * sd / np.sqrt(kept))
+        assert np.all(np.abs(actual_sd - sd) < 4 * sd / np.sqrt(2 * kept))
+
+
+def test_results_have_the_documented_shape(long_fit):
+    summary = long_fit.summary()
+    assert list(summary.index) == ["Intercept", "u", "sigma_sq", "tau_sq", "phi"]
+    assert list(summary) == ["mean", "sd", "lower", "upper", "ess_bulk", "ess_tail", "r_hat"]
+    assert list(long_fit.timings) == ["geometry", "compile", "warmup", "sampling"]
+    assert len(import_arviz().summary(long_fit.to_arviz())) == 5
+    assert long_fit._posterior.w[..., 0].size <= 1024
+
+
+def test_running_moments_and_waic_equal_those_of_all_draws():
+    fit = quick_fit()
+    posterior = fit._posterior
+    w = posterior.w.reshape(400, 30)
+    np.testing.assert_allclose(posterior.totals.w.mean, w.mean(axis=0), atol=1e-5)
+    np.testing.assert_allclose(posterior.totals.w.variance, w.var(axis=0), rtol=1e-4)
+    beta, tau_sq = posterior.beta.reshape(400, 2), posterior.parameters["tau_sq"].reshape(400, 1)
+    mean = beta[:, :1] + beta[:, 1:] * DATA["u"].to_numpy() + w
+    log_likelihood = stats.norm(mean, np.sqrt(tau_sq)).logpdf(DATA["z"])
+    elpd = logsumexp(log_likelihood, axis=0, b=1 / 400) - log_likelihood.var(axis=0)
+    assert fit.waic()["waic"] == pytest.approx(-2 * elpd.sum(), rel=1e-4)
+
+
+def test_prediction_at_observed_sites_is_the_posterior_of_w(long_fit):
+    shuffled = DATA.sample(frac=1, random_state=0)
+    frame = long_fit.predict(shuffled, target="w").to_frame()
+    assert frame.index.equals(shuffled.index)
+    expected = long_fit._posterior.totals.w.mean[shuffled.index]
+    np.testing.assert_allclose(frame["mean"], expected, atol=1e-5)
+
+
+def test_seed_alone_decides_the_draws():
+    first, in_processes, other = quick_fit(), quick_fit(n_jobs=2), quick_fit(seed=1)
+    pd.testing.assert_frame_equal(first.summary(), in_processes.summary(), check_exact=True)
+    assert not np.allclose(first.summary()["mean"], other.summary()["mean"])
+
+
+def test_fixed_parameters_and_a_normal_prior_give_the_closed_form():
+    priors = cn.Priors(beta=dist.Normal(np.array([3.0, 0.0]), 0.3), phi=4, sigma_sq=1, tau_sq=0.2)
+    summary = quick_fit(priors=priors, draws=2000).summary()
+    points, design = DATA[["x", "y"]], np.column_stack([np.ones(30), DATA["u"]])
+    inverse = np.linalg.inv(dense.covariance(points, points, 1, 4) + 0.2 * np.eye(30))
+    precision = design.T @ inverse @ design + np.eye(2) / 0.09
+    mean = np.linalg.solve(precision, design.T @ inverse @ DATA["z"] + np.array([3, 0]) / 0.09)
+    error = summary["sd"][:2] / np.sqrt(summary["ess_bulk"][:2])
+    assert np.all(np.abs(summary["mean"][:2] - mean) < 4 * error)
+    np.testing.assert_allclose(summary["mean"][2:], [1, 0.2, 4])
+
+
+def test_a_short_run_warns_with_the_remedy():
+    with pytest.warns(cn.ReliabilityWarning, match="effective draws.*Run again with draws="):
+        quick_fit(draws=20)
+
+
+def test_scores_equal_their_definitions():
+    scores = normal_scores(np.array([1.0, 7.0, np.nan]), np.zeros(3), np.full(3, 2.0))
+    cdf, half = stats.norm(0, 2).cdf, 2 * 1.959964
+
+    def crps(y):
+        below = integrate.quad(lambda t: cdf(t) ** 2, -40, y)[0]
+        return below + integrate.quad(lambda t: (1 - cdf(t)) ** 2, y, 40)[0]
+
+    expected = [4, 5, (crps(1) + crps(7)) / 2, 2 * half + 20 * (7 - half), 0.5, 2 * half]
+    assert list(scores.index) == ["mae", "rmse", "crps", "interval_score", "coverage", "width"]
+    np.testing.assert_allclose(scores, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"formula": "z ~ uu"}, "no column 'uu'. Did you mean 'u'"),
+        ({"formula": "z + u"}, "must look like"),
+        ({"clustering": "best"}, "clustering must be one of"),
+        ({"kernel": "cubic"}, "kernel must be one of"),
+        ({"draws": 0}, "draws must be"),
+        ({"priors": cn.Priors(phi=dist.Uniform(-2, -1))}, "phi must put its mass on positive"),
+        ({"priors": cn.Priors(tau_sq=0)}, "fixed tau_sq"),
+        ({"priors": cn.Priors(beta=dist.Laplace())}, "beta must be Normal"),
+        ({"priors": cn.Priors(beta=dist.Normal(np.zeros(3)))}, "coefficients are"),
+    ],
+)
+def test_mistakes_name_their_cause(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        quick_fit(**options)
