@@ -58,5 +58,7 @@ def color(graph: Graph, factors: Factors, noise: Array) -> Array:
 
 
 def _neighbor_sum(neighbors: Array, weights: Array, w: Array) -> Array:
-    # A sum of m gathers fuses into one loop; one gather and a reduction take twice as long.
+    # A sum of m gathers runs twice as fast as one gather and a reduction, but compiles slower.
+    if neighbors.size < 20_000:
+        return jnp.sum(weights * take(w, neighbors), axis=1)
     return sum(weights[:, j] * take(w, neighbors[:, j]) for j in range(neighbors.shape[1]))

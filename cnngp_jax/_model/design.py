@@ -126,7 +126,7 @@ def require_full_rank(matrix: Array, names: list[str]) -> None:
             f"{len(matrix)} rows with a response are too few for the coefficients {names}."
         )
     norms = np.linalg.norm(matrix, axis=0)
-    triangle = np.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="r")
+    triangle: Array = np.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="r")
     for last in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-10)[:1]:
         combination = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
         others = [names[i] for i in np.flatnonzero(np.abs(combination) > 1e-7)]

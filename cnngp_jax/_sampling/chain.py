@@ -46,7 +46,8 @@ class Stretch(NamedTuple):
 
 def advance(target: Target, chain: Chain, start: int, stop: int, warmup: int, thin: int) -> Stretch:
     """Run iterations `start` to `stop`, keeping w at every `thin`-th draw after warm-up."""
-    traces, kept = [], {}
+    traces: list[Trace] = []
+    kept = {}
     with jax.enable_x64(True):
         target = jax.device_put(target)
         position, proposal, totals = jax.tree.map(jnp.array, chain[1:])

@@ -1,8 +1,9 @@
 """Where a chain stands, and what is kept so that no move has to factor again."""
 
+from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
+from jax import lax
 
 from cnngp_jax._approximation.sharing import Factors, factorize
 from cnngp_jax._approximation.whitening import whiten
@@ -39,8 +40,7 @@ class State(NamedTuple):
 
 
 def build_operator(target: Target, factors: Factors) -> Operator:
-    rows = [whiten(target.neighbors, factors, column) for column in target.site_design]
-    whitened_design = jnp.stack(rows) if rows else jnp.asarray(target.site_design)
+    whitened_design = lax.map(partial(whiten, target.neighbors, factors), target.site_design)
     values = column_values(target.columns, factors)
     return Operator(factors, values, squared_norms(target.columns, values), whitened_design)
 
