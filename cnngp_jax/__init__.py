@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cnngp_jax import kernels as kernels
+    from cnngp_jax._approximation.anchored import Anchored as Anchored
     from cnngp_jax._approximation.exact import Exact as Exact
     from cnngp_jax._approximation.geometry import Geometry as Geometry
     from cnngp_jax._approximation.geometry import build_geometry as build_geometry
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that the command line's help and worker processes start quickly.
 _HOMES = {
+    "Anchored": "_approximation.anchored",
     "CNNGP": "_distribution",
     "DataNotice": "_types",
     "Exact": "_approximation.exact",

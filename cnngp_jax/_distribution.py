@@ -32,8 +32,7 @@ class CNNGP(Distribution):
     ) -> None:
         if not isinstance(geometry, Geometry):
             raise TypeError("geometry must come from build_geometry(coords).")
-        if not isinstance(kernel, Kernel):
-            raise TypeError("kernel must be a kernel object, such as kernels.Exponential(...).")
+        geometry._check_kernel(kernel)
         self.geometry, self.kernel = geometry, kernel
         super().__init__(_batch_shape(kernel), (geometry.n_sites,), validate_args=validate_args)
         if self._validate_args:

@@ -36,6 +36,19 @@ class Kernel:
             if not isinstance(value, jax.core.Tracer) and not np.all(np.asarray(value) > 0):
                 raise ValueError(f"The kernel's {name} must be positive, not {value}.")
 
+    def _vector(self) -> Array:
+        """The correlation parameters: every leaf but `sigma_sq`."""
+        leaves = jax.tree.leaves(self)[1:]
+        return (np if all(isinstance(leaf, float) for leaf in leaves) else jnp).array(leaves)
+
+    def _unconstrained(self) -> Array:
+        return np.log(self._vector())
+
+    def _at(self, unconstrained: Array) -> Self:
+        """The inverse of `_unconstrained`."""
+        leaves = [self.sigma_sq, *np.exp(unconstrained).tolist()]
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)
+
     def _flatten(self) -> tuple[list[Any], None]:
         return [getattr(self, field.name) for field in fields(self)], None
 

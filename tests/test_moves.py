@@ -15,10 +15,11 @@ import cnngp_jax as cn
 from cnngp_jax._sampling import gibbs
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.correlation import update_correlation
+from cnngp_jax._sampling.generator import make_key
 from cnngp_jax._sampling.latent import sweep
 from cnngp_jax._sampling.scalar import standard_gamma
 from cnngp_jax._sampling.state import Position, init_state
-from cnngp_jax._sampling.target import build_target
+from cnngp_jax._sampling.target import Reference, build_target
 from cnngp_jax.kernels import Exponential
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -47,8 +48,12 @@ def make_target(points, priors, m, kernel=None, clustering=None):
     priors = {"phi": dist.Uniform(0.5, 6.0)} | priors
     prior_mean, prior_precision = np.array([1.0, -1.0]), np.array([[1.0, 0.3], [0.3, 2.0]])
     zeros, kernel = np.zeros(len(points)), kernel or Exponential()
-    target, _ = build_target(zeros, design, geometry, kernel, priors, prior_mean, prior_precision)
-    return jax.device_put(target), geometry._graph
+    graph, site_index = geometry._graph, geometry.site_index
+    target, _ = build_target(
+        zeros, design, graph, site_index, kernel, priors, prior_mean, prior_precision
+    )
+    reference = Reference(np.random.default_rng(0).standard_normal((2, geometry.n_sites)), 0.3)
+    return jax.device_put(target._replace(sharing=geometry._sharing, reference=reference)), graph
 
 
 @cache
@@ -118,7 +123,7 @@ def test_move_keeps_the_joint_distribution_and_its_caches(case, move):
         gaps = jax.tree.map(lambda a, b: jnp.max(jnp.abs(a - b)), state, fresh)
         return state.position, jnp.max(jnp.stack(jax.tree.leaves(gaps)))
 
-    keys = jax.random.split(jax.random.key(1, impl="philox4x32"), REPLICATES)
+    keys = jax.random.split(make_key(np.uint32([0, 1])), REPLICATES)
     end, gaps = jax.lax.map(apply, (keys, start, response))
     assert gaps.max() < 1e-8
     assert_same_law(*(statistics(target, distances, at, response) for at in (start, end)))
@@ -140,7 +145,7 @@ def test_alternating_whole_steps_with_new_data_keeps_the_prior(case):
         state, response = jax.lax.scan(alternate, (init_state(target, position), response), keys)[0]
         return state.position, response
 
-    keys = jax.random.split(jax.random.key(2, impl="philox4x32"), (4000, 10))
+    keys = jax.random.split(make_key(np.uint32([0, 2])), (4000, 10))
     end = jax.lax.map(run, (keys, start, response))
     assert_same_law(*(statistics(target, distances, *at) for at in ((start, response), end)))
 
@@ -184,3 +189,13 @@ def test_failed_factorization_is_a_counted_rejection():
 def test_gamma_draws_follow_scipy(shape):
     draws = jax.vmap(standard_gamma, (0, None))(jax.random.split(jax.random.key(0), 50_000), shape)
     assert stats.kstest(np.asarray(draws), stats.gamma(shape).cdf).pvalue > 0.001
+
+
+def test_generator_is_splitmix64_and_its_streams_are_uncorrelated():
+    key = make_key(np.uint32([0, 0]))
+    published = [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]
+    assert jax.random.bits(key, (3,), jnp.uint64).tolist() == published
+    keys = [key, *jax.random.split(key, 20)]
+    draws = np.array([jax.random.normal(key, (20_000,), jnp.float32) for key in keys])
+    assert np.abs(np.corrcoef(draws) - np.eye(21)).max() < 4.5 / np.sqrt(20_000)
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 0.001

@@ -5,16 +5,20 @@ from dataclasses import dataclass
 import jax
 from numpy.typing import ArrayLike
 
+from cnngp_jax._approximation.anchored import Anchored
+from cnngp_jax._approximation.divergence import divergence
 from cnngp_jax._approximation.exact import Exact
 from cnngp_jax._approximation.leader import Leader, RadiusCurve, radius_curve
 from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph, build_graph
 from cnngp_jax._geometry.sites import as_points, distinct_sites
 from cnngp_jax._types import Array, require_choice, require_count
+from cnngp_jax.kernels import Kernel
 
 MAX_NEIGHBORS = 100
 
-Clustering = Exact | Leader
+Clustering = Anchored | Exact | Leader
+jax.tree_util.register_static(Anchored)
 jax.tree_util.register_static(Exact)
 jax.tree_util.register_static(Leader)
 
@@ -54,6 +58,21 @@ class Geometry:
         """kappa: the matrices factored per evaluation, not counting the first m sites'."""
         return self._sharing.representatives.shape[-1] - self.n_neighbors
 
+    def kl_divergence(self, kernel: Kernel) -> float:
+        """What clustering costs under `kernel`: the KL from the exact NNGP, in nats.
+
+        Past 10,000 sites it is estimated from a sample of them.
+        """
+        self._check_kernel(kernel)
+        return divergence(self._graph, self._sharing, jax.tree.map(float, kernel))
+
+    def _check_kernel(self, kernel: Kernel) -> None:
+        if not isinstance(kernel, Kernel):
+            raise TypeError("kernel must be a kernel object, such as kernels.Exponential(...).")
+        anchor = getattr(self.clustering, "kernel", None)
+        if anchor is not None and jax.tree.structure(anchor) != jax.tree.structure(kernel):
+            raise ValueError(f"The geometry is anchored at {anchor}, another kind of kernel.")
+
     def radius_curve(self) -> RadiusCurve:
         """The `radius`, `n_clusters` and `elbow` from which `Leader()` chooses its radius."""
         return radius_curve(self._graph)
@@ -77,14 +96,21 @@ def build_geometry(
         coords: Shape (rows, dimensions), or (rows,). Equal rows share one latent value.
         neighbors: m, the number of earlier sites that each site conditions on.
         ordering: `"maxmin"`, or `"given"` to condition in the order of the rows.
-        clustering: `Exact()`, the default, or `Leader(...)`.
+        clustering: `Exact()`, the default, `Anchored(kernel)` or `Leader(...)`.
     """
-    require_count("neighbors", neighbors, 1, MAX_NEIGHBORS)
-    require_choice("ordering", ordering, ("maxmin", "given"))
     clustering = Exact() if clustering is None else clustering
     if not isinstance(clustering, Clustering):
-        raise TypeError(f"clustering must be Exact() or Leader(...), not {clustering!r}.")
-    sites, site_index = distinct_sites(as_points(coords))
-    graph = build_graph(sites, neighbors, maximin=ordering == "maxmin")
+        raise TypeError(
+            f"clustering must be Anchored(...), Leader(...) or Exact(), not {clustering!r}."
+        )
+    graph, site_index = connect(coords, neighbors, ordering)
     sharing, resolved = clustering._share(graph)
     return Geometry(site_index, resolved, graph, sharing)
+
+
+def connect(coords: ArrayLike, neighbors: int, ordering: str = "maxmin") -> tuple[Graph, Array]:
+    """The graph of the distinct sites, and each row's site."""
+    require_count("neighbors", neighbors, 1, MAX_NEIGHBORS)
+    require_choice("ordering", ordering, ("maxmin", "given"))
+    sites, site_index = distinct_sites(as_points(coords))
+    return build_graph(sites, neighbors, maximin=ordering == "maxmin"), site_index

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,10 +20,29 @@ class Factors(NamedTuple):
     log_determinant: Array  # of A; NaN where a factorisation failed
 
 
+class Anchoring(NamedTuple):
+    """How each site differs from its representative, to first order about an anchor."""
+
+    anchor: Array  # (parameters,)
+    directions: Array  # (q, parameters): from a change of parameters to steps along the slopes
+    value: Conditionals  # by slot
+    slopes: tuple[Conditionals, ...]
+
+
 class Sharing(NamedTuple):
     representatives: Array  # (count,) slots
     shapes: Neighborhoods  # of the representatives
     cluster: Array | None  # (n,) each slot's representative; None where each stands for itself
+    anchoring: Anchoring | None = None
+
+    def at(self, slots: Array) -> "Sharing":
+        """The same sharing, for some slots only."""
+        anchoring = self.anchoring
+        if anchoring is not None:
+            value, slopes = jax.tree.map(lambda leaf: leaf[slots], anchoring[2:])
+            anchoring = anchoring._replace(value=value, slopes=slopes)
+        cluster = slots if self.cluster is None else self.cluster[slots]
+        return self._replace(cluster=cluster, anchoring=anchoring)
 
 
 def share(graph: Graph, representatives: Array, labels: Array) -> Sharing:
@@ -41,14 +61,28 @@ def take(values: Array, indices: Array) -> Array:
 
 def factorize(sharing: Sharing, kernel: Kernel) -> Factors:
     """Factor the representatives and hand each site its share."""
-    return distribute(sharing, conditionals(kernel, sharing.shapes))
+    return distribute(sharing, kernel, conditionals(kernel, sharing.shapes))
 
 
-def distribute(sharing: Sharing, shared: Conditionals) -> Factors:
-    weights, log_sd = shared
-    inverse_sd = jnp.exp(-log_sd)
+def distribute(sharing: Sharing, kernel: Kernel, shared: Conditionals) -> Factors:
+    weights, log_sd = site_conditionals(sharing, kernel, shared)
+    return Factors(weights, jnp.exp(-log_sd), -jnp.sum(log_sd))
+
+
+def site_conditionals(sharing: Sharing, kernel: Kernel, shared: Conditionals) -> Conditionals:
+    """Every site's B and F from those of the representatives."""
     if sharing.cluster is not None:
-        weights, log_sd, inverse_sd = (
-            take(values, sharing.cluster) for values in (weights, log_sd, inverse_sd)
+        shared = jax.tree.map(lambda values: take(values, sharing.cluster), shared)
+    if sharing.anchoring is None:
+        return shared
+    anchor, directions, value, slopes = sharing.anchoring
+    steps = directions @ (kernel._vector() - anchor)
+
+    def corrected(shared: Array, value: Array, *slopes: Array) -> Array:
+        return (
+            shared
+            + value
+            + sum(steps[k] * slope.astype(shared.dtype) for k, slope in enumerate(slopes))
         )
-    return Factors(weights, inverse_sd, -jnp.sum(log_sd))
+
+    return jax.tree.map(corrected, shared, value, *slopes)

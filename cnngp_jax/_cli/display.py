@@ -20,12 +20,8 @@ def show_table(title: str, table: "pd.DataFrame") -> None:
 
 
 def show_fit(fit: "Fit") -> None:
-    geometry = fit.geometry
     show_table("Posterior", fit.summary())
-    click.echo(
-        f"\n{geometry.n_sites:,} sites, {geometry.n_neighbors} neighbours, "
-        f"{geometry.n_clusters:,} clusters"
-    )
+    click.echo(f"\n{fit._clustering_line()}")
     click.echo(
         "Seconds: " + ", ".join(f"{name} {value:.1f}" for name, value in fit.timings.items())
     )

@@ -13,7 +13,9 @@ from cnngp_jax._cli.display import show_fit
 @click.option("--formula", required=True, help="Such as 'log(zinc) ~ sqrt(dist) + C(ffreq)'.")
 @click.option("--coords", nargs=2, default=("x", "y"), help="The coordinate columns.")
 @click.option("--neighbors", default=15, help="How many sites each site conditions on.")
-@click.option("--clustering", type=click.Choice(["leader", "exact"]), default="leader")
+@click.option(
+    "--clustering", type=click.Choice(["anchored", "leader", "exact"]), default="anchored"
+)
 @click.option("--chains", default=4, help="The number of chains.")
 @click.option("--warmup", default=500, help="Iterations a chain that are dropped.")
 @click.option("--draws", default=1000, help="Iterations a chain that are kept.")

@@ -64,3 +64,15 @@ def gather_neighborhoods(
     present = np.column_stack([present, np.ones(len(centers), dtype=bool)])
     offsets[~present] = 0.0
     return Neighborhoods(np.ascontiguousarray(offsets.transpose(0, 2, 1)), present)
+
+
+def sample_sites(graph: Graph, coarse: int, fine: int) -> tuple[Array, Array]:
+    """Slots in conditioning order, and weights with which sums over them estimate sums over all.
+
+    The first `coarse` sites are all taken, and about as many from each later scale, but no site
+    has less chance than in an even sample of `fine`.
+    """
+    n = len(graph.sequence)
+    chance = np.clip(coarse / np.arange(1, n + 1), min(1, fine / n), 1)
+    ranks = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0))
+    return graph.sequence[ranks], 1 / chance[ranks]

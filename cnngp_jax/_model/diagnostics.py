@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cnngp_jax._approximation.anchored import Anchored
+from cnngp_jax._approximation.geometry import Clustering
 from cnngp_jax._types import Array, ReliabilityWarning
 
 MAX_R_HAT = 1.05
 MIN_ESS = 200
+# Calibrated by benchmarks/approximation.py; see docs/anchoring.md.
+MAX_DIVERGENCE = 0.1
 
 
 def import_arviz() -> Any:
@@ -77,3 +81,21 @@ def warn_if_unconverged(summary: pd.DataFrame, warmup: int, draws: int) -> None:
         )
     if problems:
         warnings.warn(" ".join(problems), ReliabilityWarning, stacklevel=3)
+
+
+def warn_if_inexact(clustering: Clustering, divergence: float) -> None:
+    if divergence <= MAX_DIVERGENCE:
+        return
+    if not isinstance(clustering, Anchored):
+        remedy = "Use clustering='anchored', which removes this at the same speed"
+    elif clustering.n_clusters or clustering.tolerance > MAX_DIVERGENCE:
+        remedy = "Raise n_clusters, or use the default tolerance"
+    else:
+        remedy = "Use a longer warmup, so that the anchor can move to the posterior"
+    warnings.warn(
+        f"Clustering moved the model {divergence:.3g} nats from the exact NNGP, more than "
+        f"{MAX_DIVERGENCE}, so estimates may be off by over a quarter of their sd. {remedy}, "
+        "or use clustering='exact'.",
+        ReliabilityWarning,
+        stacklevel=3,
+    )

@@ -7,30 +7,37 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from joblib import Parallel, effective_n_jobs
 from tqdm.auto import tqdm
 
+from cnngp_jax._approximation.anchored import Anchored
 from cnngp_jax._approximation.exact import Exact
-from cnngp_jax._approximation.geometry import Clustering, build_geometry
+from cnngp_jax._approximation.geometry import Clustering, Geometry, connect
 from cnngp_jax._approximation.leader import Leader
-from cnngp_jax._model.diagnostics import warn_if_unconverged
+from cnngp_jax._model.diagnostics import warn_if_inexact, warn_if_unconverged
 from cnngp_jax._model.observations import observe
 from cnngp_jax._model.posterior import collect
 from cnngp_jax._model.priors import Priors, resolve_priors
 from cnngp_jax._model.result import Fit
 from cnngp_jax._model.table import as_table
+from cnngp_jax._sampling.anchoring import Range, divergences, initial_sharing, reanchored
+from cnngp_jax._sampling.chain import compile_programs
 from cnngp_jax._sampling.pilot import run_pilot
 from cnngp_jax._sampling.runner import Run, rough_seconds
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Target, build_target
+from cnngp_jax._sampling.transport import learn_reference
 from cnngp_jax._types import Array, ReliabilityWarning, require_choice, require_count
 from cnngp_jax.kernels import Exponential, Kernel
 
-_CLUSTERINGS = {"leader": Leader, "exact": Exact}
+_CLUSTERINGS = {"anchored": Anchored, "leader": Leader, "exact": Exact}
 _KERNELS = {"exponential": Exponential}
 # Starting a process and compiling in it takes about this long.
 _WORKER_START_SECONDS = 8.0
+# The shares of the warm-up after which the anchor may move.
+_ANCHOR_CHECKS = (0.2, 0.5, 0.9)
 
 
 def fit(
@@ -41,7 +48,7 @@ def fit(
     kernel: str | Kernel = "exponential",
     neighbors: int = 15,
     family: str = "gaussian",
-    clustering: str | Clustering = "leader",
+    clustering: str | Clustering = "anchored",
     priors: Priors | None = None,
     chains: int = 4,
     warmup: int = 500,
@@ -59,7 +66,7 @@ def fit(
         kernel: The covariance of w.
         neighbors: m, the number of earlier sites that each site conditions on.
         family: The distribution of the response.
-        clustering: `"leader"` (the paper's), `"exact"` (the NNGP), or such an object.
+        clustering: `"anchored"`, `"leader"` (the paper's), `"exact"` (the NNGP), or such an object.
         priors: See `Priors`.
         chains: The number of chains.
         warmup: Iterations a chain that tune the sampler and are dropped.
@@ -79,31 +86,35 @@ def fit(
     if not isinstance(clustering, Clustering):
         require_choice("clustering", clustering, _CLUSTERINGS)
         clustering = _CLUSTERINGS[clustering]()
+    anchor = getattr(clustering, "kernel", None)
+    if anchor is not None and jax.tree.structure(anchor) != jax.tree.structure(kernel):
+        raise ValueError(f"The anchor {anchor} is another kind of kernel than {kernel}.")
     observations = observe(formula, as_table(data), coords)
     timings = dict.fromkeys(("geometry", "compile", "warmup", "sampling"), 0.0)
 
     with _timed(timings, "geometry"):
-        geometry = build_geometry(observations.points, neighbors, clustering=clustering)
+        graph, site_index = connect(observations.points, neighbors)
     resolved = resolve_priors(
         Priors() if priors is None else priors,
         observations.design.names,
         observations.least_squares()[2],
-        geometry.coords,
+        graph.points,
     )
     kernel = replace(kernel, sigma_sq=1.0, phi=resolved.guess["phi"])
     target, basis = build_target(
         observations.response,
         observations.matrix,
-        geometry,
+        graph,
+        site_index,
         kernel,
         resolved.priors,
         resolved.beta_mean,
         resolved.beta_precision,
     )
-    slot = np.arange(geometry.n_sites) if target.slot is None else target.slot
+    slot = np.arange(len(graph.points)) if target.slot is None else target.slot
     with _timed(timings, "warmup"):
         pilot = run_pilot(
-            geometry._graph,
+            graph,
             slot,
             target.response,
             target.design,
@@ -113,6 +124,10 @@ def fit(
         )
         rng = np.random.default_rng(seed)
         starts = [resolved.guess | pilot.dispersed(rng) for _ in range(chains)]
+    with _timed(timings, "geometry"):
+        plausible = Range.of(pilot.sample(sorted(target.correlation_priors)))
+        sharing, clustering = initial_sharing(graph, target, clustering, plausible)
+        target = target._replace(sharing=sharing)
     run = Run.start(target, [_position(target, slot, start) for start in starts], warmup, seed)
 
     seconds = rough_seconds(target) * (warmup + draws) * (chains - 1)
@@ -122,14 +137,31 @@ def fit(
         tqdm(total=warmup + draws, desc="compile", disable=not progress) as bar,
     ):
         with _timed(timings, "compile"):
-            run.compile(target, parallel)
+            programs = compile_programs(target, run.chains[0])
+        bar.set_description("warmup")
+        for stop in (int(share * warmup) for share in _ANCHOR_CHECKS if share * warmup >= 20):
+            with _timed(timings, "warmup"):
+                run.advance_to(stop, programs, target, parallel, bar.update)
+            with _timed(timings, "geometry"):
+                recent = run.trace(stop // 2)
+                moved = reanchored(graph, target, clustering, Range.of(recent.theta))
+            if moved:
+                target, clustering = target._replace(sharing=moved[0]), moved[1]
+                with _timed(timings, "compile"):
+                    programs = compile_programs(target, run.chains[0])
+            with _timed(timings, "warmup"):
+                typical = Position(None, *(leaf.mean(axis=(0, 1)) for leaf in recent[:4]))
+                target = target._replace(reference=learn_reference(target, typical))
         for phase, stop in (("warmup", warmup), ("sampling", warmup + draws)):
             bar.set_description(phase)
             with _timed(timings, phase):
-                run.advance_to(stop, target, parallel, bar.update)
+                run.advance_to(stop, programs, target, parallel, bar.update)
 
-    posterior = collect(run, target, basis, geometry._graph)
-    result = Fit(geometry, timings, observations, kernel, posterior)
+    posterior = collect(run, target, basis, graph)
+    geometry = Geometry(site_index, clustering, graph, target.sharing)
+    cost = divergences(graph, target, Range.of(run.trace(warmup).theta))
+    result = Fit(geometry, timings, observations, kernel, posterior, cost)
+    warn_if_inexact(clustering, max(cost))
     fixed = [name for name, prior in resolved.priors.items() if prior is None]
     warn_if_unconverged(result.summary().drop(index=fixed), warmup, draws)
     _warn_of_failures(posterior.statistics["failed_factorization"])

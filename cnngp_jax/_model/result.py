@@ -35,10 +35,23 @@ class Fit:
     _observations: Observations
     _kernel: Kernel
     _posterior: Posterior
+    _divergences: tuple[float, float]
 
     def summary(self) -> pd.DataFrame:
         """A row per parameter: mean, sd, lower and upper (95%), ess_bulk, ess_tail, r_hat."""
         return self._summary.copy()
+
+    def clustering_cost(self) -> pd.Series:
+        """`n_clusters`, their `share` of the sites, and the KL from the exact NNGP in nats.
+
+        `kl_center` is at the posterior median of the correlation parameters; `kl_tails` is the
+        largest at their 2.5% and 97.5% points.
+        """
+        n_clusters, (center, tails) = self.geometry.n_clusters, self._divergences
+        share = n_clusters / self.geometry.n_sites
+        return pd.Series(
+            {"n_clusters": n_clusters, "share": share, "kl_center": center, "kl_tails": tails}
+        )
 
     def to_arviz(self) -> Any:
         """The draws, as the installed ArviZ takes them."""
@@ -90,7 +103,16 @@ class Fit:
         return Prediction(predictor, as_table(data), target, settings)
 
     def __repr__(self) -> str:
-        return f"Fit of {self._observations.formula}\n{self.geometry}\n{self._summary!r}"
+        table = self._summary.to_string(float_format="{:.4g}".format)
+        return f"Fit of {self._observations.formula}\n{table}\n{self._clustering_line()}"
+
+    def _clustering_line(self) -> str:
+        geometry, cost = self.geometry, self.clustering_cost()
+        return (
+            f"{geometry.n_sites:,} sites, {geometry.n_neighbors} neighbours, "
+            f"{geometry.n_clusters:,} clusters ({cost['share']:.2%}); KL from the NNGP "
+            f"{cost['kl_center']:.2g} nats at the centre, {cost['kl_tails']:.2g} in the tails"
+        )
 
     @cached_property
     def _summary(self) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Advance one chain by a stretch of iterations. A pure function, so it can run anywhere."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ import numpy as np
 from jax import lax
 
 from cnngp_jax._sampling.adaptation import Proposal, adapt
+from cnngp_jax._sampling.generator import make_key
 from cnngp_jax._sampling.gibbs import step
 from cnngp_jax._sampling.moments import Totals, add_draw
+from cnngp_jax._sampling.program import Program
 from cnngp_jax._sampling.state import Position, State, init_state, residual
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
@@ -44,18 +47,32 @@ class Stretch(NamedTuple):
     kept: dict[int, Array]  # w in float32, by the number of the draw
 
 
-def advance(target: Target, chain: Chain, start: int, stop: int, warmup: int, thin: int) -> Stretch:
+class Programs(NamedTuple):
+    init_state: Callable[..., State]
+    iterate: Callable[..., Any]
+
+
+def compile_programs(target: Target, chain: Chain) -> Programs:
+    with jax.enable_x64(True):
+        init = Program(_init_state, target, chain.position)
+        carry = (init.results, chain.proposal, chain.totals)
+        return Programs(init, Program(_iterate, target, chain.seed, carry, 0, 0, 0))
+
+
+def advance(
+    programs: Programs, target: Target, chain: Chain, start: int, stop: int, warmup: int, thin: int
+) -> Stretch:
     """Run iterations `start` to `stop`, keeping w at every `thin`-th draw after warm-up."""
     traces: list[Trace] = []
     kept = {}
     with jax.enable_x64(True):
         target = jax.device_put(target)
         position, proposal, totals = jax.tree.map(jnp.array, chain[1:])
-        carry = (_init_state(target, position), proposal, totals)
+        carry = (programs.init_state(target, position), proposal, totals)
         while not traces or start < stop:
             next_kept = warmup + max(0, -(-(start - warmup) // thin)) * thin
             end = min(stop, start + _BUFFER, next_kept + 1)
-            carry, trace = _iterate(target, chain.seed, carry, start, end, warmup)
+            carry, trace = programs.iterate(target, chain.seed, carry, start, end, warmup)
             traces.append(Trace(*(np.asarray(leaf)[: end - start] for leaf in trace)))
             if end == next_kept + 1:
                 kept[next_kept - warmup] = np.array(carry[0].position.w, dtype=np.float32)
@@ -81,8 +98,7 @@ def _iterate(
     stop: int,
     warmup: int,
 ) -> tuple[tuple[State, Proposal, Totals], Trace]:
-    # On a CPU the default generator is a loop of its own at every draw, however small.
-    key = jax.random.wrap_key_data(seed, impl="philox4x32")
+    key = make_key(seed)
 
     def record(position: Position, acceptance: Array, failed: Array) -> Trace:
         return Trace(*position[1:], acceptance, failed)

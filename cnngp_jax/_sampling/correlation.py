@@ -30,8 +30,9 @@ def update_correlation(
         return state, Outcome(jnp.ones(()), jnp.zeros((), dtype=bool))
     proposal_key, accept_key = jax.random.split(key)
     theta = propose(proposal_key, proposal, position.theta)
-    shared = conditionals(kernel_at(target, theta), target.sharing.shapes)
-    factors = distribute(target.sharing, shared)
+    kernel = kernel_at(target, theta)
+    shared = conditionals(kernel, target.sharing.shapes)
+    factors = distribute(target.sharing, kernel, shared)
     whitened = whiten(target.neighbors, factors, position.w)
     sigma_sq, log_ratio = follow_ridge(
         target.variance_prior,
@@ -48,7 +49,7 @@ def update_correlation(
 
     def accept(state: State) -> State:
         # Distributing again here spares rejected proposals from ever storing n by m weights.
-        operator = build_operator(target, distribute(target.sharing, shared))
+        operator = build_operator(target, distribute(target.sharing, kernel, shared))
         return State(position._replace(theta=theta, sigma_sq=sigma_sq), operator, whitened)
 
     state = lax.cond(jax.random.uniform(accept_key) < acceptance, accept, lambda same: same, state)

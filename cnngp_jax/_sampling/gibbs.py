@@ -9,6 +9,7 @@ from cnngp_jax._sampling.latent import update_latent
 from cnngp_jax._sampling.noise import rescale_noise, update_noise
 from cnngp_jax._sampling.state import State
 from cnngp_jax._sampling.target import Target
+from cnngp_jax._sampling.transport import transport_ratio
 from cnngp_jax._sampling.variance import update_variance
 from cnngp_jax._types import Array
 
@@ -18,6 +19,7 @@ MOVES = (
     exchange_coefficients,
     update_noise,
     rescale_noise,
+    transport_ratio,
     update_variance,
 )
 

@@ -14,15 +14,13 @@ import numpy as np
 from scipy.optimize import minimize
 
 from cnngp_jax._approximation.conditionals import conditionals
-from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods
+from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods, sample_sites
 from cnngp_jax._sampling.scalar import log_prior_of_log
 from cnngp_jax._sampling.target import Prior
 from cnngp_jax._types import Array
 from cnngp_jax.kernels import Kernel
 
 _NEIGHBORS = 10
-_COARSE_SITES = 300
-_FINE_SITES = 1000
 _WIDEST_SD = 0.7
 
 
@@ -38,6 +36,18 @@ class Pilot(NamedTuple):
         """The parameters a step away, or as far along it as is allowed."""
         allowed = (share for share in 0.8 ** np.arange(40) if self.allows(self.mode + share * step))
         return dict(zip(self.names, np.exp(self.mode + next(allowed, 0.0) * step), strict=True))
+
+    def sample(self, names: list[str], count: int = 400) -> Array:
+        """Draws of the logarithms of some parameters, held within what the priors allow."""
+        rows = [self.names.index(name) for name in names]
+        draws = self.root[rows] @ np.random.default_rng(0).standard_normal((len(self.mode), count))
+        for row, values in zip(rows, draws, strict=True):
+            unit = np.eye(len(self.mode))[row]
+            ends = (self.step_from_mode(unit * end) for end in (values.min(), values.max()))
+            values[:] = np.clip(
+                values + self.mode[row], *(np.log(end[self.names[row]]) for end in ends)
+            )
+        return draws.T
 
     def dispersed(self, rng: np.random.Generator) -> dict[str, float]:
         wide, floor = rng.standard_normal((2, len(self.names)))
@@ -95,18 +105,14 @@ def _draw_sample(graph: Graph, slot: Array, response: Array, design: Array) -> _
     n = len(graph.sequence)
     counts = np.bincount(slot, minlength=n)
     means = np.column_stack([np.bincount(slot, row, n) / counts for row in (*design, response)])
-    chance = np.clip(_COARSE_SITES / np.arange(1, n + 1), min(1, _FINE_SITES / n), 1)
-    ranks = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0))
-    slots, nearest = (
-        graph.sequence[ranks],
-        graph._replace(neighbors=graph.neighbors[:, :_NEIGHBORS]),
-    )
+    slots, weight = sample_sites(graph, coarse=300, fine=1000)
+    nearest = graph._replace(neighbors=graph.neighbors[:, :_NEIGHBORS])
     members = np.column_stack([nearest.neighbors[slots], slots])
     return _Sample(
         neighborhoods(nearest, slots),
         means[members],
         1 / counts[members],
-        1 / chance[ranks],
+        weight,
         np.float64(len(slot) - n),
         np.sum((response - means[slot, -1]) ** 2),
     )

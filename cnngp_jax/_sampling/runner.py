@@ -8,7 +8,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from cnngp_jax._sampling.adaptation import init_proposal
-from cnngp_jax._sampling.chain import Chain, Trace, advance, join_traces
+from cnngp_jax._sampling.chain import Chain, Programs, Trace, advance, join_traces
 from cnngp_jax._sampling.moments import init_totals
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Target
@@ -55,12 +55,13 @@ class Run:
         by_chain = [join_traces(list(parts)) for parts in zip(*self.traces, strict=True)]
         return jax.tree.map(lambda *leaves: np.stack(leaves)[:, start:], *by_chain)
 
-    def compile(self, target: Target, parallel: Parallel) -> None:
-        """Start the workers and have them compile, by running no iterations."""
-        parallel(delayed(advance)(target, chain, 0, 0, 0, 1) for chain in self.chains)
-
     def advance_to(
-        self, stop: int, target: Target, parallel: Parallel, on_round: Callable[[int], object]
+        self,
+        stop: int,
+        programs: Programs,
+        target: Target,
+        parallel: Parallel,
+        on_round: Callable[[int], object],
     ) -> None:
         """Run up to iteration `stop`, telling `on_round` how many iterations each round added."""
         self._bound_kept(stop - self.warmup, self.chains[0].position.w.size)
@@ -68,7 +69,7 @@ class Run:
         while self.iteration < stop:
             start, end = self.iteration, min(stop, (self.iteration // length + 1) * length)
             stretches = parallel(
-                delayed(advance)(target, chain, start, end, self.warmup, self.thin)
+                delayed(advance)(programs, target, chain, start, end, self.warmup, self.thin)
                 for chain in self.chains
             )
             self.chains = [stretch.chain for stretch in stretches]

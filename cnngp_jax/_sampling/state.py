@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import lax
 
 from cnngp_jax._approximation.sharing import Factors, factorize
@@ -27,6 +28,7 @@ class Operator(NamedTuple):
     column_values: Array
     column_norms: Array  # squared
     whitened_design: Array  # (p, n)
+    whitened_reference: Array  # (2, n)
 
 
 class State(NamedTuple):
@@ -40,9 +42,11 @@ class State(NamedTuple):
 
 
 def build_operator(target: Target, factors: Factors) -> Operator:
-    whitened_design = lax.map(partial(whiten, target.neighbors, factors), target.site_design)
+    vectors = jnp.vstack([target.site_design, target.reference.fields])
+    whitened = lax.map(partial(whiten, target.neighbors, factors), vectors)
     values = column_values(target.columns, factors)
-    return Operator(factors, values, squared_norms(target.columns, values), whitened_design)
+    norms = squared_norms(target.columns, values)
+    return Operator(factors, values, norms, whitened[:-2], whitened[-2:])
 
 
 def init_state(target: Target, position: Position) -> State:

@@ -1,0 +1,65 @@
+"""The data that the benchmarks share: reference files from a folder, and simulated designs."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+import cnngp_jax as cn
+
+PAPER_PRIORS = cn.Priors(
+    phi=dist.Uniform(1, 30), sigma_sq=dist.InverseGamma(2, 1), tau_sq=dist.InverseGamma(2, 0.1)
+)
+
+
+class Dataset(NamedTuple):
+    formula: str
+    coords: tuple[str, str]
+    train: pd.DataFrame
+    test: pd.DataFrame
+    truth: str
+
+    def fit(self, **options: Any) -> cn.Fit:
+        return cn.fit(self.formula, self.train, self.coords, progress=False, **options)
+
+
+def simulate(
+    points: np.ndarray, phi: float, rng: np.random.Generator, tau_sq: float = 0.1
+) -> pd.DataFrame:
+    """The paper's model, y = 1 + 5 x1 + w + noise with sigma_sq = 1, from the dense GP."""
+    covariance = np.exp(-phi * cdist(points, points))
+    w = np.linalg.cholesky(covariance) @ rng.standard_normal(len(points))
+    x1, noise = rng.standard_normal((2, len(points)))
+    y = 1 + 5 * x1 + w + np.sqrt(tau_sq) * noise
+    return pd.DataFrame({"sx": points[:, 0], "sy": points[:, 1], "x1": x1, "y": y, "holdout": 0})
+
+
+def load(name: str, folder: Path) -> Dataset:
+    rng = np.random.default_rng(0)
+    if name == "satellite":
+        table = pd.read_csv(folder / "satellite.csv.gz")
+        masked = table["MaskTemp"].isna()
+        test = table[masked & table["TrueTemp"].notna()]
+        return Dataset("MaskTemp ~ Lon + Lat", ("Lon", "Lat"), table[~masked], test, "TrueTemp")
+    model = ("y ~ x1", ("sx", "sy"))
+    if name == "bcef":
+        table, model = pd.read_csv(folder / "bcef.csv.gz"), ("FCH ~ PTC", ("x", "y"))
+    elif name == "hemlock":
+        table = pd.read_csv(folder / "hemlock.csv.gz")
+        model = ("TSCA ~ MIN + MAX + SUP + WIP + AET + DEF", ("long", "lat"))
+    elif name == "clumped":
+        centers = rng.random((50, 2))[rng.integers(0, 50, 5000)]
+        table = simulate(centers + 0.02 * rng.standard_normal((5000, 2)), 11.51, rng)
+    elif name == "grid":
+        cells = np.indices((80, 80)).reshape(2, -1).T / 79
+        table = simulate(cells[cdist(cells, rng.random((15, 2))).min(axis=1) > 0.075], 11.51, rng)
+    elif name == "noisy":
+        table = pd.read_csv(folder / "sim_short.csv")
+        table["y"] += np.sqrt(1.9) * rng.standard_normal(len(table))
+    else:
+        table = pd.read_csv(folder / f"{name}.csv")
+    held = table["holdout"] == 1
+    return Dataset(*model, table[~held], table[held], model[0].split()[0])

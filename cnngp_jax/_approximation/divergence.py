@@ -1,0 +1,56 @@
+"""What an approximation costs: its KL divergence from the exact NNGP, summed over sites."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cnngp_jax._approximation.conditionals import (
+    Conditionals,
+    host_conditionals,
+    pair_correlations,
+    run_on_host,
+)
+from cnngp_jax._approximation.sharing import Sharing, site_conditionals
+from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods, sample_sites
+from cnngp_jax._types import Array
+from cnngp_jax.kernels import Kernel
+
+
+def audit_sites(graph: Graph) -> tuple[Array, Array]:
+    """The slots on which the KL is measured, and their weights. All of them, up to 10,000."""
+    return sample_sites(graph, coarse=2000, fine=10_000)
+
+
+def divergence(graph: Graph, sharing: Sharing, kernel: Kernel) -> float:
+    if sharing.cluster is None:
+        return 0.0
+    slots, weight = audit_sites(graph)
+    shapes = neighborhoods(graph, slots)
+    exact = host_conditionals(kernel, shapes)
+    shared = host_conditionals(kernel, sharing.shapes)
+    with jax.enable_x64(True):
+        approximate = jax.device_get(_site_conditionals(sharing.at(slots), kernel, shared))
+    error = Conditionals(*(a - b for a, b in zip(approximate, exact, strict=True)))
+    return total_divergence(kernel, shapes, exact.log_sd, error, weight)
+
+
+def total_divergence(
+    kernel: Kernel, shapes: Neighborhoods, exact_log_sd: Array, error: Conditionals, weight: Array
+) -> float:
+    """The sum of (log(F'/F) + v/F' - 1) / 2, v being the variance of the residual under B'."""
+    excess = run_on_host(_combination_variance, kernel, (shapes.offsets[..., :-1], error.weights))
+    with np.errstate(over="ignore"):
+        relative = np.maximum(excess, 0) * np.exp(-2 * (exact_log_sd + error.log_sd))
+        total = weight @ (error.log_sd + (np.expm1(-2 * error.log_sd) + relative) / 2)
+    return float(total) if np.isfinite(total) else np.inf
+
+
+_site_conditionals = jax.jit(site_conditionals)
+
+
+@jax.jit
+def _combination_variance(kernel: Kernel, sites: tuple[Array, Array]) -> Array:
+    offsets, weights = sites
+    rows, columns = np.tril_indices(weights.shape[1], -1)
+    products = weights[:, rows] * weights[:, columns] * pair_correlations(kernel, offsets)
+    return jnp.sum(weights**2, axis=1) + 2 * jnp.sum(products, axis=1)

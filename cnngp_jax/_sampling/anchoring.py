@@ -1,0 +1,93 @@
+"""The plausible range of theta, and whether the approximation holds across it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from cnngp_jax._approximation.anchored import Anchored
+from cnngp_jax._approximation.divergence import divergence
+from cnngp_jax._approximation.exact import Exact
+from cnngp_jax._approximation.geometry import Clustering
+from cnngp_jax._approximation.sharing import Sharing
+from cnngp_jax._geometry.graph import Graph
+from cnngp_jax._sampling.target import Target, kernel_at
+from cnngp_jax._types import Array
+from cnngp_jax.kernels import Kernel
+
+# The anchor is built for a wider range than it is checked on, so that chance seldom moves it.
+_MARGIN = 1.6
+_LEAST_REACH = 0.15
+# With no more sites than this, factoring them all takes a few milliseconds.
+_FEW_SITES = 300
+
+
+class Range(NamedTuple):
+    """The centre of a sample of theta, and its 2.5% and 97.5% points on each principal axis."""
+
+    center: Array  # (q,)
+    tails: Array  # (q, 2, q)
+
+    @classmethod
+    def of(cls, theta: Array) -> "Range":
+        theta = theta.reshape(int(np.prod(theta.shape[:-1])), theta.shape[-1])
+        center = np.median(theta, axis=0)
+        deviations = theta - center
+        axes = np.linalg.eigh(deviations.T @ deviations)[1].T
+        tails = [np.outer(np.quantile(deviations @ axis, [0.025, 0.975]), axis) for axis in axes]
+        return cls(center, center + np.reshape(tails, (len(axes), 2, len(axes))))
+
+
+def divergences(graph: Graph, target: Target, plausible: Range) -> tuple[float, float]:
+    """The KL from the NNGP at the centre, and the largest at any tail."""
+    points = [plausible.center, *(point for pair in plausible.tails for point in pair)]
+    values = [divergence(graph, target.sharing, _host_kernel(target, point)) for point in points]
+    return values[0], max(values[1:], default=values[0])
+
+
+def initial_sharing(
+    graph: Graph, target: Target, clustering: Clustering, plausible: Range
+) -> tuple[Sharing, Clustering]:
+    if not isinstance(clustering, Anchored):
+        return clustering._share(graph)
+    few_sites = len(graph.sequence) <= _FEW_SITES and clustering.n_clusters is None
+    if few_sites or not plausible.center.size:
+        return Exact()._share(graph)
+    if clustering.kernel is not None:
+        sharing, clustering = clustering._share(graph)
+        moved = reanchored(graph, target._replace(sharing=sharing), clustering, plausible)
+        return moved or (sharing, clustering)
+    return _anchor_on(graph, target, clustering, plausible)
+
+
+def reanchored(
+    graph: Graph, target: Target, clustering: Clustering, plausible: Range
+) -> tuple[Sharing, Clustering] | None:
+    """A new approximation, if the present one misses its tolerance somewhere in the range."""
+    if not isinstance(clustering, Anchored):
+        return None
+    center, tails = divergences(graph, target, plausible)
+    # A given kappa may be too small for the tolerance wherever the anchor is.
+    if (center if clustering.n_clusters else max(center, tails)) <= clustering.tolerance:
+        return None
+    return _anchor_on(graph, target, clustering, plausible)
+
+
+def _anchor_on(
+    graph: Graph, target: Target, clustering: Anchored, plausible: Range
+) -> tuple[Sharing, Clustering]:
+    """Anchor amid the range, with edges somewhat beyond its tails."""
+    middle = plausible.center + np.sum(plausible.tails.mean(axis=1) - plausible.center, axis=0)
+    anchor = _host_kernel(target, middle)
+    axes = []
+    for low, high in plausible.tails:
+        reach = _MARGIN * (high - low) / 2
+        reach *= max(1, _LEAST_REACH / max(np.linalg.norm(reach), 1e-12))
+        axes.append(_host_kernel(target, middle + reach)._unconstrained() - anchor._unconstrained())
+    return replace(clustering, kernel=anchor)._share(graph, np.array(axes))
+
+
+def _host_kernel(target: Target, theta: Array) -> Kernel:
+    with jax.enable_x64(True):
+        return jax.tree.map(float, kernel_at(target, theta))
