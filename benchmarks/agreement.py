@@ -22,7 +22,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results/agreement")
     parser.add_argument("--draws", type=int, default=1500)
     parser.add_argument("--jobs", type=int, default=-1)
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     for case in arguments.cases:
         name, m = case.split(":")

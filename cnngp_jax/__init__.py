@@ -5,16 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cnngp_jax import kernels as kernels
+    from cnngp_jax import plots as plots
     from cnngp_jax._approximation.anchored import Anchored as Anchored
     from cnngp_jax._approximation.exact import Exact as Exact
     from cnngp_jax._approximation.geometry import Geometry as Geometry
     from cnngp_jax._approximation.geometry import build_geometry as build_geometry
     from cnngp_jax._approximation.leader import Leader as Leader
     from cnngp_jax._distribution import CNNGP as CNNGP
+    from cnngp_jax._io.fit_file import load as load
+    from cnngp_jax._io.tables import read_table as read_table
+    from cnngp_jax._model.estimator import CNNGPRegressor as CNNGPRegressor
     from cnngp_jax._model.fitting import fit as fit
+    from cnngp_jax._model.folds import HexagonalKFold as HexagonalKFold
     from cnngp_jax._model.prediction import Prediction as Prediction
     from cnngp_jax._model.priors import Priors as Priors
     from cnngp_jax._model.result import Fit as Fit
+    from cnngp_jax._model.validation import CrossValidation as CrossValidation
+    from cnngp_jax._model.validation import cross_validate as cross_validate
     from cnngp_jax._types import DataNotice as DataNotice
     from cnngp_jax._types import ReliabilityWarning as ReliabilityWarning
 
@@ -22,17 +29,24 @@ if TYPE_CHECKING:
 _HOMES = {
     "Anchored": "_approximation.anchored",
     "CNNGP": "_distribution",
+    "CNNGPRegressor": "_model.estimator",
+    "CrossValidation": "_model.validation",
     "DataNotice": "_types",
     "Exact": "_approximation.exact",
     "Fit": "_model.result",
     "Geometry": "_approximation.geometry",
+    "HexagonalKFold": "_model.folds",
     "Leader": "_approximation.leader",
     "Prediction": "_model.prediction",
     "Priors": "_model.priors",
     "ReliabilityWarning": "_types",
     "build_geometry": "_approximation.geometry",
+    "cross_validate": "_model.validation",
     "fit": "_model.fitting",
     "kernels": "kernels",
+    "load": "_io.fit_file",
+    "plots": "plots",
+    "read_table": "_io.tables",
 }
 __all__ = list(_HOMES)
 

@@ -1,5 +1,9 @@
 """Names and checks that every layer shares."""
 
+import sys
+import traceback
+import warnings
+from importlib import import_module
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -13,6 +17,34 @@ class DataNotice(UserWarning):
 
 class ReliabilityWarning(UserWarning):
     """The result may mislead. The message names the remedy."""
+
+
+def notice(message: str) -> None:
+    _warn(message, DataNotice)
+
+
+def caution(message: str) -> None:
+    _warn(message, ReliabilityWarning)
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    """Point at the user's own line, however deep in the package this is."""
+    frames = enumerate(traceback.walk_stack(sys._getframe()), start=1)
+    outside = (
+        i
+        for i, (frame, _) in frames
+        if not frame.f_globals.get("__name__", "").startswith("cnngp_jax")
+    )
+    warnings.warn(message, category, stacklevel=next(outside, 1))
+
+
+def import_extra(module: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise ImportError(
+            f"This needs {module}. Install cnngp-jax with its extra: pip install '.[{extra}]'."
+        ) from None
 
 
 def require_count(name: str, value: object, least: int, most: int | None = None) -> int:

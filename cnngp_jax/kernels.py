@@ -36,6 +36,9 @@ class Kernel:
             if not isinstance(value, jax.core.Tracer) and not np.all(np.asarray(value) > 0):
                 raise ValueError(f"The kernel's {name} must be positive, not {value}.")
 
+    def _same_kind(self, other: "Kernel") -> bool:
+        return str(jax.tree.structure(self)) == str(jax.tree.structure(other))
+
     def _vector(self) -> Array:
         """The correlation parameters: every leaf but `sigma_sq`."""
         leaves = jax.tree.leaves(self)[1:]

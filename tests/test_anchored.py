@@ -91,7 +91,7 @@ def test_kappa_is_about_the_smallest_that_meets_the_tolerance():
 def test_very_few_sites(n):
     few = cn.build_geometry(POINTS[:n], clustering=cn.Anchored(ANCHOR))
     exact = log_prob(cn.build_geometry(POINTS[:n]), 9.0, W[:n])
-    assert log_prob(few, 9.0, W[:n]) == pytest.approx(exact, abs=0.1)
+    np.testing.assert_allclose(log_prob(few, 9.0, W[:n]), exact, atol=0.1)
 
 
 def test_mistakes_name_their_cause():

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import cnngp_jax as cn
 from cnngp_jax._model.diagnostics import import_arviz
-from cnngp_jax._model.scores import normal_scores
+from cnngp_jax._model.marginals import NormalMarginals
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -140,7 +140,7 @@ def test_a_short_run_warns_with_the_remedy():
 
 
 def test_scores_equal_their_definitions():
-    scores = normal_scores(np.array([1.0, 7.0, np.nan]), np.zeros(3), np.full(3, 2.0))
+    scores = NormalMarginals(np.zeros(3), np.full(3, 2.0)).scores(np.array([1.0, 7.0, np.nan]))
     cdf, half = stats.norm(0, 2).cdf, 2 * 1.959964
 
     def crps(y):

@@ -151,7 +151,7 @@ class _Expansion:
             for edge, kernel in edges:
                 missed = self._missed[edge, rows].astype(np.float64)
                 log_sd = (self._linear(kernel, rows) + missed)[:, -1]
-                error = _split(self._missed[edge, sources] - missed)
+                error = Conditionals.unstack(self._missed[edge, sources] - missed)
                 divergences.append(total_divergence(kernel, shapes, log_sd, error, weight))
             return max(divergences)
 
@@ -161,7 +161,7 @@ class _Expansion:
         def relative(values: Array) -> Conditionals:
             by_slot = np.zeros((len(self._graph.sequence), values.shape[1]), values.dtype)
             by_slot[self._slots] = values - values[chosen[labels]]
-            return _split(by_slot)
+            return Conditionals.unstack(by_slot)
 
         anchoring = Anchoring(
             self._anchor._vector(),
@@ -170,10 +170,6 @@ class _Expansion:
             tuple(relative(slope) for slope in self._slopes),
         )
         return share(self._graph, self._slots[chosen], labels)._replace(anchoring=anchoring)
-
-
-def _split(values: Array) -> Conditionals:
-    return Conditionals(values[:, :-1].copy(), values[:, -1].copy())
 
 
 def _smallest(is_enough: Callable[[int], bool], most: int) -> int | None:

@@ -24,6 +24,11 @@ class Conditionals(NamedTuple):
     weights: Array  # (count, m)
     log_sd: Array  # (count,), half of log F; NaN where the factorisation failed
 
+    @classmethod
+    def unstack(cls, values: Array) -> "Conditionals":
+        """The inverse of `np.column_stack`."""
+        return cls(values[:, :-1].copy(), values[:, -1].copy())
+
 
 def conditionals(kernel: Kernel, shapes: Neighborhoods, nugget: Array = None) -> Conditionals:
     """B and F of every neighbourhood, with an optional (count, m + 1) `nugget` on the diagonals."""
@@ -97,3 +102,11 @@ _compiled_conditionals = jax.jit(conditionals)
 def host_conditionals(kernel: Kernel, shapes: Neighborhoods) -> Conditionals:
     """`conditionals` for one-off work outside any trace."""
     return run_on_host(_compiled_conditionals, kernel, shapes)
+
+
+def host_correlation(kernel: Kernel, lags: Array) -> Array:
+    """The correlation at each row of `lags`, outside any trace."""
+    return run_on_host(_compiled_correlation, kernel, lags)
+
+
+_compiled_correlation = jax.jit(lambda kernel, lags: kernel.correlation(lags.T))

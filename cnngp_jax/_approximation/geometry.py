@@ -70,7 +70,7 @@ class Geometry:
         if not isinstance(kernel, Kernel):
             raise TypeError("kernel must be a kernel object, such as kernels.Exponential(...).")
         anchor = getattr(self.clustering, "kernel", None)
-        if anchor is not None and jax.tree.structure(anchor) != jax.tree.structure(kernel):
+        if anchor is not None and not kernel._same_kind(anchor):
             raise ValueError(f"The geometry is anchored at {anchor}, another kind of kernel.")
 
     def radius_curve(self) -> RadiusCurve:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from cnngp_jax._cli.display import show_fit, show_table
+from cnngp_jax._cli.display import show_fit, show_scores
+from cnngp_jax._cli.options import OUTPUT, require_output
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,23 +16,21 @@ _HIDDEN_SHARE = 0.2
 _KM_PER_DEGREE = 111.2
 
 
-@click.command(context_settings={"show_default": True})
+@click.command()
 @click.option(
     "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=OUTPUT,
     default="cnngp-demo.png",
     help="Where to save the map.",
 )
-@click.option("--draws", default=1500, help="Iterations that each of two chains keeps.")
+@click.option("--draws", default=1000, help="Iterations that each of two chains keeps.")
 def demo(out: Path, draws: int) -> None:
     """Hide blocks of a real elevation grid, fill them in, and save the map."""
-    import pandas as pd
-
     import cnngp_jax as cn
-    from cnngp_jax._plots.maps import plot_gap_filling
+    from cnngp_jax._io.atomic import replacing
+    from cnngp_jax._plots.maps import gap_filling
 
-    if not out.parent.is_dir():
-        raise ValueError(f"The folder {out.parent} does not exist.")
+    require_output(out)
     cells = _elevation_cells()
     hidden = cells["hidden"]
     click.echo(
@@ -43,13 +42,9 @@ def demo(out: Path, draws: int) -> None:
     )
     show_fit(fit)
     prediction = fit.predict(cells)
-    truth = cells["elevation"].where(hidden)
-    scores = {
-        "cNNGP": prediction.score(truth),
-        "plain regression": prediction.baseline_score(truth),
-    }
-    show_table("Scores on the hidden cells (m)", pd.DataFrame(scores).T)
-    plot_gap_filling(cells.join(prediction.to_frame())).savefig(out, dpi=110)
+    show_scores("Scores on the hidden cells (m)", prediction, cells["elevation"].where(hidden))
+    with replacing(out) as scratch:
+        gap_filling(cells.join(prediction.to_frame())).savefig(scratch, dpi=110)
     click.echo(f"\nSaved {out}")
 
 

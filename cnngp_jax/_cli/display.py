@@ -1,27 +1,32 @@
 """Results as text."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from cnngp_jax._model.prediction import Prediction
     from cnngp_jax._model.result import Fit
 
 
 def show_table(title: str, table: "pd.DataFrame") -> None:
-    formats = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
-    text = table.to_string(
-        float_format="{:.4g}".format,
-        formatters={name: pattern.format for name, pattern in formats.items()},
-    )
-    click.echo(f"\n{title}\n{text}")
+    from cnngp_jax._model.diagnostics import NUMBER_FORMATS
+
+    click.echo(f"\n{title}\n{table.to_string(**NUMBER_FORMATS)}")
 
 
 def show_fit(fit: "Fit") -> None:
-    show_table("Posterior", fit.summary())
-    click.echo(f"\n{fit._clustering_line()}")
+    click.echo(f"\n{fit}")
+    click.echo(f"WAIC {fit.waic()['waic']:.1f}")
     click.echo(
         "Seconds: " + ", ".join(f"{name} {value:.1f}" for name, value in fit.timings.items())
     )
+
+
+def show_scores(title: str, prediction: "Prediction", observed: Any) -> None:
+    import pandas as pd
+
+    ours, plain = prediction.score(observed), prediction.baseline_score(observed)
+    show_table(title, pd.DataFrame({"cNNGP": ours, "plain regression": plain}).T)

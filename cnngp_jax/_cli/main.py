@@ -6,7 +6,9 @@ from typing import Any
 import click
 
 from cnngp_jax._cli.demo import demo
-from cnngp_jax._cli.fit import fit
+from cnngp_jax._cli.fit import cv, fit, summary
+from cnngp_jax._cli.predict import predict
+from cnngp_jax._cli.report import report
 from cnngp_jax._types import DataNotice, ReliabilityWarning
 
 
@@ -20,6 +22,9 @@ class _PlainErrors(click.Group):
             warnings.showwarning = _show_warning
             try:
                 return super().invoke(ctx)
+            except KeyboardInterrupt:
+                click.echo("\nStopped.", err=True)
+                ctx.exit(130)
             except BrokenPipeError:
                 raise
             except (ValueError, OSError, MemoryError, ImportError) as error:
@@ -30,11 +35,22 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
     click.echo(f"{'Note' if category is DataNotice else 'Warning'}: {message}", err=True)
 
 
-@click.group(cls=_PlainErrors, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_PlainErrors,
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "show_default": True,
+        "max_content_width": 100,
+    },
+)
 @click.version_option(package_name="cnngp-jax")
 def main() -> None:
-    """Bayesian spatial regression for very large data."""
+    """Bayesian spatial regression for very large data.
+
+    Fit a table or raster, predict where it has gaps, and check the result. Exit codes: 0 done,
+    1 a problem with the data or files, 2 a mistake in the command, 130 interrupted.
+    """
 
 
-for _command in (demo, fit):
+for _command in (cv, demo, fit, predict, report, summary):
     main.add_command(_command)

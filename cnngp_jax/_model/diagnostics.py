@@ -9,12 +9,21 @@ import xarray as xr
 
 from cnngp_jax._approximation.anchored import Anchored
 from cnngp_jax._approximation.geometry import Clustering
-from cnngp_jax._types import Array, ReliabilityWarning
+from cnngp_jax._types import Array, caution
 
 MAX_R_HAT = 1.05
 MIN_ESS = 200
 # Calibrated by benchmarks/approximation.py; see docs/anchoring.md.
 MAX_DIVERGENCE = 0.1
+
+NUMBER_FORMATS: dict[str, Any] = {
+    "float_format": "{:.4g}".format,
+    "formatters": {
+        "ess_bulk": "{:.0f}".format,
+        "ess_tail": "{:.0f}".format,
+        "r_hat": "{:.3f}".format,
+    },
+}
 
 
 def import_arviz() -> Any:
@@ -61,7 +70,7 @@ def _dataset(draws: Array) -> xr.Dataset:
     return xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
 
 
-def warn_if_unconverged(summary: pd.DataFrame, warmup: int, draws: int) -> None:
+def warn_if_unconverged(summary: pd.DataFrame, draws: int) -> None:
     """`summary` holds the sampled parameters only."""
     ess = summary[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
     problems = []
@@ -69,7 +78,7 @@ def warn_if_unconverged(summary: pd.DataFrame, warmup: int, draws: int) -> None:
         problems.append(
             f"The chains disagree on {summary['r_hat'].idxmax()} (R-hat "
             f"{summary['r_hat'].max():.2f}, above {MAX_R_HAT}). Run again with "
-            f"warmup={max(500, 2 * warmup)} and more draws; if they still do, the data may not "
+            "a longer warmup and more draws; if they still do, the data may not "
             "identify it, and a tighter prior helps."
         )
     if ess.min() < MIN_ESS:
@@ -80,7 +89,7 @@ def warn_if_unconverged(summary: pd.DataFrame, warmup: int, draws: int) -> None:
             f"its interval is rough. Run again with draws={enough}."
         )
     if problems:
-        warnings.warn(" ".join(problems), ReliabilityWarning, stacklevel=3)
+        caution(" ".join(problems))
 
 
 def warn_if_inexact(clustering: Clustering, divergence: float) -> None:
@@ -92,10 +101,17 @@ def warn_if_inexact(clustering: Clustering, divergence: float) -> None:
         remedy = "Raise n_clusters, or use the default tolerance"
     else:
         remedy = "Use a longer warmup, so that the anchor can move to the posterior"
-    warnings.warn(
+    caution(
         f"Clustering moved the model {divergence:.3g} nats from the exact NNGP, more than "
-        f"{MAX_DIVERGENCE}, so estimates may be off by over a quarter of their sd. {remedy}, "
-        "or use clustering='exact'.",
-        ReliabilityWarning,
-        stacklevel=3,
+        f"{MAX_DIVERGENCE}, so the estimates may be biased. {remedy}, "
+        "or use clustering='exact'."
     )
+
+
+def warn_of_failures(failed: Array) -> None:
+    if failed.mean() > 0.01:
+        caution(
+            f"{failed.sum():,} of {failed.size:,} proposals were rejected because a covariance "
+            "could not be factored, so the posterior is cut off there. Use a rougher kernel, "
+            "fewer neighbors, or a prior that keeps phi away from zero."
+        )

@@ -1,27 +1,26 @@
 """`fit`: from a formula and a table to a posterior."""
 
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from joblib import Parallel, effective_n_jobs
 from tqdm.auto import tqdm
 
 from cnngp_jax._approximation.anchored import Anchored
 from cnngp_jax._approximation.exact import Exact
-from cnngp_jax._approximation.geometry import Clustering, Geometry, connect
+from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Clustering, Geometry, connect
 from cnngp_jax._approximation.leader import Leader
-from cnngp_jax._model.diagnostics import warn_if_inexact, warn_if_unconverged
+from cnngp_jax._model.frames import as_table
+from cnngp_jax._model.memory import require_memory
 from cnngp_jax._model.observations import observe
 from cnngp_jax._model.posterior import collect
 from cnngp_jax._model.priors import Priors, resolve_priors
 from cnngp_jax._model.result import Fit
-from cnngp_jax._model.table import as_table
+from cnngp_jax._model.space import find_space
 from cnngp_jax._sampling.anchoring import Range, divergences, initial_sharing, reanchored
 from cnngp_jax._sampling.chain import compile_programs
 from cnngp_jax._sampling.pilot import run_pilot
@@ -29,7 +28,7 @@ from cnngp_jax._sampling.runner import Run, rough_seconds
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Target, build_target
 from cnngp_jax._sampling.transport import learn_reference
-from cnngp_jax._types import Array, ReliabilityWarning, require_choice, require_count
+from cnngp_jax._types import Array, require_choice, require_count
 from cnngp_jax.kernels import Exponential, Kernel
 
 _CLUSTERINGS = {"anchored": Anchored, "leader": Leader, "exact": Exact}
@@ -43,8 +42,10 @@ _ANCHOR_CHECKS = (0.2, 0.5, 0.9)
 def fit(
     formula: str,
     data: Any,
-    coords: Sequence[str] | str = ("x", "y"),
+    coords: Sequence[str] | str | None = None,
     *,
+    lonlat: bool | None = None,
+    crs: Any = None,
     kernel: str | Kernel = "exponential",
     neighbors: int = 15,
     family: str = "gaussian",
@@ -61,8 +62,12 @@ def fit(
 
     Args:
         formula: Such as `"height ~ cover + C(soil)"`. Rows with no response are left out.
-        data: A data frame.
+        data: A pandas, Polars or GeoPandas frame, or an xarray grid.
         coords: The names of the coordinate columns, in any number of dimensions.
+            By default a raster's or a geometry's own coordinates, else `("x", "y")`.
+        lonlat: Whether the first two are longitude and latitude; distance is then the chord, in
+            km. By default it is taken from the CRS, and false where there is none.
+        crs: The coordinates' CRS, such as `"EPSG:28992"`, for data that do not carry one.
         kernel: The covariance of w.
         neighbors: m, the number of earlier sites that each site conditions on.
         family: The distribution of the response.
@@ -87,9 +92,19 @@ def fit(
         require_choice("clustering", clustering, _CLUSTERINGS)
         clustering = _CLUSTERINGS[clustering]()
     anchor = getattr(clustering, "kernel", None)
-    if anchor is not None and jax.tree.structure(anchor) != jax.tree.structure(kernel):
+    if anchor is not None and not kernel._same_kind(anchor):
         raise ValueError(f"The anchor {anchor} is another kind of kernel than {kernel}.")
-    observations = observe(formula, as_table(data), coords)
+    table = as_table(data)
+    observations, _ = observe(formula, table, find_space(table, coords, lonlat, crs))
+    require_memory(
+        len(observations.response),
+        require_count("neighbors", neighbors, 1, MAX_NEIGHBORS),
+        len(observations.design.names),
+        isinstance(clustering, Exact),
+        chains,
+        warmup + draws,
+        min(chains, effective_n_jobs(n_jobs)),
+    )
     timings = dict.fromkeys(("geometry", "compile", "warmup", "sampling"), 0.0)
 
     with _timed(timings, "geometry"):
@@ -160,11 +175,9 @@ def fit(
     posterior = collect(run, target, basis, graph)
     geometry = Geometry(site_index, clustering, graph, target.sharing)
     cost = divergences(graph, target, Range.of(run.trace(warmup).theta))
-    result = Fit(geometry, timings, observations, kernel, posterior, cost)
-    warn_if_inexact(clustering, max(cost))
     fixed = [name for name, prior in resolved.priors.items() if prior is None]
-    warn_if_unconverged(result.summary().drop(index=fixed), warmup, draws)
-    _warn_of_failures(posterior.statistics["failed_factorization"])
+    result = Fit(geometry, timings, observations, kernel, posterior, cost, fixed)
+    result._warn_if_unreliable()
     return result
 
 
@@ -176,17 +189,6 @@ def _position(target: Target, slot: Array, values: dict[str, float]) -> Position
         sigma_sq=np.float64(values["sigma_sq"]),
         tau_sq=np.float64(values["tau_sq"]),
     )
-
-
-def _warn_of_failures(failed: Array) -> None:
-    if failed.mean() > 0.01:
-        warnings.warn(
-            f"{failed.sum():,} of {failed.size:,} proposals were rejected because a covariance "
-            "could not be factored, so the posterior is cut off there. Use a rougher kernel, "
-            "fewer neighbors, or a prior that keeps phi away from zero.",
-            ReliabilityWarning,
-            stacklevel=3,
-        )
 
 
 @contextmanager

@@ -1,7 +1,5 @@
 """The fitting rows, checked and in numbers."""
 
-import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,15 +13,16 @@ from cnngp_jax._model.design import (
     learn_design,
     require_full_rank,
 )
-from cnngp_jax._model.table import coordinates
+from cnngp_jax._model.space import Space
 from cnngp_jax._model.terms import parse_formula
-from cnngp_jax._types import Array, DataNotice
+from cnngp_jax._types import Array, notice
 
 
 @dataclass(frozen=True)
 class Observations:
     formula: str
-    coords: tuple[str, ...]
+    space: Space
+    coordinates: Array  # as given
     covariates: pd.DataFrame  # the columns that the design was learned from
     design: Design
     matrix: Array
@@ -31,6 +30,11 @@ class Observations:
     response: Array
     points: Array  # by row, near repeats merged
     same_site: float  # points this near each other are one site
+
+    def table(self) -> pd.DataFrame:
+        """The fitted rows, as `predict` takes them."""
+        where = pd.DataFrame(self.coordinates, columns=list(self.space.coords))
+        return self.covariates.reset_index(drop=True).assign(**where)
 
     def least_squares(self) -> tuple[Array, Array, float]:
         """The coefficients, a root of their covariance, and the residual variance."""
@@ -41,30 +45,38 @@ class Observations:
         return inverse @ projection, inverse * np.sqrt(variance), variance
 
 
-def observe(formula: str, table: pd.DataFrame, coords: Sequence[str] | str) -> Observations:
+def observe(formula: str, table: pd.DataFrame, space: Space) -> tuple[Observations, Array]:
+    """Also returns the positions of the rows that are used."""
     left, right = parse_formula(formula)
-    coords = (coords,) if isinstance(coords, str) else tuple(coords)
-    if not coords or len(set(coords)) < len(coords):
-        raise ValueError(f"coords must name one or more different columns, not {coords}.")
     if not len(table):
         raise ValueError("The data have no rows.")
     responses = evaluate_response(left, table)
     name, observed = responses.columns[0], responses.iloc[:, 0].notna().to_numpy()
     if not observed.all():
-        _notice(f"{np.sum(~observed):,} of {len(table):,} rows lack {name} and are left out.")
+        notice(f"{np.sum(~observed):,} of {len(table):,} rows lack {name} and are left out.")
     table, response = table[observed], responses.to_numpy()[observed, 0]
-    points, same_site = _merged(coordinates(table, coords, strict=True))
+    columns, crs = space.read(table, strict=True)
+    points, same_site = _merged(space.points(columns, crs))
     covariates = clean_covariates(right, table)
     design, matrix = learn_design(right, covariates)
     require_full_rank(matrix, design.names)
     if np.ptp(response) == 0:
         raise ValueError(f"The response {name!r} is constant, so there is nothing to model.")
     observations = Observations(
-        formula, coords, covariates, design, matrix, name, response, points, same_site
+        formula,
+        space,
+        columns.to_numpy(),
+        covariates,
+        design,
+        matrix,
+        name,
+        response,
+        points,
+        same_site,
     )
     if observations.least_squares()[2] < 1e-26 * np.mean(response**2):
         raise ValueError(f"The response {name!r} is an exact linear function of {design.names}.")
-    return observations
+    return observations, np.flatnonzero(observed)
 
 
 def _merged(points: Array) -> tuple[Array, float]:
@@ -73,11 +85,5 @@ def _merged(points: Array) -> tuple[Array, float]:
         raise ValueError("All rows have the same coordinates; a spatial model needs two sites.")
     moved = np.sum((merged != points).any(axis=1))
     if moved:
-        _notice(
-            f"{moved:,} rows lie within {tolerance:.2g} of another site and are merged with it."
-        )
+        notice(f"{moved:,} rows lie within {tolerance:.2g} of another site and are merged with it.")
     return merged, tolerance
-
-
-def _notice(message: str) -> None:
-    warnings.warn(message, DataNotice, stacklevel=4)

@@ -23,6 +23,16 @@ class Posterior:
     w: Array  # (chains, kept, sites) float32
     totals: Totals
 
+    def thinned(self) -> "Posterior":
+        """Only the draws whose w is kept."""
+        beta, parameters, statistics = jax.tree.map(
+            lambda draws: draws[:, self.kept_draws], (self.beta, self.parameters, self.statistics)
+        )
+        parameters = {name: parameters[name] for name in self.parameters}
+        return Posterior(
+            beta, parameters, statistics, np.arange(len(self.kept_draws)), self.w, self.totals
+        )
+
     def for_prediction(self, kernel: Kernel, most: int) -> tuple[Array, Array, FieldPosterior]:
         """beta, tau_sq and the field at no more than `most` of the kept draws.
 

@@ -1,6 +1,7 @@
 """Columns of the user's table, checked."""
 
 import difflib
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,16 +10,10 @@ import pandas as pd
 from cnngp_jax._types import Array
 
 
-def as_table(data: object) -> pd.DataFrame:
-    if isinstance(data, dict):
-        return pd.DataFrame(data)
-    if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"data must be a data frame, not {type(data).__name__}.")
-    return data
-
-
 def column(table: pd.DataFrame, name: str) -> pd.Series:
+    """The column of that name or, failing one, of that name but for letter case and spaces."""
     matches = [i for i, label in enumerate(table.columns) if label == name]
+    matches = matches or [i for i, label in enumerate(table.columns) if _fold(label) == _fold(name)]
     if len(matches) == 1:
         return table.iloc[:, matches[0]]
     if matches:
@@ -27,6 +22,10 @@ def column(table: pd.DataFrame, name: str) -> pd.Series:
     close = difflib.get_close_matches(str(name), labels, n=1)
     hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {labels[:20]}."
     raise ValueError(f"The data have no column {name!r}. {hint}")
+
+
+def _fold(name: object) -> str:
+    return "_".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
 def first_rows(index: pd.Index, flagged: Array) -> str:

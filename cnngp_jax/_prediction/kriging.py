@@ -7,9 +7,8 @@ import numpy as np
 from cnngp_jax._geometry.graph import gather_neighborhoods
 from cnngp_jax._geometry.neighbors import ABSENT
 from cnngp_jax._prediction.plan import Block
-from cnngp_jax._prediction.weights import interpolated_weights
+from cnngp_jax._prediction.weights import Skeleton, node_weights
 from cnngp_jax._types import Array
-from cnngp_jax.kernels import Kernel
 
 _SITES_AT_ONCE = 32
 
@@ -26,7 +25,12 @@ class FieldDraws(NamedTuple):
 
 
 def krige_block(
-    block: Block, expected: Array, deviation: Array, kernels: Kernel, rng: np.random.Generator
+    block: Block,
+    expected: Array,
+    deviation: Array,
+    skeleton: Skeleton,
+    sigma_sq: Array,
+    rng: np.random.Generator,
 ) -> FieldDraws:
     """`expected` holds a row for each of the block's known sites; `deviation` for the last ones.
 
@@ -38,10 +42,10 @@ def krige_block(
     shapes = gather_neighborhoods(
         block.points, n_known + np.arange(count), block.neighbors, present
     )
-    weights, log_sd, mixture = interpolated_weights(kernels, shapes)
+    (weights, log_sd), mixture = node_weights(skeleton, shapes), skeleton.mixture
     source = np.arange(n_draws) % expected.shape[1]
     wide_mixture = mixture[:, source]
-    sigma = np.sqrt(kernels.sigma_sq[source]).astype(np.float32)
+    sigma = np.sqrt(sigma_sq[source]).astype(np.float32)
 
     expected = np.concatenate([expected, np.zeros((count, expected.shape[1]), np.float32)])
     zeros = np.zeros((count + 1, n_draws), np.float32)

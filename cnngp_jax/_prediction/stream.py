@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.spatial import KDTree
 
 from cnngp_jax._prediction.kriging import FieldDraws, krige_block
 from cnngp_jax._prediction.plan import BLOCK_SIZE, plan_block, split_sites
+from cnngp_jax._prediction.weights import find_skeleton
 from cnngp_jax._types import Array
 from cnngp_jax.kernels import Kernel
 
@@ -15,6 +17,9 @@ from cnngp_jax.kernels import Kernel
 class FieldPosterior(NamedTuple):
     w: Array  # (observed sites, K) float32
     kernels: Kernel  # each parameter of shape (K,)
+
+    def at(self, draw: int) -> Kernel:
+        return jax.tree.map(lambda leaf: leaf[draw], self.kernels)
 
 
 class Settings(NamedTuple):
@@ -40,17 +45,20 @@ def stream_draws(
     fresh = np.flatnonzero(distance > settings.same_site)
     if not fresh.size:
         return
+    m = min(settings.neighbors, len(observed) + (len(fresh) - 1) * settings.joint)
+    skeleton = find_skeleton(field.kernels, observed, m)
 
     def krige(
         number: int, known: Array, sites: Array, backbone: FieldDraws
     ) -> tuple[Array, FieldDraws]:
-        m = min(settings.neighbors, len(observed) + len(fresh) - 1)
         block = plan_block(known, new, fresh[sites], m, settings.joint)
         old, coarse = np.split(block.known, [np.searchsorted(block.known, len(observed))])
         coarse = coarse - len(observed)
         expected = np.concatenate([field.w[old], backbone.expected[coarse]])
         rng = np.random.default_rng([settings.seed, number])
-        draws = krige_block(block, expected, backbone.deviation[coarse], field.kernels, rng)
+        draws = krige_block(
+            block, expected, backbone.deviation[coarse], skeleton, field.kernels.sigma_sq, rng
+        )
         return block.sites, draws
 
     coarsest, tiles = split_sites(observed, new[fresh], settings.joint, settings.block_size)

@@ -8,34 +8,31 @@ from scipy.linalg import qr, solve_triangular
 
 from cnngp_jax._approximation.conditionals import Conditionals, conditionals, host_conditionals
 from cnngp_jax._geometry.graph import Neighborhoods
+from cnngp_jax._geometry.sites import close_spacing, diameter
 from cnngp_jax._types import Array
 from cnngp_jax.kernels import Kernel
 
-_PROBES = 24
+_PROBES = 32
 _TOLERANCE = 1e-3
 _MAX_NODES = 48
 
 
-class Weights(NamedTuple):
-    """B and log sd at a few of the draws; `mixture` carries them to all."""
-
-    weights: Array  # (sites, nodes, m)
-    log_sd: Array  # (sites, nodes)
+class Skeleton(NamedTuple):
+    nodes: list[Kernel]
     mixture: Array  # (nodes, draws)
 
 
-def interpolated_weights(kernels: Kernel, shapes: Neighborhoods) -> Weights:
-    """`kernels` holds one value of each parameter per draw.
+def find_skeleton(kernels: Kernel, observed: Array, m: int) -> Skeleton:
+    """The few draws from whose B and F those of all draws follow. `kernels` holds all draws.
 
     B and F are smooth in the parameters, so their values over the posterior span few directions.
-    A pivoted QR, on some sites factored for every draw, finds the draws that span them.
+    A pivoted QR finds the draws that span them, on made-up neighbourhoods of every relevant size.
+    No new site enters, so none affects the prediction at another.
     """
-    count = len(shapes.present)
-    rows = np.geomspace(1, count, _PROBES).round().astype(int) - 1
-    probes = Neighborhoods(shapes.offsets[rows], shapes.present[rows])
+    probes = _probes(observed, min(m, 12))
     with jax.enable_x64(True):
         weights, log_sd = jax.device_get(_for_each_kernel(kernels, probes))
-    _require_finite(log_sd)
+    weights, log_sd = np.nan_to_num(weights), np.nan_to_num(log_sd)
     # An error in a weight matters in proportion to the site's conditional sd.
     scale = np.maximum(np.exp(log_sd).mean(axis=0), 1e-2)[:, None]
     features = np.hstack([(weights / scale).reshape(len(log_sd), -1), log_sd]) / np.sqrt(_PROBES)
@@ -45,27 +42,36 @@ def interpolated_weights(kernels: Kernel, shapes: Neighborhoods) -> Weights:
     mixture = np.empty((rank + 1, len(features)), dtype=np.float32)
     mixture[1:, pivots] = solve_triangular(triangle[:rank, :rank], triangle[:rank])
     mixture[0] = 1 - mixture[1:].sum(axis=0)
-
-    result = Weights(
-        np.empty((count, rank + 1, weights.shape[-1]), dtype=np.float32),
-        np.empty((count, rank + 1), dtype=np.float32),
-        mixture,
-    )
-    for node, draw in enumerate([center, *pivots[:rank]]):
-        kernel = jax.tree.map(lambda leaf, draw=draw: leaf[draw], kernels)
-        result.weights[:, node], result.log_sd[:, node] = host_conditionals(kernel, shapes)
-    _require_finite(result.log_sd)
-    return result
+    nodes = [jax.tree.map(lambda leaf, k=k: leaf[k], kernels) for k in [center, *pivots[:rank]]]
+    return Skeleton(nodes, mixture)
 
 
-@jax.jit
-def _for_each_kernel(kernels: Kernel, shapes: Neighborhoods) -> Conditionals:
-    return jax.lax.map(lambda kernel: conditionals(kernel, shapes), kernels)
-
-
-def _require_finite(log_sd: Array) -> None:
+def node_weights(skeleton: Skeleton, shapes: Neighborhoods) -> tuple[Array, Array]:
+    """B, of shape (sites, nodes, m), and log sd, of shape (sites, nodes)."""
+    count, size = shapes.present.shape
+    weights = np.empty((count, len(skeleton.nodes), size - 1), dtype=np.float32)
+    log_sd = np.empty(weights.shape[:2], dtype=np.float32)
+    for node, kernel in enumerate(skeleton.nodes):
+        weights[:, node], log_sd[:, node] = host_conditionals(kernel, shapes)
     if not np.isfinite(log_sd).all():
         raise ValueError(
             "The covariance of some prediction sites' neighbours is singular. "
             "Use fewer neighbors or a rougher kernel."
         )
+    return weights, log_sd
+
+
+def _probes(observed: Array, m: int) -> Neighborhoods:
+    rng, extent, size = np.random.default_rng(0), np.ptp(observed, axis=0), diameter(observed)
+    scales = np.geomspace(close_spacing(observed) / 3, size, _PROBES)[:, None, None]
+    offsets = rng.standard_normal((_PROBES, len(extent), m + 1))
+    # Every other probe stands off to one side of its neighbours, as a site in a gap does.
+    offsets[::2] = (offsets[::2] + 3 * rng.standard_normal(offsets[::2, :, :1].shape)) / 3
+    offsets *= scales * np.where(extent > 0, extent / size, 1)[:, None]
+    offsets[..., -1] = 0
+    return Neighborhoods(offsets, np.ones((_PROBES, m + 1), dtype=bool))
+
+
+@jax.jit
+def _for_each_kernel(kernels: Kernel, shapes: Neighborhoods) -> Conditionals:
+    return jax.lax.map(lambda kernel: conditionals(kernel, shapes), kernels)

@@ -83,7 +83,7 @@ def _anchor_on(
     axes = []
     for low, high in plausible.tails:
         reach = _MARGIN * (high - low) / 2
-        reach *= max(1, _LEAST_REACH / max(np.linalg.norm(reach), 1e-12))
+        reach *= max(1, _LEAST_REACH / max(float(np.linalg.norm(reach)), 1e-12))
         axes.append(_host_kernel(target, middle + reach)._unconstrained() - anchor._unconstrained())
     return replace(clustering, kernel=anchor)._share(graph, np.array(axes))
 

@@ -38,7 +38,7 @@ def _load(payload: bytes) -> Callable[..., Any]:
 @cache
 def _quick_options() -> dict[str, Any]:
     """XLA's older code generator compiles a third faster, and its code is no slower here."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(jnp.negative).lower(1.0).compile(options)
     except jax.errors.JaxRuntimeError:

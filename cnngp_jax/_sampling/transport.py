@@ -89,7 +89,7 @@ def learn_reference(target: Target, typical: Position) -> Reference:
     """The signal's conditional mean, and its derivative in the share, at typical parameters."""
     n, m = target.neighbors.shape
     with jax.enable_x64(True):
-        factors = jax.device_get(_factors(target._replace(columns=None), typical.theta))
+        factors = jax.device_get(_factors(target, typical.theta))
     root = sparse.csr_array(
         (factors.weights.ravel(), target.neighbors.ravel(), np.arange(0, n * m + 1, m)), (n, n)
     )

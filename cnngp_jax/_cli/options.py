@@ -1,0 +1,162 @@
+"""Options that several commands share, and their translation to Python arguments."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+OUTPUT = click.Path(dir_okay=False, path_type=Path)
+_PRIORS = [
+    *("Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),
+    *("LogNormal", "LogUniform", "Normal", "Uniform"),
+]
+
+
+class Command(click.Command):
+    """Lets `--coords` take any number of names, which click has no way to say."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        for argument in args:
+            continues = spread[-2:-1] == ["--coords"] and not argument.startswith("-")
+            spread += ["--coords", argument] if continues and not _is_file(argument) else [argument]
+        return super().parse_args(ctx, spread)
+
+
+def _is_file(argument: str) -> bool:
+    return "." in argument and Path(argument).is_file()
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+reading_options = _together(
+    click.option("--where", metavar="COLUMN=VALUE", help="Use only the rows that match."),
+    click.option("--encoding", help="Of a text file that is neither UTF-8 nor marked."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if unclear."),
+    click.option("--missing", multiple=True, help="Another spelling of missing. Repeatable."),
+    click.option("--layer", help="The sheet of a workbook, or the layer of a GeoPackage."),
+)
+
+model_options = _together(
+    click.option("--formula", required=True, help="Such as 'log(zinc) ~ sqrt(dist) + C(ffreq)'."),
+    click.option(
+        "--coords",
+        multiple=True,
+        metavar="X Y ...",
+        help="The coordinate columns.  [default: the file's own, else x y]",
+    ),
+    click.option("--lonlat/--no-lonlat", default=None, help="Degrees?  [default: from the CRS]"),
+    click.option("--crs", help="Such as EPSG:28992, for a file that carries none."),
+    click.option("--neighbors", default=15, help="How many sites each site conditions on."),
+    click.option(
+        "--clustering", type=click.Choice(["anchored", "leader", "exact"]), default="anchored"
+    ),
+    click.option("--radius", type=float, help="For leader.  [default: at the elbow]"),
+    click.option("--tolerance", type=float, help="For anchored: the KL allowed.  [default: 0.02]"),
+    click.option("--clusters", type=int, help="For anchored: kappa, instead of a tolerance."),
+    click.option(
+        "--prior",
+        multiple=True,
+        metavar="NAME=PRIOR",
+        help="Such as 'phi=Uniform(1,30)', or 'phi=7' to fix it. Repeatable.",
+    ),
+    click.option("--chains", default=4, help="The number of chains."),
+    click.option("--warmup", default=500, help="Iterations a chain that are dropped."),
+    click.option("--draws", default=1000, help="Iterations a chain that are kept."),
+    click.option("--seed", default=0, help="The same seed gives the same draws."),
+    click.option("--jobs", "n_jobs", default=-1, help="Processes; -1 for one a core."),
+    click.option("--progress/--no-progress", default=True, help="Show a progress bar."),
+)
+
+
+def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
+    """Read a table, taking the reading options out of `options`."""
+    from cnngp_jax._io.tables import read_table
+    from cnngp_jax._model.table import column, parse_numbers
+
+    where = options.pop("where")
+    names = ("encoding", "decimal", "missing", "layer")
+    table = read_table(path, **{name: options.pop(name) for name in names})
+    if where is None:
+        return table
+    parts = re.fullmatch(r"\s*(.+?)\s*==?\s*(.*?)\s*", where)
+    if not parts:
+        raise click.BadParameter("write it as COLUMN=VALUE.", param_hint="--where")
+    values, wanted = column(table, parts[1]), parts[2]
+    matches = (values.astype(str) == wanted).to_numpy()
+    if _is_number(wanted):
+        matches = matches | (parse_numbers(values)[0] == float(wanted))
+    if not matches.any():
+        raise ValueError(f"No row of {path} has {where}.")
+    return table[matches]
+
+
+def fit_arguments(options: dict[str, Any]) -> dict[str, Any]:
+    import cnngp_jax as cn
+
+    settings = {
+        "leader": {"radius": options.pop("radius")},
+        "anchored": {"tolerance": options.pop("tolerance"), "n_clusters": options.pop("clusters")},
+        "exact": {},
+    }
+    given = {
+        kind: {k: v for k, v in pairs.items() if v is not None} for kind, pairs in settings.items()
+    }
+    chosen = options["clustering"]
+    for kind in (kind for kind in given if given[kind] and kind != chosen):
+        raise click.UsageError(f"{', '.join(given[kind])} applies only to --clustering {kind}.")
+    priors = dict(map(_parse_prior, options.pop("prior")))
+    return options | {
+        "coords": options["coords"] or None,
+        "clustering": getattr(cn, chosen.title())(**given[chosen]),
+        "priors": cn.Priors(**priors),
+    }
+
+
+def require_output(path: Path, *inputs: Path | None) -> None:
+    from cnngp_jax._io.atomic import require_writable
+
+    destination = require_writable(path)
+    if destination.exists() and any(source and destination.samefile(source) for source in inputs):
+        raise ValueError(f"{path} is an input of this command. Write to another file.")
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", text))
+
+
+def _parse_prior(text: str) -> tuple[str, Any]:
+    from dataclasses import fields
+
+    import numpyro.distributions as dist
+
+    import cnngp_jax as cn
+
+    name, _, prior = (part.strip() for part in text.partition("="))
+    names = [field.name for field in fields(cn.Priors)]
+    call = re.fullmatch(r"(\w+)\((.*)\)", prior)
+    if name in names and name != "beta" and _is_number(prior):
+        return name, float(prior)
+    if name in names and call and call[1] in (["Normal"] if name == "beta" else _PRIORS):
+        try:
+            return name, getattr(dist, call[1])(*map(float, call[2].split(",")), validate_args=True)
+        except (TypeError, ValueError):
+            pass
+    raise click.BadParameter(
+        f"cannot use {text!r}. Write one of {', '.join(names)}, then '=', then a number or one of "
+        f"{', '.join(_PRIORS)} with its arguments. beta takes only Normal.",
+        param_hint="--prior",
+    )

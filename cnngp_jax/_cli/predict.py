@@ -1,0 +1,91 @@
+"""`cnngp predict`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import cnngp_jax as cn
+from cnngp_jax._cli.display import show_scores
+from cnngp_jax._cli.options import INPUT, OUTPUT, read, reading_options, require_output
+
+
+@click.command()
+@click.argument("path", metavar="FIT", type=INPUT)
+@click.argument("new", type=INPUT)
+@click.option("--out", type=OUTPUT, required=True, help="A .csv, .csv.gz, .parquet, .nc or .tif.")
+@click.option(
+    "--target",
+    type=click.Choice(["y", "signal", "w"]),
+    default="y",
+    help="A new observation, the same without noise, or the spatial effect alone.",
+)
+@click.option("--back-transform", is_flag=True, help="For log(y) ~ x, predict y and not log(y).")
+@click.option(
+    "--quantile",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    multiple=True,
+    help="Add this quantile. Repeatable.",
+)
+@click.option("--above", type=float, multiple=True, help="Add the chance of exceeding this.")
+@click.option("--regions", metavar="COLUMN", help="The column that labels each region.")
+@click.option("--polygons", type=INPUT, help="A GeoPackage of regions, which has that column.")
+@click.option(
+    "--weights", metavar="COLUMN|NUMBER", default="1", help="Each row's area, for totals."
+)
+@click.option("--regions-out", type=OUTPUT, help="Where to save means and totals over regions.")
+@click.option(
+    "--observed", metavar="COLUMN", help="Score against this column.  [default: the response]"
+)
+@click.option("--joint/--no-joint", default=True, help="Condition new sites on each other too.")
+@click.option("--neighbors", default=30, help="How many sites each new site conditions on.")
+@click.option("--draws", default=500, help="How many draws to simulate.")
+@click.option("--seed", default=0, help="The same seed gives the same prediction.")
+@reading_options
+def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
+    """Predict at the rows or cells of NEW, and score those that hold new values of the response."""
+    from cnngp_jax._io.outputs import require_format, write_table
+    from cnngp_jax._model.table import numbers
+
+    regions_out, polygons = options["regions_out"], options["polygons"]
+    if bool(options["regions"]) != bool(regions_out) or (polygons and not regions_out):
+        raise click.UsageError(
+            "--regions and --regions-out go together, and --polygons needs both."
+        )
+    require_output(out, path, new, polygons)
+    if regions_out:
+        if regions_out.resolve() == out.resolve():
+            raise click.UsageError("--out and --regions-out must be different files.")
+        require_output(regions_out, path, new, polygons)
+        require_format(regions_out, None)
+    fit, table = cn.load(path), read(new, options)
+    require_format(out, fit._observations.space.read(table, strict=False)[0])
+    regions = _regions(table, options) if regions_out else None
+    raw = numbers(table, options["observed"], strict=True) if options["observed"] else None
+    names = ("target", "back_transform", "joint", "neighbors", "draws", "seed")
+    prediction = fit.predict(table, **{name: options[name] for name in names})
+    prediction.save(out, quantiles=options["quantile"], above=options["above"])
+    click.echo(f"Saved {out}")
+    if regions:
+        write_table(regions_out, prediction.aggregate(**regions).reset_index(allow_duplicates=True))
+        click.echo(f"Saved {regions_out}")
+    observed = prediction._held_out(table, raw)
+    if observed is not None:
+        show_scores("Scores at sites that the fit has not seen", prediction, observed)
+
+
+def _regions(table: Any, options: dict[str, Any]) -> dict[str, Any]:
+    from cnngp_jax._io.gis import read_features
+    from cnngp_jax._model.table import column, numbers
+
+    try:
+        weights = float(options["weights"])
+    except ValueError:
+        weights = numbers(table, options["weights"], strict=True)
+    if not options["polygons"]:
+        return {"regions": column(table, options["regions"]), "weights": weights}
+    try:
+        polygons = read_features(options["polygons"], None)
+    except RuntimeError as error:
+        raise ValueError(f"Cannot read {options['polygons']}: {error}") from None
+    return {"regions": polygons.set_index(column(polygons, options["regions"])), "weights": weights}

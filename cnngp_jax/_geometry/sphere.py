@@ -1,0 +1,27 @@
+"""Longitude and latitude as points whose Euclidean distance is the chord, in km."""
+
+import numpy as np
+from scipy.special import cosdg, sindg
+
+from cnngp_jax._types import Array
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+def chordal_points(longitude: Array, latitude: Array) -> Array:
+    """Unlike the arc, the chord keeps every kernel a valid covariance."""
+    # Functions of degrees are exact at the poles and the date line, so those repeats coincide.
+    ring = cosdg(latitude)
+    unit = np.column_stack([ring * cosdg(longitude), ring * sindg(longitude), sindg(latitude)])
+    return EARTH_RADIUS_KM * unit
+
+
+def equal_area_plane(points: Array) -> Array:
+    """Lambert's azimuthal projection of chordal points about their centre, in km."""
+    unit = points / EARTH_RADIUS_KM
+    center = unit.mean(axis=0)
+    center = center / np.linalg.norm(center) if np.linalg.norm(center) > 1e-9 else unit[0]
+    east = np.cross([0, 0, 1], center) if abs(center[2]) < 1 - 1e-12 else np.array([1.0, 0, 0])
+    east = east / np.linalg.norm(east)
+    stretch = np.sqrt(2 / np.maximum(1 + unit @ center, 1e-12))
+    return points @ np.column_stack([east, np.cross(center, east)]) * stretch[:, None]

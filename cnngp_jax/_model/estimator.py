@@ -1,0 +1,104 @@
+"""The scikit-learn adapter."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from cnngp_jax._model.fitting import fit
+from cnngp_jax._types import Array
+
+
+class CNNGPRegressor(RegressorMixin, BaseEstimator):
+    """`fit` as a scikit-learn regressor.
+
+    The columns `coords` of `X`, by position or name, are the coordinates. The others are
+    covariates beside an intercept; any that the earlier ones determine, such as the last column of
+    a one-hot code, are left out. The other arguments are those of `fit`.
+
+    Attributes:
+        fit_: The `Fit`, in which column j of `X` is named `xj`.
+    """
+
+    def __init__(
+        self,
+        coords: Sequence[int | str] = (0, 1),
+        *,
+        lonlat: bool = False,
+        kernel: Any = "exponential",
+        neighbors: int = 15,
+        clustering: Any = "anchored",
+        priors: Any = None,
+        chains: int = 2,
+        warmup: int = 500,
+        draws: int = 1000,
+        n_jobs: int = 1,
+        random_state: Any = 0,
+    ) -> None:
+        self.coords = coords
+        self.lonlat = lonlat
+        self.kernel = kernel
+        self.neighbors = neighbors
+        self.clustering = clustering
+        self.priors = priors
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Sample the posterior."""
+        X, y = validate_data(
+            self,
+            X,
+            y,
+            dtype=np.float64,
+            y_numeric=True,
+            ensure_min_samples=2,
+            ensure_min_features=len(self.coords),
+        )
+        coords = [self._position(column) for column in self.coords]
+        covariates = _independent(X, [j for j in range(X.shape[1]) if j not in coords])
+        options = self.get_params(deep=False)
+        options["coords"] = [f"x{j}" for j in coords]
+        options["seed"] = int(check_random_state(options.pop("random_state")).randint(2**31 - 1))
+        formula = " + ".join(["y ~ 1", *(f"x{j}" for j in covariates)])
+        self.fit_ = fit(formula, _table(X).assign(y=y), progress=False, **options)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The predictive mean, and sd if asked. Site by site, so no row affects another."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        frame = self.fit_.predict(_table(X), joint=False).to_frame()
+        mean, sd = (frame[name].to_numpy(copy=True) for name in ("mean", "sd"))
+        return (mean, sd) if return_std else mean
+
+    def _position(self, column: int | str) -> int:
+        names = list(getattr(self, "feature_names_in_", []))
+        if column in names:
+            return names.index(column)
+        if isinstance(column, str) or not -self.n_features_in_ <= column < self.n_features_in_:
+            raise ValueError(f"X has no column {column!r} to take as a coordinate.")
+        return column % self.n_features_in_
+
+
+def _table(X: Array) -> pd.DataFrame:
+    return pd.DataFrame(X).add_prefix("x")
+
+
+def _independent(X: Array, columns: list[int]) -> list[int]:
+    """The columns that add to the intercept and those before them, leaving one row to spare."""
+    basis, kept = np.full((len(X), 1), len(X) ** -0.5), []
+    for j in columns:
+        rest = X[:, j] - basis @ (basis.T @ X[:, j])
+        rest -= basis @ (basis.T @ rest)
+        if np.linalg.norm(rest) > 1e-9 * np.linalg.norm(X[:, j]) and basis.shape[1] < len(X) - 1:
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+            kept.append(j)
+    return kept

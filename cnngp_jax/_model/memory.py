@@ -1,0 +1,44 @@
+"""Refuse, before any long work, a fit that cannot be held in memory."""
+
+from pathlib import Path
+
+import psutil
+
+from cnngp_jax._sampling.runner import kept_draws_limit
+
+_PROCESS_BYTES = 5e8
+
+
+def memory_limit() -> float:
+    """The machine's memory, or its container's if that is less."""
+    limits = [float(psutil.virtual_memory().total)]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        path = Path("/sys/fs/cgroup") / name
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            limits.append(float(text))
+    return min(limits)
+
+
+def require_memory(
+    rows: int,
+    neighbors: int,
+    coefficients: int,
+    exact: bool,
+    chains: int,
+    iterations: int,
+    workers: int,
+) -> None:
+    """Counts every row as a site. The constants are fitted to measured peaks."""
+    entries = rows * (min(neighbors, rows) + 1)
+    process = _PROCESS_BYTES + entries * (190 if exact else 130) + rows * coefficients * 64
+    parts = {
+        "fewer n_jobs or neighbors, or a subset of the rows": process * (workers + (workers > 1)),
+        "fewer draws": chains * iterations * (coefficients + 8) * 8 * 4,
+        "fewer chains": rows * (chains * 100 + kept_draws_limit(rows) * 8),
+    }
+    needed, limit = sum(parts.values()), memory_limit()
+    if needed > limit:
+        raise MemoryError(
+            f"This fit needs about {needed / 1e9:,.1f} GB, and the machine has "
+            f"{limit / 1e9:.1f} GB. Use {max(parts, key=parts.__getitem__)}."
+        )

@@ -1,0 +1,88 @@
+"""Which columns say where a row is, and how they become points in Euclidean space."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._geometry.sphere import chordal_points
+from cnngp_jax._model.table import coordinates, first_rows
+from cnngp_jax._types import Array, import_extra
+
+
+class Space(NamedTuple):
+    coords: tuple[str, ...]
+    lonlat: bool
+    crs: str | None
+    native: bool  # whether the coordinates are a raster's or a geometry's own
+
+    def read(self, table: pd.DataFrame, strict: bool) -> tuple[pd.DataFrame, str | None]:
+        """A table's coordinate columns, and their CRS."""
+        names, own = self.coords, tuple(table.attrs.get("coords") or ())
+        if own and (self.native or not set(names[:2]) <= set(table.columns)):
+            names = own + names[2:]
+        crs = table.attrs.get("crs") if names[:2] == own else None
+        values = coordinates(table, names, strict)
+        return pd.DataFrame(values, table.index, list(names)), crs or self.crs
+
+    def points(self, columns: pd.DataFrame, crs: str | None) -> Array:
+        values = columns.to_numpy().copy()
+        if crs != self.crs and crs and (self.crs or self.lonlat):
+            transformer = import_extra("pyproj", "gis").Transformer.from_crs(
+                crs, self.crs or "EPSG:4326", always_xy=True
+            )
+            values[:, 0], values[:, 1] = transformer.transform(values[:, 0], values[:, 1])
+        values[~np.isfinite(values)] = np.nan
+        if not self.lonlat:
+            return values
+        _require_degrees(values, columns)
+        return np.hstack([chordal_points(values[:, 0], values[:, 1]), values[:, 2:]])
+
+
+def find_space(
+    table: pd.DataFrame, coords: Sequence[str] | str | None, lonlat: bool | None, crs: Any
+) -> Space:
+    own = tuple(table.attrs.get("coords") or ())
+    names = (
+        (coords,)
+        if isinstance(coords, str)
+        else tuple(coords if coords is not None else own or ("x", "y"))
+    )
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"coords must name one or more different columns, not {names}.")
+    native = bool(own) and names[:2] == own
+    found = table.attrs.get("crs") if native else None
+    if crs is not None:
+        pyproj = import_extra("pyproj", "gis")
+        try:
+            given = pyproj.CRS(crs)
+        except pyproj.exceptions.CRSError:
+            raise ValueError(f"{crs!r} is not a known CRS; give one such as 'EPSG:4326'.") from None
+        if found and not given.equals(found, ignore_axis_order=True):
+            raise ValueError(f"The data have their own CRS, which is not {crs!r}. Leave crs out.")
+        found = found or given.to_wkt()
+    geographic = bool(re.match(r"EPSG:4326$|(?!.*PROJC).*GEOGC", found or "", re.DOTALL))
+    if lonlat and found and not geographic:
+        raise ValueError("lonlat is set, but the CRS of the data is projected. Leave lonlat out.")
+    lonlat = geographic if lonlat is None else bool(lonlat)
+    if lonlat and len(names) < 2:
+        raise ValueError("lonlat needs two coordinates: longitude, then latitude.")
+    return Space(names, lonlat, found, native)
+
+
+def _require_degrees(values: Array, columns: pd.DataFrame) -> None:
+    (longitude, latitude), (east, north) = np.abs(values[:, :2]).T, columns.columns[:2]
+    for name, size in ((east, longitude), (north, latitude)):
+        if np.any(size > 360):
+            raise ValueError(
+                f"{name!r} reaches {np.nanmax(size):,.0f}, so it is not in degrees. "
+                "If the coordinates are projected, leave lonlat out."
+            )
+    if np.any(latitude > 90):
+        raise ValueError(
+            f"The latitude {north!r} is past 90 degrees in "
+            f"{first_rows(columns.index, latitude > 90)}. coords must name longitude, then "
+            "latitude; if they are projected, leave lonlat out."
+        )

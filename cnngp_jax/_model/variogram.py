@@ -1,0 +1,48 @@
+"""The semivariogram of the residuals from the trend, and the one that the fit implies."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from cnngp_jax._approximation.conditionals import host_correlation
+from cnngp_jax._geometry.sites import diameter
+from cnngp_jax._model.result import Fit
+
+_BINS = 16
+_PAIRS_PER_BIN = 500
+
+
+def residual_variogram(fit: Fit) -> pd.DataFrame:
+    """The fit is averaged over the same pairs as the residuals, so any kernel compares fairly."""
+    observations, rng = fit._observations, np.random.default_rng(0)
+    points = observations.points
+    residuals = observations.response - observations.matrix @ fit._posterior.beta.mean(axis=(0, 1))
+    _, tau_sq, field = fit._posterior.for_prediction(fit._kernel, 100)
+
+    # Random pairs alone would leave the short distances of large data empty.
+    first = rng.permutation(len(points))[:2000]
+    pools = [rng.permutation(len(points))[: 1 + len(points) // 4**k] for k in range(10)]
+    near = [
+        pool[KDTree(points[pool]).query(points[first], np.arange(1, min(len(pool), 20) + 1))[1]]
+        for pool in pools
+    ]
+    second = np.hstack([*near, rng.integers(len(points), size=(len(first), 20))])
+    pairs = np.unique(np.sort([np.repeat(first, second.shape[1]), second.ravel()], axis=0), axis=1)
+    pairs = pairs[:, pairs[0] != pairs[1]]
+    lags = points[pairs[0]] - points[pairs[1]]
+    distances = np.linalg.norm(lags, axis=1)
+    correlated = distances[host_correlation(field.at(0), lags) > 0.05]
+    reach = min(diameter(points) / 2, 2 * correlated.max(initial=np.quantile(distances, 0.1)))
+    bins = np.floor(_BINS * np.sqrt(distances / max(reach, 1.01 * distances.min())))
+
+    rows = []
+    for number in np.unique(bins[bins < _BINS]):
+        inside = np.flatnonzero(bins == number)
+        sample = lags[rng.choice(inside, _PAIRS_PER_BIN)]
+        shared = [host_correlation(field.at(k), sample).mean() for k in range(len(tau_sq))]
+        fitted = np.quantile(
+            tau_sq + field.kernels.sigma_sq * (1 - np.array(shared)), [0.025, 0.5, 0.975]
+        )
+        empirical = np.mean(np.diff(residuals[pairs[:, inside]], axis=0) ** 2) / 2
+        rows.append([distances[inside].mean(), empirical, *fitted])
+    return pd.DataFrame(rows, columns=["distance", "empirical", "lower", "fitted", "upper"])
