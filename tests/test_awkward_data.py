@@ -196,7 +196,7 @@ def test_transforms_and_factors_apply_to_new_rows_as_fitted():
 @pytest.mark.parametrize(
     "term",
     [
-        "__import__('os').getcwd()",
+        "{__import__('os').getcwd()}",
         "u.to_csv('out')",
         "np.load('a')",
         "{[i for i in u]}",

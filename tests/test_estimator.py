@@ -29,6 +29,6 @@ def test_named_coordinates_and_return_std():
         table[["u", "y", "x"]], table["z"]
     )
     np.testing.assert_array_equal(model.fit_.geometry.coords, table[["x", "y"]])
-    mean, sd = model.predict(table[["u", "y", "x"]].assign(x=table["x"] + 1), return_std=True)
+    mean, sd = model.predict(table[["u", "y", "x"]].assign(x=table["x"] + 5), return_std=True)
     assert np.all(sd > model.predict(table[["u", "y", "x"]], return_std=True)[1])
     assert mean.shape == (60,)

@@ -65,6 +65,7 @@ def tidy(
     filled = cells != ""
     cells = cells[filled.any(axis=1)]
     cells = _without_footer(cells, filled.sum(axis=1)[cells.index])
+    cells = _without_units(cells)
     kept = [i for i, name in enumerate(names) if name or filled.iloc[:, i].any()]
     columns = [_Column(names[i] or f"column_{i + 1}", cells.iloc[:, i], missing) for i in kept]
     marks = set().union(*(column.marks for column in columns))
@@ -84,6 +85,21 @@ def _without_footer(cells: pd.DataFrame, filled: pd.Series) -> pd.DataFrame:
     if end < len(cells):
         notice(f"Line {cells.index[end]} on is a note ({cells.iloc[end, 0]!r}), and is skipped.")
     return cells.iloc[:end]
+
+
+def _without_units(cells: pd.DataFrame) -> pd.DataFrame:
+    """Drop a first row that has no number, and text over two or more columns of numbers."""
+    if len(cells) < 3 or any(map(is_number, cells.iloc[0])):
+        return cells
+    units = [
+        first
+        for first, *rest in cells[:3].to_numpy().T
+        if first.lower() not in _ALWAYS_MISSING and all(map(is_number, rest))
+    ]
+    if len(units) < 2:
+        return cells
+    notice(f"Line {cells.index[0]} seems to hold units ({units[0]!r}), and is skipped.")
+    return cells[1:]
 
 
 class _Column:

@@ -85,7 +85,7 @@ def _read_workbook(
             raise ValueError("it unpacks to over 1 GiB; convert it to Parquet")
     with pd.ExcelFile(path, engine="openpyxl") as workbook:
         for name in [sheet] if sheet else workbook.sheet_names:
-            cells = workbook.parse(name, header=None, dtype=object, keep_default_na=False)
+            cells = pd.read_excel(workbook, name, header=None, dtype=object, keep_default_na=False)
             if cells.size:
                 break
         if sheet is None and len(workbook.sheet_names) > 1:

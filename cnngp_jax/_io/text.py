@@ -65,7 +65,7 @@ def _decode(content: bytes, encoding: str | None, name: str) -> str:
     if encoding is None and b"\0" in start:
         even, odd = start[::2].count(0), start[1::2].count(0)
         if max(even, odd) < len(start) / 4:
-            raise ValueError("it is not a text file, nor any format that its name suggests")
+            raise ValueError("it has NUL bytes, so it is damaged or not a text file")
         encoding = "utf-16-le" if odd > even else "utf-16-be"
     if encoding is not None:
         return content.decode(encoding)
@@ -73,12 +73,22 @@ def _decode(content: bytes, encoding: str | None, name: str) -> str:
         return content.decode("utf-8")
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
+        # Western text seldom has a run of letters outside ASCII; most other scripts always do.
+        if re.search("[\udc80-\udcff]{4}", content.decode("utf-8", "surrogateescape")):
+            raise ValueError(
+                f"line {line} is neither UTF-8 nor Western European text. Give its encoding "
+                "(--encoding), such as cp1251, gbk, cp932 or cp949"
+            ) from None
         notice(
-            f"{name} is not UTF-8 (line {line}), so it is read as Windows-1252. "
+            f"{name} is not UTF-8 (line {line}), so such bytes are read as Windows-1252. "
             "If names or labels look wrong, give its encoding (--encoding)."
         )
         # Bytes that Windows-1252 lacks stay distinct, so that no two labels merge.
-        return content.decode("cp1252", errors="backslashreplace")
+        return re.sub(
+            "[\udc80-\udcff]",
+            lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "backslashreplace"),
+            content.decode("utf-8", "surrogateescape"),
+        )
 
 
 def _rows(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
