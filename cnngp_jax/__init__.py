@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from cnngp_jax._approximation.geometry import Geometry as Geometry
     from cnngp_jax._approximation.geometry import build_geometry as build_geometry
     from cnngp_jax._approximation.leader import Leader as Leader
-    from cnngp_jax._distribution import CNNGP as CNNGP
     from cnngp_jax._io.fit_file import load as load
     from cnngp_jax._io.tables import read_table as read_table
     from cnngp_jax._model.estimator import CNNGPRegressor as CNNGPRegressor
@@ -22,19 +21,24 @@ if TYPE_CHECKING:
     from cnngp_jax._model.result import Fit as Fit
     from cnngp_jax._model.validation import CrossValidation as CrossValidation
     from cnngp_jax._model.validation import cross_validate as cross_validate
+    from cnngp_jax._numpyro.blocks import gibbs_block as gibbs_block
+    from cnngp_jax._numpyro.blocks import krige as krige
+    from cnngp_jax._numpyro.distribution import CNNGP as CNNGP
+    from cnngp_jax._numpyro.kernel import GibbsKernel as GibbsKernel
     from cnngp_jax._types import DataNotice as DataNotice
     from cnngp_jax._types import ReliabilityWarning as ReliabilityWarning
 
 # Names load on first use, so that the command line's help and worker processes start quickly.
 _HOMES = {
     "Anchored": "_approximation.anchored",
-    "CNNGP": "_distribution",
+    "CNNGP": "_numpyro.distribution",
     "CNNGPRegressor": "_model.estimator",
     "CrossValidation": "_model.validation",
     "DataNotice": "_types",
     "Exact": "_approximation.exact",
     "Fit": "_model.result",
     "Geometry": "_approximation.geometry",
+    "GibbsKernel": "_numpyro.kernel",
     "HexagonalKFold": "_model.folds",
     "Leader": "_approximation.leader",
     "Prediction": "_model.prediction",
@@ -43,7 +47,9 @@ _HOMES = {
     "build_geometry": "_approximation.geometry",
     "cross_validate": "_model.validation",
     "fit": "_model.fitting",
+    "gibbs_block": "_numpyro.blocks",
     "kernels": "kernels",
+    "krige": "_numpyro.blocks",
     "load": "_io.fit_file",
     "plots": "plots",
     "read_table": "_io.tables",

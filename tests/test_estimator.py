@@ -6,6 +6,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import cnngp_jax as cn
 
@@ -32,3 +33,8 @@ def test_named_coordinates_and_return_std():
     mean, sd = model.predict(table[["u", "y", "x"]].assign(x=table["x"] + 5), return_std=True)
     assert np.all(sd > model.predict(table[["u", "y", "x"]], return_std=True)[1])
     assert mean.shape == (60,)
+
+
+@parametrize_with_checks([cn.CNNGPRegressor(method="conjugate", neighbors=4, chains=1, draws=50)])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)

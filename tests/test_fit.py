@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import cnngp_jax as cn
 from cnngp_jax._model.diagnostics import import_arviz
-from cnngp_jax._model.marginals import NormalMarginals
+from cnngp_jax._model.marginals import NormalMarginals, score
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -28,7 +28,12 @@ def quick_fit(data=DATA, formula="z ~ u", **options):
 
 @pytest.fixture(scope="module")
 def long_fit():
-    return quick_fit(draws=10_000)
+    return quick_fit(draws=6000)
+
+
+@pytest.fixture(scope="module", params=["latent", "response"])
+def either_fit(request, long_fit):
+    return long_fit if request.param == "latent" else quick_fit(method="response", draws=500)
 
 
 @pytest.fixture(scope="module")
@@ -65,8 +70,8 @@ def quadrature():
     return mean, np.sqrt(weights @ (np.array(variances) + (means - mean) ** 2))
 
 
-def test_posterior_equals_dense_quadrature(long_fit, quadrature):
-    summary, posterior = long_fit.summary(), long_fit.to_arviz()["posterior"]
+def test_posterior_equals_dense_quadrature(either_fit, quadrature):
+    summary, posterior = either_fit.summary(), either_fit.to_arviz()["posterior"]
     draws = np.dstack([posterior[name] for name in ("beta", "sigma_sq", "tau_sq", "phi")])
     arviz = import_arviz()
     for i, name in enumerate(summary.index):
@@ -76,11 +81,11 @@ def test_posterior_equals_dense_quadrature(long_fit, quadrature):
         assert abs(squares.mean() - sd**2) < 4 * arviz.mcse(squares), name
 
 
-def test_prediction_equals_dense_quadrature(long_fit, quadrature):
-    prediction = long_fit.predict(NEW, neighbors=40, draws=4000)
+def test_prediction_equals_dense_quadrature(either_fit, quadrature):
+    prediction = either_fit.predict(NEW, neighbors=40, draws=4000)
     frame, draws = prediction.to_frame(), prediction.draws()
     mean, sd = quadrature[0][5:], quadrature[1][5:]
-    kept = long_fit._posterior.w[..., 0].size
+    kept = 2 * len(either_fit._posterior.kept_draws)
     for actual_mean, actual_sd in ((frame["mean"], frame["sd"]), (draws.mean(0), draws.std(0))):
         assert np.all(np.abs(actual_mean - mean) < 4 * sd / np.sqrt(kept))
         assert np.all(np.abs(actual_sd - sd) < 4 * sd / np.sqrt(2 * kept))
@@ -92,15 +97,15 @@ def test_results_have_the_documented_shape(long_fit):
     assert list(summary) == ["mean", "sd", "lower", "upper", "ess_bulk", "ess_tail", "r_hat"]
     assert list(long_fit.timings) == ["geometry", "compile", "warmup", "sampling"]
     assert len(import_arviz().summary(long_fit.to_arviz())) == 5
-    assert long_fit._posterior.w[..., 0].size <= 1024
+    assert long_fit._posterior.w[..., 0, 0].size <= 1024
 
 
 def test_running_moments_and_waic_equal_those_of_all_draws():
     fit = quick_fit()
     posterior = fit._posterior
     w = posterior.w.reshape(400, 30)
-    np.testing.assert_allclose(posterior.totals.w.mean, w.mean(axis=0), atol=1e-5)
-    np.testing.assert_allclose(posterior.totals.w.variance, w.var(axis=0), rtol=1e-4)
+    np.testing.assert_allclose(posterior.totals.w[0].mean, w.mean(axis=0), atol=1e-5)
+    np.testing.assert_allclose(posterior.totals.w[0].variance, w.var(axis=0), rtol=1e-4)
     beta, tau_sq = posterior.beta.reshape(400, 2), posterior.parameters["tau_sq"].reshape(400, 1)
     mean = beta[:, :1] + beta[:, 1:] * DATA["u"].to_numpy() + w
     log_likelihood = stats.norm(mean, np.sqrt(tau_sq)).logpdf(DATA["z"])
@@ -112,7 +117,7 @@ def test_prediction_at_observed_sites_is_the_posterior_of_w(long_fit):
     shuffled = DATA.sample(frac=1, random_state=0)
     frame = long_fit.predict(shuffled, target="w").to_frame()
     assert frame.index.equals(shuffled.index)
-    expected = long_fit._posterior.totals.w.mean[shuffled.index]
+    expected = long_fit._posterior.totals.w[0].mean[shuffled.index]
     np.testing.assert_allclose(frame["mean"], expected, atol=1e-5)
 
 
@@ -140,7 +145,7 @@ def test_a_short_run_warns_with_the_remedy():
 
 
 def test_scores_equal_their_definitions():
-    scores = NormalMarginals(np.zeros(3), np.full(3, 2.0)).scores(np.array([1.0, 7.0, np.nan]))
+    scores = score(NormalMarginals(np.zeros(3), np.full(3, 2.0)), np.array([1.0, 7.0, np.nan]))
     cdf, half = stats.norm(0, 2).cdf, 2 * 1.959964
 
     def crps(y):

@@ -17,7 +17,7 @@ from scipy.special import logsumexp
 import cnngp_jax as cn
 from cnngp_jax._io import outputs
 from cnngp_jax._model.diagnostics import import_arviz
-from cnngp_jax._model.marginals import NormalMarginals, response_link
+from cnngp_jax._model.marginals import NormalMarginals, response_link, score
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -84,7 +84,7 @@ def test_back_transformed_marginals_are_lognormal():
     )
     grid = np.arange(0.0005, 200, 0.001)
     crps = 0.001 * np.sum((exact.cdf(grid) - (grid > 4)) ** 2)
-    assert marginals.scores(np.array([4.0]))["crps"] == pytest.approx(crps, rel=1e-3)
+    assert score(marginals, np.array([4.0]))["crps"] == pytest.approx(crps, rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.csv.gz", "a.parquet", "a.nc", "a.tif", "rows.nc"])

@@ -30,11 +30,15 @@ class Conditionals(NamedTuple):
         return cls(values[:, :-1].copy(), values[:, -1].copy())
 
 
-def conditionals(kernel: Kernel, shapes: Neighborhoods, nugget: Array = None) -> Conditionals:
-    """B and F of every neighbourhood, with an optional (count, m + 1) `nugget` on the diagonals."""
+def conditionals(kernel: Kernel, shapes: Neighborhoods, noise_share: Array = None) -> Conditionals:
+    """B and F of every neighbourhood. `noise_share`, (count, m + 1), scales any nugget."""
     count, size = shapes.present.shape
     n_batches = -(-count // max(1, _INLINE_LAPACK_WORK // size**3))
     batch = -(-count // n_batches)
+
+    # Keeps sites that determine each other to working precision from making a matrix singular.
+    double, single = (1e-8, 1e-4) if kernel._smooth else (1e-12, 2e-6)
+    jitter = double if jnp.result_type(float) == jnp.float64 else single
 
     def stack(leaf: Array) -> Array:
         padding = [(0, (n_batches + 1) * batch - count)] + [(0, 0)] * (leaf.ndim - 1)
@@ -43,12 +47,13 @@ def conditionals(kernel: Kernel, shapes: Neighborhoods, nugget: Array = None) ->
     # Each step evaluates the kernel for the next step's batch. Within one step, XLA would fuse the
     # kernel into the filling of the matrices and stop vectorising it, which triples the time.
     def step(packed: Array, inputs: tuple[Array, ...]) -> tuple[Array, Conditionals]:
-        next_offsets, present, nugget = inputs
+        next_offsets, present, share = inputs
+        nugget = jitter + kernel._nugget * (jnp.ones(present.shape) if share is None else share)
         matrices = jax.vmap(_fill_matrix)(packed, present, nugget)
         return pair_correlations(kernel, next_offsets), jax.vmap(_condition_last)(matrices)
 
-    (offsets, present), nugget = jax.tree.map(stack, (shapes, nugget))
-    inputs = (offsets[1:], present[:-1], None if nugget is None else nugget[:-1])
+    (offsets, present), share = jax.tree.map(stack, (shapes, noise_share))
+    inputs = (offsets[1:], present[:-1], None if share is None else share[:-1])
     results = lax.scan(step, pair_correlations(kernel, offsets[0]), inputs)[1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
@@ -63,7 +68,7 @@ def pair_correlations(kernel: Kernel, offsets: Array) -> Array:
     return kernel.correlation([jnp.dot(offsets[:, axis], differences) for axis in axes])
 
 
-def _fill_matrix(packed: Array, present: Array, nugget: Array | None) -> Array:
+def _fill_matrix(packed: Array, present: Array, nugget: Array) -> Array:
     """A missing neighbour is made independent of the rest, so that its weight is zero."""
     size = len(present)
     rows, columns = np.tril_indices(size, -1)
@@ -71,9 +76,7 @@ def _fill_matrix(packed: Array, present: Array, nugget: Array | None) -> Array:
     pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
     both = present[:, None] & present[None, :]
     matrix = jnp.where(both, packed.at[pair].get(mode="promise_in_bounds"), 0.0)
-    # The jitter keeps sites that coincide to working precision from making the matrix singular.
-    diagonal = 1.0 + (1e-12 if packed.dtype == jnp.float64 else 2e-6)
-    return jnp.where(np.eye(size, dtype=bool), diagonal + (0 if nugget is None else nugget), matrix)
+    return jnp.where(np.eye(size, dtype=bool), 1.0 + nugget, matrix)
 
 
 def _condition_last(correlation: Array) -> Conditionals:
@@ -96,12 +99,14 @@ def run_on_host(compiled: Callable[..., Any], shared: Any, items: Any) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-_compiled_conditionals = jax.jit(conditionals)
+_compiled_conditionals = jax.jit(lambda kernel, sites: conditionals(kernel, *sites))
 
 
-def host_conditionals(kernel: Kernel, shapes: Neighborhoods) -> Conditionals:
+def host_conditionals(
+    kernel: Kernel, shapes: Neighborhoods, noise_share: Array = None
+) -> Conditionals:
     """`conditionals` for one-off work outside any trace."""
-    return run_on_host(_compiled_conditionals, kernel, shapes)
+    return run_on_host(_compiled_conditionals, kernel, (shapes, noise_share))
 
 
 def host_correlation(kernel: Kernel, lags: Array) -> Array:

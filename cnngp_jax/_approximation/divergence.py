@@ -53,4 +53,4 @@ def _combination_variance(kernel: Kernel, sites: tuple[Array, Array]) -> Array:
     offsets, weights = sites
     rows, columns = np.tril_indices(weights.shape[1], -1)
     products = weights[:, rows] * weights[:, columns] * pair_correlations(kernel, offsets)
-    return jnp.sum(weights**2, axis=1) + 2 * jnp.sum(products, axis=1)
+    return (1 + kernel._nugget) * jnp.sum(weights**2, axis=1) + 2 * jnp.sum(products, axis=1)

@@ -69,9 +69,7 @@ class Geometry:
     def _check_kernel(self, kernel: Kernel) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError("kernel must be a kernel object, such as kernels.Exponential(...).")
-        anchor = getattr(self.clustering, "kernel", None)
-        if anchor is not None and not kernel._same_kind(anchor):
-            raise ValueError(f"The geometry is anchored at {anchor}, another kind of kernel.")
+        require_compatible(self.clustering, kernel)
 
     def radius_curve(self) -> RadiusCurve:
         """The `radius`, `n_clusters` and `elbow` from which `Leader()` chooses its radius."""
@@ -103,14 +101,20 @@ def build_geometry(
         raise TypeError(
             f"clustering must be Anchored(...), Leader(...) or Exact(), not {clustering!r}."
         )
-    graph, site_index = connect(coords, neighbors, ordering)
+    require_count("neighbors", neighbors, 1, MAX_NEIGHBORS)
+    require_choice("ordering", ordering, ("maxmin", "given"))
+    sites, site_index = distinct_sites(as_points(coords))
+    graph = build_graph(sites, neighbors, maximin=ordering == "maxmin")
     sharing, resolved = clustering._share(graph)
     return Geometry(site_index, resolved, graph, sharing)
 
 
-def connect(coords: ArrayLike, neighbors: int, ordering: str = "maxmin") -> tuple[Graph, Array]:
-    """The graph of the distinct sites, and each row's site."""
-    require_count("neighbors", neighbors, 1, MAX_NEIGHBORS)
-    require_choice("ordering", ordering, ("maxmin", "given"))
-    sites, site_index = distinct_sites(as_points(coords))
-    return build_graph(sites, neighbors, maximin=ordering == "maxmin"), site_index
+def require_compatible(clustering: Clustering, kernel: Kernel) -> None:
+    anchor = getattr(clustering, "kernel", None)
+    if anchor is not None and not kernel._same_kind(anchor):
+        raise ValueError(f"The anchor {anchor} is another kind of kernel than {kernel}.")
+    if isinstance(clustering, Leader) and not kernel._isotropic:
+        raise ValueError(
+            "Anisotropy with leader clustering is not supported, because its clusters ignore "
+            "direction. Use anchored or exact."
+        )

@@ -19,7 +19,8 @@ def show_table(title: str, table: "pd.DataFrame") -> None:
 
 def show_fit(fit: "Fit") -> None:
     click.echo(f"\n{fit}")
-    click.echo(f"WAIC {fit.waic()['waic']:.1f}")
+    if fit._posterior.totals is not None:
+        click.echo(f"WAIC {fit.waic()['waic']:.1f}")
     click.echo(
         "Seconds: " + ", ".join(f"{name} {value:.1f}" for name, value in fit.timings.items())
     )

@@ -50,6 +50,7 @@ def summary(path: Path) -> None:
 @click.command(cls=Command)
 @click.argument("data", type=INPUT)
 @click.option("--out", type=OUTPUT, help="Save each row's held-out prediction: .csv or .parquet.")
+@click.option("--response", help="Which one, of several.")
 @click.option("--folds", default=5, help="The number of folds.")
 @click.option("--hexagons", default=20, help="How many span the longer side.")
 @model_options

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -60,6 +61,29 @@ model_options = _together(
     ),
     click.option("--lonlat/--no-lonlat", default=None, help="Degrees?  [default: from the CRS]"),
     click.option("--crs", help="Such as EPSG:28992, for a file that carries none."),
+    click.option(
+        "--kernel",
+        default="exponential",
+        help="Or matern, matern32, matern52, squared_exponential, spherical; + makes a sum.",
+    ),
+    click.option(
+        "--anisotropy", type=click.Choice(["axes", "rotated"]), help="A decay for each axis."
+    ),
+    click.option(
+        "--family",
+        type=click.Choice(["gaussian", "binomial", "negative_binomial"]),
+        default="gaussian",
+    ),
+    click.option("--trials", metavar="COLUMN|NUMBER", help="For the binomial.  [default: 1]"),
+    click.option("--offset", help="For the negative binomial, such as 'log(area)'."),
+    click.option(
+        "--varying", multiple=True, help="A coefficient that varies in space. Repeatable."
+    ),
+    click.option(
+        "--method",
+        type=click.Choice(["latent", "response", "conjugate"]),
+        help="conjugate gives a first answer in seconds.  [default: latent; response if smooth]",
+    ),
     click.option("--neighbors", default=15, help="How many sites each site conditions on."),
     click.option(
         "--clustering", type=click.Choice(["anchored", "leader", "exact"]), default="anchored"
@@ -74,8 +98,8 @@ model_options = _together(
         help="Such as 'phi=Uniform(1,30)', or 'phi=7' to fix it. Repeatable.",
     ),
     click.option("--chains", default=4, help="The number of chains."),
-    click.option("--warmup", default=500, help="Iterations a chain that are dropped."),
-    click.option("--draws", default=1000, help="Iterations a chain that are kept."),
+    click.option("--warmup", type=int, help="Iterations a chain that are dropped.  [default: 500]"),
+    click.option("--draws", type=int, help="Iterations a chain that are kept.  [default: 1000]"),
     click.option("--seed", default=0, help="The same seed gives the same draws."),
     click.option("--jobs", "n_jobs", default=-1, help="Processes; -1 for one a core."),
     click.option("--progress/--no-progress", default=True, help="Show a progress bar."),
@@ -119,10 +143,13 @@ def fit_arguments(options: dict[str, Any]) -> dict[str, Any]:
     for kind in (kind for kind in given if given[kind] and kind != chosen):
         raise click.UsageError(f"{', '.join(given[kind])} applies only to --clustering {kind}.")
     priors = dict(map(_parse_prior, options.pop("prior")))
+    names, trials = {field.name for field in fields(cn.Priors)} - {"by_name"}, options["trials"]
+    general = {name: priors.pop(name) for name in names & set(priors)}
     return options | {
         "coords": options["coords"] or None,
         "clustering": getattr(cn, chosen.title())(**given[chosen]),
-        "priors": cn.Priors(**priors),
+        "priors": cn.Priors(**general, by_name=priors),
+        "trials": int(trials) if trials and trials.isdigit() else trials,
     }
 
 
@@ -139,24 +166,19 @@ def _is_number(text: str) -> bool:
 
 
 def _parse_prior(text: str) -> tuple[str, Any]:
-    from dataclasses import fields
-
     import numpyro.distributions as dist
 
-    import cnngp_jax as cn
-
     name, _, prior = (part.strip() for part in text.partition("="))
-    names = [field.name for field in fields(cn.Priors)]
     call = re.fullmatch(r"(\w+)\((.*)\)", prior)
-    if name in names and name != "beta" and _is_number(prior):
+    if name != "beta" and _is_number(prior):
         return name, float(prior)
-    if name in names and call and call[1] in (["Normal"] if name == "beta" else _PRIORS):
+    if call and call[1] in (["Normal"] if name == "beta" else _PRIORS):
         try:
             return name, getattr(dist, call[1])(*map(float, call[2].split(",")), validate_args=True)
         except (TypeError, ValueError):
             pass
     raise click.BadParameter(
-        f"cannot use {text!r}. Write one of {', '.join(names)}, then '=', then a number or one of "
+        f"cannot use {text!r}. Write a parameter's name, then '=', then a number or one of "
         f"{', '.join(_PRIORS)} with its arguments. beta takes only Normal.",
         param_hint="--prior",
     )

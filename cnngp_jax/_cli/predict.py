@@ -16,10 +16,10 @@ from cnngp_jax._cli.options import INPUT, OUTPUT, read, reading_options, require
 @click.option("--out", type=OUTPUT, required=True, help="A .csv, .csv.gz, .parquet, .nc or .tif.")
 @click.option(
     "--target",
-    type=click.Choice(["y", "signal", "w"]),
     default="y",
-    help="A new observation, the same without noise, or the spatial effect alone.",
+    help="y: a new observation; signal: its expected value; w; or a varying coefficient.",
 )
+@click.option("--response", help="Which one, of several.")
 @click.option("--back-transform", is_flag=True, help="For log(y) ~ x, predict y and not log(y).")
 @click.option(
     "--quantile",
@@ -62,7 +62,7 @@ def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
     require_format(out, fit._observations.space.read(table, strict=False)[0])
     regions = _regions(table, options) if regions_out else None
     raw = numbers(table, options["observed"], strict=True) if options["observed"] else None
-    names = ("target", "back_transform", "joint", "neighbors", "draws", "seed")
+    names = ("target", "response", "back_transform", "joint", "neighbors", "draws", "seed")
     prediction = fit.predict(table, **{name: options[name] for name in names})
     prediction.save(out, quantiles=options["quantile"], above=options["above"])
     click.echo(f"Saved {out}")

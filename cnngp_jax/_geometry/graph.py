@@ -31,18 +31,22 @@ class Neighborhoods(NamedTuple):
     present: Array  # (count, m + 1), false for a missing neighbour
 
 
-def build_graph(sites: Array, m: int, maximin: bool = True) -> Graph:
-    """Order distinct `sites` and give each its (at most) m nearest earlier ones."""
+def build_graph(sites: Array, m: int, maximin: bool = True, metric: Array = None) -> Graph:
+    """Order distinct `sites` and give each its (at most) m nearest earlier ones.
+
+    Distances are between `sites @ metric`, if one is given.
+    """
     n = len(sites)
-    order = maximin_order(sites) if maximin else np.arange(n)
-    ordered = sites[order]
+    seen = sites if metric is None else sites @ metric
+    order = maximin_order(seen) if maximin else np.arange(n)
+    ordered = seen[order]
     earlier = nearest_earlier(ordered, max(1, min(m, n - 1)))
     earlier = np.where(earlier == ABSENT, np.arange(n, dtype=np.int32)[:, None], earlier)
     rank_of_slot = spatial_order(ordered)
     sequence = np.argsort(rank_of_slot).astype(np.uint32)
     site_of_slot = order[rank_of_slot]
     return Graph(
-        points=ordered[rank_of_slot],
+        points=sites[site_of_slot],
         neighbors=sequence[earlier[rank_of_slot]],
         sequence=sequence,
         site_of_slot=site_of_slot.astype(np.uint32),

@@ -44,7 +44,8 @@ def diameter(points: Array) -> float:
 
 
 def close_spacing(sites: Array) -> float:
-    """The distance within which a tenth of the sites (at least two in all) have another."""
+    """The distance within which a tenth of the distinct sites (at least two) have another."""
+    sites = distinct_sites(sites)[0]
     probes = sites[np.lexsort(sites.T)[:: max(1, len(sites) // 20_000)]]
     return float(np.quantile(KDTree(sites).query(probes, k=2)[0][:, 1], 0.1))
 

@@ -11,17 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from cnngp_jax._io.atomic import replacing
-from cnngp_jax._io.stored import (
-    Arrays,
-    describe_kernel,
-    restore_geometry,
-    restore_kernel,
-    store_geometry,
-)
+from cnngp_jax._io.stored import Arrays, describe, restore, restore_geometries, store_geometries
+from cnngp_jax._model.choices import Model
 from cnngp_jax._model.design import learn_design
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.posterior import Posterior
-from cnngp_jax._model.result import Fit
+from cnngp_jax._model.result import Fit, variable_name
 from cnngp_jax._model.space import Space
 from cnngp_jax._model.terms import parse_formula
 from cnngp_jax._sampling.moments import Moments, Totals
@@ -34,14 +29,19 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     observations, posterior = fit._observations, fit._posterior
     arrays: Arrays = {
         "coordinates": observations.coordinates,
+        "responses": observations.responses.to_numpy(),
+        "exposure": observations.exposure,
         "kept_draws": posterior.kept_draws,
-        "w": posterior.w,
-        "w_mean": posterior.totals.w.mean,
-        "w_variance": posterior.totals.w.variance,
-        "log_likelihood_mean": posterior.totals.log_likelihood.mean,
-        "log_likelihood_variance": posterior.totals.log_likelihood.variance,
-        "likelihood_mean": posterior.totals.likelihood,
     }
+    if posterior.totals is not None:
+        fields, log_likelihood, likelihood = posterior.totals
+        arrays.update(
+            w=posterior.w,
+            w_moments=np.array(fields),
+            log_likelihood_moments=np.array(log_likelihood),
+            likelihood_mean=likelihood,
+        )
+    store_geometries(fit._geometries, arrays)
     covariates = []
     for number, (name, values) in enumerate(observations.covariates.items()):
         labelled = isinstance(values.dtype, pd.CategoricalDtype)
@@ -51,12 +51,13 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         )
     description = {
         "formula": observations.formula,
-        "response": observations.response_name,
+        "responses": list(observations.responses),
+        "model": observations.model._asdict(),
         "covariates": covariates,
         "space": observations.space._asdict(),
         "same_site": observations.same_site,
-        "kernel": describe_kernel(fit._kernel),
-        "clustering": store_geometry(fit.geometry, arrays),
+        "kernels": describe(fit._kernels),
+        "clusterings": describe(tuple(geometry.clustering for geometry in fit._geometries)),
         "parameters": list(posterior.parameters),
         "divergences": fit._divergences,
         "fixed": fit._fixed,
@@ -101,9 +102,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
 def _restore(tree: Any) -> Fit:
     arrays = {name: values.to_numpy() for name, values in tree[_GROUP].data_vars.items()}
     description = json.loads(tree[_GROUP].attrs["description"])
-    geometry = restore_geometry(description["clustering"], arrays)
-    response = tree["observed_data"]["y"].to_numpy()
-    covariates = pd.DataFrame(index=pd.RangeIndex(len(response)))
+    geometries = tuple(restore_geometries(restore(description["clusterings"]), arrays))
+    covariates = pd.DataFrame(index=pd.RangeIndex(len(arrays["responses"])))
     for number, covariate in enumerate(description["covariates"]):
         values, levels = arrays[f"covariate_{number}"], covariate["levels"]
         covariates[covariate["name"]] = (
@@ -111,41 +111,42 @@ def _restore(tree: Any) -> Fit:
         )
     # Learning the transforms again from the same columns keeps formulaic's state out of the file.
     design, matrix = learn_design(parse_formula(description["formula"])[1], covariates)
-    draws = tree["posterior"]
-    if design.names != draws["coefficient"].to_numpy().tolist():
-        raise LookupError("its formula does not give its coefficients")
-    space = Space(**description["space"] | {"coords": tuple(description["space"]["coords"])})
+    model, space = description["model"], description["space"]
     observations = Observations(
         description["formula"],
-        space,
+        Model(**model | {"varying": tuple(model["varying"])}),
+        Space(**space | {"coords": tuple(space["coords"])}),
         arrays["coordinates"],
         covariates,
         design,
         matrix,
-        description["response"],
-        response,
-        geometry.coords[geometry.site_index],
+        pd.DataFrame(arrays["responses"], columns=description["responses"]),
+        arrays["exposure"],
+        geometries[0].coords[geometries[0].site_index],
         description["same_site"],
     )
+    draws, totals = tree["posterior"], None
+    if observations.coefficient_names != draws["coefficient"].to_numpy().tolist():
+        raise LookupError("its formula does not give its coefficients")
+    if "w" in arrays:
+        fields = tuple(Moments(*moments) for moments in arrays["w_moments"])
+        totals = Totals(
+            fields, Moments(*arrays["log_likelihood_moments"]), arrays["likelihood_mean"]
+        )
     posterior = Posterior(
         draws["beta"].to_numpy(),
-        {name: draws[name].to_numpy() for name in description["parameters"]},
+        {name: draws[variable_name(name)].to_numpy() for name in description["parameters"]},
         {name: values.to_numpy() for name, values in tree["sample_stats"].data_vars.items()},
         arrays["kept_draws"],
-        arrays["w"],
-        Totals(
-            Moments(arrays["w_mean"], arrays["w_variance"]),
-            Moments(arrays["log_likelihood_mean"], arrays["log_likelihood_variance"]),
-            arrays["likelihood_mean"],
-        ),
+        arrays.get("w"),
+        totals,
     )
-    kernel = restore_kernel(description["kernel"])
-    center, tails = description["divergences"]
+    kernels, (center, tails) = restore(description["kernels"]), description["divergences"]
     return Fit(
-        geometry,
         description["timings"],
+        geometries,
+        kernels,
         observations,
-        kernel,
         posterior,
         (center, tails),
         description["fixed"],

@@ -83,13 +83,13 @@ def _read_workbook(
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_TEXT_BYTES:
             raise ValueError("it unpacks to over 1 GiB; convert it to Parquet")
-    with pd.ExcelFile(path, engine="openpyxl") as workbook:
-        for name in [sheet] if sheet else workbook.sheet_names:
-            cells = pd.read_excel(workbook, name, header=None, dtype=object, keep_default_na=False)
-            if cells.size:
-                break
-        if sheet is None and len(workbook.sheet_names) > 1:
-            notice(f"Reading sheet {name!r} of {workbook.sheet_names}; layer (--layer) chooses.")
+    options = {"header": None, "dtype": object, "keep_default_na": False, "engine": "openpyxl"}
+    sheets = pd.read_excel(path, [sheet] if sheet else None, **options)
+    name, cells = max(sheets.items(), key=lambda item: item[1].size)
+    if len(sheets) > 1:
+        notice(
+            f"Reading {name!r}, the largest of the sheets {list(sheets)}; layer (--layer) chooses."
+        )
 
     def spelled(cell: object) -> str:
         # With its exponent a stored number cannot be taken for one with a thousands mark.

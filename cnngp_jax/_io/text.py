@@ -74,7 +74,10 @@ def _decode(content: bytes, encoding: str | None, name: str) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         # Western text seldom has a run of letters outside ASCII; most other scripts always do.
-        if re.search("[\udc80-\udcff]{4}", content.decode("utf-8", "surrogateescape")):
+        if re.search(
+            "[\udc80-\udcff]{4}|[\udc81-\udc84].[\udc81-\udc84]",
+            content.decode("utf-8", "surrogateescape"),
+        ):
             raise ValueError(
                 f"line {line} is neither UTF-8 nor Western European text. Give its encoding "
                 "(--encoding), such as cp1251, gbk, cp932 or cp949"

@@ -99,25 +99,23 @@ def learn_design(side: Side, cleaned: pd.DataFrame) -> tuple[Design, Array]:
     return Design(matrix.model_spec, levels, names), values
 
 
-def evaluate_response(side: Side, table: pd.DataFrame) -> pd.DataFrame:
-    """One column a response, NaN where it is missing."""
-    responses = {}
-    raw = pd.DataFrame({name: numbers(table, name, strict=True) for name in side.columns})
+def evaluate_response(side: Side, table: pd.DataFrame, strict: bool = True) -> Array:
+    """One term, NaN where a column of it is missing. If `strict`, it must be finite elsewhere."""
+    name, result = str(side.formula[0]), np.full(len(table), np.nan)
     if not side.columns:
         raise ValueError("The formula's left side must name a column.")
-    if len(side.formula) > 1:
-        raise ValueError("The formula must have one response.")
+    raw = pd.DataFrame({column: numbers(table, column, strict) for column in side.columns})
     observed = raw.notna().all(axis=1).to_numpy()
-    if not observed.any():
-        raise ValueError(f"The response {side.columns} is missing in every row.")
-    name = str(side.formula[0])
-    values = np.asarray(_evaluate(side.formula, raw[observed]), dtype=np.float64)
-    if values.shape[1] != 1:
-        raise ValueError(f"The response {name!r} must be one numeric column.")
-    require_finite(values[:, 0], table.index[observed], f"The response {name!r}")
-    responses[name] = np.full(len(table), np.nan)
-    responses[name][observed] = values[:, 0]
-    return pd.DataFrame(responses, index=table.index)
+    if observed.any():
+        values = np.asarray(_evaluate(side.formula, raw[observed]), dtype=np.float64)
+        if values.shape[1] != 1:
+            raise ValueError(f"{name!r} must be one numeric column.")
+        result[observed] = values[:, 0]
+    if strict:
+        if not observed.any():
+            raise ValueError(f"{name!r} is missing in every row.")
+        require_finite(result[observed], table.index[observed], repr(name))
+    return result
 
 
 def require_full_rank(matrix: Array, names: list[str]) -> None:

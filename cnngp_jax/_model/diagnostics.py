@@ -51,7 +51,7 @@ def summarize(names: list[str], draws: Array) -> pd.DataFrame:
         index=names,
     )
     table[["ess_bulk", "ess_tail", "r_hat"]] = np.nan
-    moving = np.ptp(flat, axis=0) > 0
+    moving = np.ptp(flat, axis=0) > 1e-14 * np.abs(flat[0])
     if draws.shape[1] >= 8 and moving.any():
         arviz, draws = import_arviz(), draws[..., moving]
         # ArviZ takes a tiny range for a constant, and wants two chains for R-hat.
@@ -70,7 +70,7 @@ def _dataset(draws: Array) -> xr.Dataset:
     return xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
 
 
-def warn_if_unconverged(summary: pd.DataFrame, draws: int) -> None:
+def warn_if_unconverged(summary: pd.DataFrame, draws: int, smooth: bool) -> None:
     """`summary` holds the sampled parameters only."""
     ess = summary[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
     problems = []
@@ -87,6 +87,11 @@ def warn_if_unconverged(summary: pd.DataFrame, draws: int) -> None:
         problems.append(
             f"{ess.idxmin()} has only {ess.min():.0f} effective draws, fewer than {MIN_ESS}, so "
             f"its interval is rough. Run again with draws={enough}."
+        )
+    if problems and smooth:
+        problems.append(
+            "Under a smooth kernel w mixes slowly; a rougher one avoids that, as does "
+            "method='response' where it applies."
         )
     if problems:
         caution(" ".join(problems))
@@ -108,7 +113,15 @@ def warn_if_inexact(clustering: Clustering, divergence: float) -> None:
     )
 
 
-def warn_of_failures(failed: Array) -> None:
+def warn_of_failures(statistics: dict[str, Array]) -> None:
+    diverged, failed = (
+        statistics.get(name, np.zeros(1)) for name in ("diverging", "failed_factorization")
+    )
+    if diverged.mean() > 0.01:
+        caution(
+            f"{diverged.sum():,} of {diverged.size:,} NUTS transitions diverged, so part of the "
+            "posterior may be missed. Use a longer warmup, or tighter priors on tau_sq and phi."
+        )
     if failed.mean() > 0.01:
         caution(
             f"{failed.sum():,} of {failed.size:,} proposals were rejected because a covariance "

@@ -30,19 +30,23 @@ class CNNGPRegressor(RegressorMixin, BaseEstimator):
         *,
         lonlat: bool = False,
         kernel: Any = "exponential",
+        anisotropy: str | None = None,
         neighbors: int = 15,
+        method: str | None = None,
         clustering: Any = "anchored",
         priors: Any = None,
         chains: int = 2,
-        warmup: int = 500,
-        draws: int = 1000,
+        warmup: int | None = None,
+        draws: int | None = None,
         n_jobs: int = 1,
         random_state: Any = 0,
     ) -> None:
         self.coords = coords
         self.lonlat = lonlat
         self.kernel = kernel
+        self.anisotropy = anisotropy
         self.neighbors = neighbors
+        self.method = method
         self.clustering = clustering
         self.priors = priors
         self.chains = chains

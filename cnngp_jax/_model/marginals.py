@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 from scipy.stats import norm
 
 from cnngp_jax._types import Array
@@ -29,6 +30,9 @@ _UNDOABLE = {
     "log1p": Link(np.log1p, np.expm1),
     "sqrt": Link(np.sqrt, lambda value: np.maximum(value, 0) ** 2),
 }
+
+
+MEAN_LINKS = {"binomial": Link(logit, expit), "negative_binomial": _UNDOABLE["log"]}
 
 
 def response_link(response: str) -> Link | None:
@@ -66,26 +70,16 @@ class NormalMarginals(NamedTuple):
         if self.link is not None:
             with np.errstate(all="ignore"):
                 modelled = self.link.forward(threshold)
-            threshold = np.where(np.isnan(modelled) & ~np.isnan(threshold), -np.inf, modelled)
+            # A threshold outside the link's range is passed always, or never.
+            beyond = np.where(threshold > 0, np.inf, -np.inf)
+            threshold = np.where(np.isnan(modelled) & ~np.isnan(threshold), beyond, modelled)
         return norm.sf((threshold - self.location) / self.scale)
 
-    def scores(self, observed: Array) -> pd.Series:
-        """Mean scores (Gneiting and Raftery 2007) over the rows that have both values."""
-        usable = usable_rows(observed, self.location)
-        rows, observed = self.at(usable), observed[usable]
-        error = observed - rows.moments()[0]
-        lower, upper = rows.quantile(ALPHA / 2), rows.quantile(1 - ALPHA / 2)
-        outside = np.maximum(lower - observed, 0) + np.maximum(observed - upper, 0)
-        return pd.Series(
-            {
-                "mae": np.mean(np.abs(error)),
-                "rmse": np.sqrt(np.mean(error**2)),
-                "crps": np.mean(rows._crps(observed)),
-                "interval_score": np.mean(upper - lower + 2 / ALPHA * outside),
-                "coverage": np.mean(outside == 0),
-                "width": np.mean(upper - lower),
-            }
-        )
+    def pit(self, observed: Array) -> Array:
+        return 1 - self.exceedance(observed)
+
+    def losses(self, observed: Array) -> dict[str, Array]:
+        return {"crps": self._crps(observed)}
 
     def _crps(self, observed: Array) -> Array:
         if self.link is None:
@@ -108,8 +102,34 @@ class NormalMarginals(NamedTuple):
         return sum(weight * function(self._reported(node)) for node, weight in pairs)
 
 
-def usable_rows(observed: Array, predicted: Array) -> Array:
-    usable = np.isfinite(observed) & np.isfinite(predicted)
+def row_scores(marginals: Any, observed: Array) -> pd.DataFrame:
+    mean, sd = marginals.moments()
+    lower, upper = marginals.quantile(ALPHA / 2), marginals.quantile(1 - ALPHA / 2)
+    return pd.DataFrame(
+        {"mean": mean, "sd": sd, "lower": lower, "upper": upper} | marginals.losses(observed)
+    )
+
+
+def mean_scores(observed: Array, rows: pd.DataFrame) -> pd.Series:
+    """The scores of Gneiting and Raftery (2007), from the output of `row_scores`."""
+    error, width = observed - rows["mean"], rows["upper"] - rows["lower"]
+    outside = np.maximum(rows["lower"] - observed, 0) + np.maximum(observed - rows["upper"], 0)
+    scores = {
+        "mae": np.mean(np.abs(error)),
+        "rmse": np.sqrt(np.mean(error**2)),
+        "crps": rows["crps"].mean(),
+        "interval_score": np.mean(width + 2 / ALPHA * outside),
+        "coverage": np.mean(outside == 0),
+        "width": width.mean(),
+    }
+    return pd.Series(
+        scores | {name: rows[name].mean() for name in ("log_loss", "brier") if name in rows}
+    )
+
+
+def score(marginals: Any, observed: Array) -> pd.Series:
+    """Over the rows that have both an observed value and a prediction."""
+    usable = np.isfinite(observed) & np.isfinite(marginals.location)
     if not usable.any():
         raise ValueError("No row has both an observed value and a prediction.")
-    return usable
+    return mean_scores(observed[usable], row_scores(marginals.at(usable), observed[usable]))

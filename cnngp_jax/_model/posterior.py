@@ -1,80 +1,117 @@
 """What the chains produced, in the user's order and units."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
 
 import jax
 import numpy as np
 
 from cnngp_jax._geometry.graph import Graph
-from cnngp_jax._prediction.stream import FieldPosterior
+from cnngp_jax._kernels.base import Kernel, from_free
+from cnngp_jax._sampling.assembly import Basis
 from cnngp_jax._sampling.moments import Totals, pool
 from cnngp_jax._sampling.runner import Run
-from cnngp_jax._sampling.target import Basis, Target
+from cnngp_jax._sampling.state import Position
+from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
-from cnngp_jax.kernels import Kernel
+
+_SITES_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
 class Posterior:
-    beta: Array  # (chains, draws, p)
+    beta: Array  # (chains, draws, coefficients)
     parameters: dict[str, Array]  # each (chains, draws)
     statistics: dict[str, Array]  # of the sampler, each (chains, draws)
     kept_draws: Array  # (kept,) the draws whose w is kept
-    w: Array  # (chains, kept, sites) float32
-    totals: Totals
+    w: Array | None  # (chains, kept, fields, sites) float32; None where w is integrated out
+    totals: Totals | None
 
     def thinned(self) -> "Posterior":
         """Only the draws whose w is kept."""
-        beta, parameters, statistics = jax.tree.map(
-            lambda draws: draws[:, self.kept_draws], (self.beta, self.parameters, self.statistics)
-        )
-        parameters = {name: parameters[name] for name in self.parameters}
-        return Posterior(
-            beta, parameters, statistics, np.arange(len(self.kept_draws)), self.w, self.totals
+        return replace(
+            self,
+            beta=self.beta[:, self.kept_draws],
+            parameters={name: draws[:, self.kept_draws] for name, draws in self.parameters.items()},
+            statistics={name: draws[:, self.kept_draws] for name, draws in self.statistics.items()},
+            kept_draws=np.arange(len(self.kept_draws)),
         )
 
-    def for_prediction(self, kernel: Kernel, most: int) -> tuple[Array, Array, FieldPosterior]:
-        """beta, tau_sq and the field at no more than `most` of the kept draws.
-
-        beta and w are shifted so that their means are those of all draws, not just of these.
-        """
-        total = self.w.shape[0] * self.w.shape[1]
+    def choose(self, most: int) -> tuple[Array, Array]:
+        """The chain, and the position among the kept, of at most that many draws spread evenly."""
+        total = len(self.beta) * len(self.kept_draws)
         chosen = np.linspace(0, total - 1, min(most, total)).round().astype(int)
-        chain, kept = np.divmod(chosen, self.w.shape[1])
-        draw = self.kept_draws[kept]
-        beta, w = self.beta[chain, draw], np.empty((self.w.shape[2], len(chosen)), np.float32)
-        for start in range(0, len(w), 4096):
-            part = self.w[chain, kept, start : start + 4096]
-            shift = self.totals.w.mean[start : start + 4096] - part.mean(axis=0, dtype=np.float64)
-            w[start : start + 4096] = (part + shift).T
-        beta = beta + self.beta.mean(axis=(0, 1)) - beta.mean(axis=0)
-        values = {name: draws[chain, draw] for name, draws in self.parameters.items()}
-        tau_sq = values.pop("tau_sq")
-        return beta, tau_sq, FieldPosterior(w, replace(kernel, **values))
+        return np.divmod(chosen, len(self.kept_draws))
+
+    def values(self, chosen: tuple[Array, Array]) -> dict[str, Array]:
+        index = chosen[0], self.kept_draws[chosen[1]]
+        return {"beta": self.beta[index]} | {
+            name: draws[index] for name, draws in self.parameters.items()
+        }
+
+    def centered_w(self, chosen: tuple[Array, Array], k: int) -> Array:
+        """Field k's chosen draws, (sites, draws), shifted to have the mean of all draws."""
+        assert self.w is not None
+        assert self.totals is not None
+        w = np.empty((self.w.shape[-1], len(chosen[0])), np.float32)
+        for start in range(0, len(w), _SITES_AT_ONCE):
+            sites = slice(start, start + _SITES_AT_ONCE)
+            part = self.w[*chosen, k, sites]
+            w[sites] = (
+                part + (self.totals.w[k].mean[sites] - part.mean(axis=0, dtype=np.float64))
+            ).T
+        return w
 
 
-def collect(run: Run, target: Target, basis: Basis, graph: Graph) -> Posterior:
-    trace = run.trace(run.warmup)
-    parameters = {"sigma_sq": trace.sigma_sq, "tau_sq": trace.tau_sq}
-    sampled = sorted(target.correlation_priors)
-    parameters["phi"] = (
-        np.exp(trace.theta[..., sampled.index("phi")])
-        if "phi" in sampled
-        else np.full_like(trace.sigma_sq, target.kernel.phi)
+def kernel_draws(template: Kernel, values: dict[str, Array], label: str) -> Kernel:
+    own = {name: values.get(name + label) for name in template._parameters()}
+    if "noise_ratio" in own:
+        own["noise_ratio"] = values["tau_sq"] / values["sigma_sq"]
+    return template._with(own)
+
+
+def loading_name(labels: list[str], g: int, k: int) -> str:
+    return f"loading{labels[g][:-1]}, {labels[k][1:]}"
+
+
+def name_parameters(draws: Position, target: Target, labels: list[str]) -> dict[str, Array]:
+    named = {}
+    for k, (field, label) in enumerate(zip(target.fields, labels, strict=True)):
+        named["sigma_sq" + label] = draws.sigma_sq[k]
+        if k < len(draws.tau_sq):
+            named["tau_sq" + label] = draws.tau_sq[k]
+        sampled = sorted(field.priors)
+        for name, value in list(field.kernel._parameters().items())[1:]:
+            if name in sampled:
+                value = from_free(name, draws.theta[k][..., sampled.index(name)])
+            if name != "noise_ratio":
+                named[name + label] = value + 0 * draws.sigma_sq[k]
+    for k, g in combinations(range(len(draws.tau_sq)), 2):
+        named[loading_name(labels, g, k)] = draws.loadings[..., g, k]
+    return named | ({} if draws.dispersion is None else {"dispersion": draws.dispersion})
+
+
+def collect(run: Run, target: Target, basis: Basis, graph: Graph, labels: list[str]) -> Posterior:
+    trace, kept = run.trace(run.warmup), sorted(run.kept)
+    failure = "diverging" if target.columns is None else "failed_factorization"
+    posterior = Posterior(
+        basis.to_user(trace.position.beta),
+        name_parameters(trace.position, target, labels),
+        {"acceptance_rate": trace.acceptance, failure: trace.failed},
+        np.array(kept),
+        None,
+        None,
     )
-    draws = sorted(run.kept)
-    w = np.empty((len(run.chains), len(draws), len(graph.sequence)), dtype=np.float32)
-    for position, draw in enumerate(draws):
-        w[:, position] = run.kept[draw][:, graph.slot_of_site]
-    totals, rows = pool([chain.totals for chain in run.chains]), np.argsort(basis.row_order)
-    return Posterior(
-        beta=basis.to_user(trace.beta),
-        parameters=parameters,
-        statistics={"acceptance_rate": trace.acceptance, "failed_factorization": trace.failed},
-        kept_draws=np.array(draws),
-        w=w,
-        totals=Totals(
-            jax.tree.map(lambda leaf: leaf[graph.slot_of_site], totals.w),
-            *jax.tree.map(lambda leaf: leaf[rows], totals[1:]),
-        ),
+    if target.columns is None:
+        return posterior
+    w = np.empty((len(run.chains), len(kept), len(labels), len(graph.sequence)), dtype=np.float32)
+    for position, draw in enumerate(kept):
+        w[:, position] = run.kept[draw][..., graph.slot_of_site]
+    by_chain: list[Any] = [chain.totals for chain in run.chains]
+    totals, rows = pool(by_chain), np.argsort(basis.row_order)
+    totals = Totals(
+        jax.tree.map(lambda leaf: leaf[graph.slot_of_site], totals.w),
+        *jax.tree.map(lambda leaf: leaf[rows], totals[1:]),
     )
+    return replace(posterior, w=w, totals=totals)

@@ -2,25 +2,34 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
+from scipy.special import expit
 
+from cnngp_jax._model.count_marginals import CountMarginals
 from cnngp_jax._model.design import evaluate_response
-from cnngp_jax._model.marginals import ALPHA, Link, NormalMarginals
+from cnngp_jax._model.families import read_exposure
+from cnngp_jax._model.marginals import ALPHA, MEAN_LINKS, NormalMarginals, response_link, score
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.predictor import Predictor
 from cnngp_jax._model.regions import label_membership, polygon_membership, summarize_regions
 from cnngp_jax._model.table import first_rows
-from cnngp_jax._model.terms import parse_formula
+from cnngp_jax._model.terms import Side, parse_formula, split_terms
 from cnngp_jax._types import Array, caution, notice
 
 TARGETS = ("y", "signal", "w")
 _MAX_DRAW_BYTES = 2**31
 _MANY_OUT_OF_RANGE = 0.1
+
+
+class Question(NamedTuple):
+    target: str
+    response: int
+    back_transform: bool
 
 
 class Prediction:
@@ -31,25 +40,28 @@ class Prediction:
         predictor: Predictor,
         observations: Observations,
         table: pd.DataFrame,
-        target: str,
-        link: Link | None,
+        question: Question,
     ) -> None:
-        self._predictor, self._observations, self._target = predictor, observations, target
+        self._predictor, self._observations, self._question = predictor, observations, question
         self._coords, self._crs = observations.space.read(table, strict=False)
-        self._index = table.index
-        points = observations.space.points(self._coords, self._crs)
-        matrix = np.zeros((len(table), len(observations.design.names)))
-        if target != "w":
-            matrix = observations.design.matrix(table)
-        self._usable = self._usable_rows(np.hstack([points, matrix]))
+        self._index, target = table.index, question.target
+        self._family = observations.model.family if target in ("y", "signal") else "gaussian"
+        self._link = MEAN_LINKS.get(self._family)
+        if question.back_transform and self._family == "gaussian":
+            self._link = response_link(observations.responses.columns[question.response])
+        points, matrix = observations.space.points(self._coords, self._crs), self._design(table)
+        self._exposure = np.zeros(len(table))
+        if self._family == "negative_binomial" or (self._family, target) == ("binomial", "y"):
+            self._exposure = read_exposure(observations.model, table, strict=False)
+        self._usable = self._usable_rows(np.column_stack([points, matrix, self._exposure]))
         self._points, self._matrix = points[self._usable], matrix[self._usable]
         self._warn_if_out_of_range()
-        location, scale = np.full((2, len(table)), np.nan)
-        noise = predictor.tau_sq.mean() if target == "y" else 0.0
-        for rows, (expected, _, variance) in predictor.signal(self._points, self._matrix):
-            location[self._usable[rows]] = expected.mean(axis=1)
-            scale[self._usable[rows]] = np.sqrt(expected.var(axis=1) + variance + noise)
-        self._marginals = NormalMarginals(location, scale, link)
+        location, variance = np.empty((2, len(self._usable)))
+        for rows, field in predictor.signal(self._points, self._matrix):
+            location[rows] = field.expected.mean(axis=1)
+            variance[rows] = field.expected.var(axis=1) + field.variance
+        spread = None if predictor.spread is None else predictor.spread.mean()
+        self._marginals = self._marginals_of(location, variance, spread)
 
     def to_frame(
         self, *, quantiles: Sequence[float] = (), above: Sequence[float] = ()
@@ -78,18 +90,20 @@ class Prediction:
     def score(self, observed: ArrayLike) -> pd.Series:
         """mae, rmse, crps, interval_score, coverage and width, over the rows that have values.
 
+        Counts add `log_loss`, and the binomial `brier`.
+
         `observed` is on the prediction's scale: for `log(y) ~ x`, pass `log(y)` unless it was
         back-transformed. A Series is matched by its index, anything else by position.
         Warns if plain regression scores better.
         """
-        scores = self._marginals.scores(self._aligned(observed))
-        if self._target == "y":
+        scores = score(self._marginals, self._aligned(observed))
+        if self._question.target == "y":
             warn_if_beaten(scores, self.baseline_score(observed))
         return scores
 
     def baseline_score(self, observed: ArrayLike) -> pd.Series:
         """The same scores for plain regression: the same formula, with no spatial term."""
-        return self._baseline().scores(self._aligned(observed))
+        return score(self._baseline(), self._aligned(observed))
 
     def draws(self) -> Array:
         """The draws, of shape (draws, rows). Refused past 2 GiB."""
@@ -122,34 +136,64 @@ class Prediction:
         return summarize_regions(membership, sizes, means, self._draws(), n_draws)
 
     def __repr__(self) -> str:
-        return f"Prediction of {self._target} at {len(self._index):,} rows\n{self.to_frame()!r}"
+        return f"Prediction of {self._name}\n{self.to_frame()!r}"
+
+    @property
+    def _left(self) -> Side:
+        return split_terms(parse_formula(self._observations.formula)[0])[self._question.response]
 
     @property
     def _name(self) -> str:
         """What is predicted."""
-        left = parse_formula(self._observations.formula)[0]
-        name = left.columns[0] if self._marginals.link else self._observations.response_name
-        return "w" if self._target == "w" else name
+        target, _, back_transform = self._question
+        if target not in ("y", "signal"):
+            return "w" if target == "w" else f"the coefficient of {target}"
+        return self._left.columns[0] if back_transform else str(self._left.formula[0])
+
+    def _design(self, table: pd.DataFrame) -> Array:
+        design, target = self._observations.design, self._question.target
+        if target in ("y", "signal") or (target == "w" and self._observations.model.varying):
+            return design.matrix(table)
+        return np.broadcast_to(
+            np.array(design.names) == target, (len(table), len(design.names))
+        ).astype(float)
+
+    def _marginals_of(self, mean: Array, variance: Array, spread: float | None) -> Any:
+        """From the linear predictor in the usable rows, and tau_sq or the dispersion."""
+        noisy, exposure = self._question.target == "y", self._exposure
+        location, scale = np.full((2, len(self._index)), np.nan)
+        location[self._usable] = mean
+        scale[self._usable] = np.sqrt(
+            variance + (spread if noisy and self._family == "gaussian" else 0)
+        )
+        if self._family == "negative_binomial":
+            location += exposure
+        if not noisy or self._family == "gaussian":
+            return NormalMarginals(location, scale, self._link)
+        if self._family == "binomial":
+            return CountMarginals(location, scale, exposure, None)
+        return CountMarginals(location, scale, None, np.full(len(location), spread))
 
     def _held_out(self, table: pd.DataFrame, raw: Array | None) -> Array | None:
         """The response, on this prediction's scale, in the rows away from fitted sites, if any.
 
         `raw` stands in for the response's column.
         """
-        left = parse_formula(self._observations.formula)[0]
+        left = self._left
         if raw is not None:
             table = pd.DataFrame({left.columns[0]: raw})
         try:
-            values = evaluate_response(left, table).iloc[:, 0].to_numpy()
+            values = evaluate_response(left, table)
         except ValueError:
             if raw is not None:
                 raise
             return None
-        link, observed = self._marginals.link, np.full(len(values), np.nan)
+        link = self._link if self._family == "gaussian" else None
+        observed = np.full(len(values), np.nan)
         distances = KDTree(self._predictor.sites).query(self._points)[0]
         rows = self._usable[distances > self._observations.same_site]
         observed[rows] = link.inverse(values[rows]) if link else values[rows]
-        return observed if self._target == "y" and np.isfinite(observed).any() else None
+        return observed if self._question.target == "y" and np.isfinite(observed).any() else None
 
     def _columns(
         self, rows: Any, quantiles: Sequence[float], above: Sequence[float]
@@ -168,17 +212,28 @@ class Prediction:
             columns[f"above_{threshold:.12g}"] = marginals.exceedance(threshold)
         return pd.DataFrame(columns, index=self._index[rows])
 
-    def _baseline(self) -> NormalMarginals:
-        coefficients, root, variance = self._observations.least_squares()
-        location, scale = np.full((2, len(self._index)), np.nan)
-        location[self._usable] = self._matrix @ coefficients
-        scale[self._usable] = np.sqrt(variance + np.sum((self._matrix @ root) ** 2, axis=1))
-        return NormalMarginals(location, scale, self._marginals.link)
+    def _baseline(self) -> Any:
+        coefficients, root, spread = self._observations.baseline(self._question.response)
+        variance = np.sum((self._matrix @ root) ** 2, axis=1)
+        return self._marginals_of(self._matrix @ coefficients, variance, spread)
 
     def _draws(self) -> Iterator[tuple[Array, Array]]:
-        link = self._marginals.link
-        for rows, draws in self._predictor.draws(self._points, self._matrix, self._target == "y"):
-            yield self._usable[rows], draws if link is None else link.inverse(draws)
+        predictor, noisy = self._predictor, self._question.target == "y"
+        seed = np.random.SeedSequence([predictor.settings.seed, self._question.response])
+        rng, source = np.random.default_rng(seed.spawn(1)[0]), predictor.source
+        for some, field in predictor.signal(self._points, self._matrix):
+            rows, draws = self._usable[some], field.expected[:, source] + field.deviation
+            exposure = self._exposure[rows, None]
+            if self._family == "binomial":
+                draws = rng.binomial(exposure.astype(int), expit(draws)) if noisy else expit(draws)
+            elif self._family == "negative_binomial":
+                draws, size = np.exp(draws + exposure), predictor.spread[source]
+                draws = rng.poisson(rng.gamma(size, draws / size)) if noisy else draws
+            else:
+                if noisy:
+                    draws += np.sqrt(predictor.spread[source]) * rng.standard_normal(draws.shape)
+                draws = draws if self._link is None else self._link.inverse(draws)
+            yield rows, draws
 
     def _require_room(self, count: int, noun: str) -> None:
         n_draws = self._predictor.settings.n_draws

@@ -1,7 +1,9 @@
 """The user's priors, and defaults that follow the units of the data."""
 
 import math
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,7 +12,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 from cnngp_jax._geometry.sites import close_spacing, diameter
-from cnngp_jax._sampling.scalar import log_prior_of_log
+from cnngp_jax._kernels.base import Kernel, is_angle, to_free
+from cnngp_jax._sampling.scalar import log_prior_of_free
 from cnngp_jax._sampling.target import Prior
 from cnngp_jax._types import Array
 
@@ -19,54 +22,118 @@ from cnngp_jax._types import Array
 class Priors:
     """Priors in the units of the data. Whatever is left out gets a default.
 
-    Below, v is the residual variance of least squares.
+    Each but `beta` takes any NumPyro distribution, or a number to hold the parameter fixed.
+    Below, v is the residual variance of least squares, and 2 for counts.
 
     Args:
         beta: `Normal` (one for all coefficients, or a vector) or `MultivariateNormal`.
             Default: flat.
-        sigma_sq: Any NumPyro distribution on positive numbers, or a number to hold it fixed.
-            Default: `InverseGamma(2, v / 2)`.
-        tau_sq: Likewise. Default: tau is half-normal with scale sqrt(v).
-        phi: Likewise. Default: log-uniform, from 0.3 over the diameter of the sites to 3 over
-            the spacing of the closest tenth.
+        sigma_sq: Default: `InverseGamma(2, v / 2)`.
+        tau_sq: Default: tau is half-normal with scale sqrt(v).
+        phi: Default: log-uniform, from 0.3 over the diameter of the sites to 3 over the spacing
+            of the closest tenth.
+        nu: The Matern smoothness. Default: the kernel's own, or `LogUniform(0.25, 3)` for
+            `kernel="matern"`.
+        dispersion: The negative binomial's r. Default: `Gamma(2, 0.1)`.
+        noise_ratio: tau_sq / sigma_sq, a number, for `method="conjugate"`. Default: optimised.
+        by_name: For single parameters, under their names in `Fit.summary`, such as `"phi_2"` or
+            `"sigma_sq[PTC]"`. These outrank the arguments above.
     """
 
     beta: Any = None
     sigma_sq: Any = None
     tau_sq: Any = None
     phi: Any = None
+    nu: Any = None
+    dispersion: Any = None
+    noise_ratio: float | None = None
+    by_name: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Resolved(NamedTuple):
     priors: dict[str, Prior]
     guess: dict[str, float]  # a value that each prior allows; the value itself where it is fixed
-    beta_mean: Array
-    beta_precision: Array
 
 
-def resolve_priors(priors: Priors, names: list[str], variance: float, sites: Array) -> Resolved:
-    if not isinstance(priors, Priors):
-        raise TypeError(f"priors must be a Priors(...) object, not {type(priors).__name__}.")
-    slowest, fastest = 0.3 / diameter(sites), 3 / close_spacing(sites)
-    resolved = Resolved({}, {}, *_normal_prior(priors.beta, names))
-    with jax.enable_x64(True):
-        defaults = {
-            "sigma_sq": (dist.InverseGamma(2.0, variance / 2), 0.8 * variance),
-            "tau_sq": (dist.Gamma(0.5, 0.5 / variance), 0.2 * variance),
-            "phi": (dist.LogUniform(slowest, fastest), math.sqrt(slowest * fastest)),
-        }
-        for name, (default, guess) in defaults.items():
-            given = getattr(priors, name)
-            prior = default if given is None else given
+def resolve(priors: Priors, defaults: dict[str, tuple[Any, float]], label: str) -> Resolved:
+    """`defaults` holds a prior and a guess for each parameter of the process with that label."""
+    resolved = Resolved({}, {})
+    for name, (default, guess) in defaults.items():
+        choices = (
+            priors.by_name.get(name + label),
+            priors.by_name.get(name),
+            getattr(priors, kind(name), None),
+            default,
+        )
+        prior = next(choice for choice in choices if choice is not None)
+        with jax.enable_x64(True):
             resolved.priors[name], resolved.guess[name] = _scalar_prior(name, prior, guess)
     return resolved
 
 
+def kind(name: str) -> str:
+    """`phi` for `part2_phi_1`, and so on."""
+    return re.sub(r"^part\d+_|_\d+$", "", name)
+
+
+def require_used(priors: Priors, names: set[str]) -> None:
+    """A prior on a parameter that the model lacks is a mistake."""
+    bare = {name.partition("[")[0] for name in names}
+    given = [
+        name
+        for name in ("tau_sq", "nu", "dispersion", "noise_ratio")
+        if getattr(priors, name) is not None
+    ]
+    unknown = [name for name in given if name not in map(kind, bare)]
+    unknown += [name for name in priors.by_name if name not in names | bare]
+    if unknown:
+        raise ValueError(
+            f"There is a prior for {unknown[0]!r}, but this model has only {sorted(names)}."
+        )
+
+
+def variance_defaults(variance: float) -> dict[str, tuple[Any, float]]:
+    with jax.enable_x64(True):
+        return {
+            "sigma_sq": (dist.InverseGamma(2.0, variance / 2), 0.8 * variance),
+            "tau_sq": (dist.Gamma(0.5, 0.5 / variance), 0.2 * variance),
+        }
+
+
+def kernel_defaults(kernel: Kernel, sites: Array, sample_nu: bool) -> dict[str, tuple[Any, float]]:
+    extent = np.ptp(sites, axis=0)
+    extent = np.where(extent > 0, extent, extent.max())
+    # Axes may be in units of their own, as space and time are, unless they can be rotated.
+    per_axis = not kernel._isotropic and not any(map(is_angle, kernel._parameters()))
+    scaled = sites / extent if per_axis else sites
+    slowest, fastest = 0.3 / diameter(scaled), 3 / close_spacing(scaled)
+    defaults, n_parts = {}, len(kernel._terms())
+    with jax.enable_x64(True):
+        for name, value in list(kernel._parameters().items())[1:]:
+            if kind(name) == "phi":
+                axis, part = re.search(r"phi_(\d+)$", name), re.match(r"part(\d+)", name)
+                unit = extent[int(axis[1]) - 1] if per_axis and axis else 1.0
+                # The parts of a sum start apart, the longest range first.
+                place = (int(part[1]) if part else 1) / (n_parts + 1)
+                guess = slowest * (fastest / slowest) ** place / unit
+                defaults[name] = (dist.LogUniform(slowest / unit, fastest / unit), guess)
+            elif is_angle(name):
+                defaults[name] = (dist.Uniform(-np.pi, np.pi), 0.0)
+            elif kind(name) == "ratio":
+                defaults[name] = (dist.LogNormal(0.0, 2.0), 1.0)
+            elif kind(name) == "nu" and sample_nu:
+                defaults[name] = (dist.LogUniform(0.25, 3.0), 1.0)
+            else:
+                defaults[name] = (float(value), float(value))
+    return defaults
+
+
 def _scalar_prior(name: str, prior: Any, guess: float) -> tuple[Prior, float]:
+    least = -math.inf if is_angle(name) else 0
     if isinstance(prior, dist.Delta) and not prior.shape():
         prior = float(prior.v)
     if isinstance(prior, Real):
-        if not 0 < float(prior) < math.inf:
+        if not least < float(prior) < math.inf:
             raise ValueError(f"A fixed {name} must be positive and finite, not {prior}.")
         return None, float(prior)
     if not isinstance(prior, dist.Distribution) or prior.shape() or prior.is_discrete:
@@ -75,18 +142,19 @@ def _scalar_prior(name: str, prior: Any, guess: float) -> tuple[Prior, float]:
             f"or a number, not {prior!r}."
         )
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), prior)
-    if not np.isfinite(_compiled_log_prior(prior, math.log(guess))):
+    if not np.isfinite(_compiled_log_prior("angle" * is_angle(name), prior, to_free(name, guess))):
         draws = np.asarray(prior.sample(jax.random.key(0), (200,)))
-        if not np.any(draws > 0):
+        if not np.any(draws > least):
             raise ValueError(f"The prior for {name} must put its mass on positive numbers.")
-        guess = float(np.median(draws[draws > 0]))
+        guess = float(np.median(draws[draws > least]))
     return prior, guess
 
 
-_compiled_log_prior = jax.jit(log_prior_of_log)
+_compiled_log_prior = jax.jit(log_prior_of_free, static_argnums=0)
 
 
-def _normal_prior(prior: Any, names: list[str]) -> tuple[Array, Array]:
+def normal_prior(prior: Any, names: list[str]) -> tuple[Array, Array]:
+    """The mean and precision of beta."""
     p = len(names)
     if prior is None:
         return np.zeros(p), np.zeros((p, p))

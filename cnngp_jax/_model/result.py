@@ -5,27 +5,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import logsumexp
 
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
-from cnngp_jax._model.diagnostics import (
-    NUMBER_FORMATS,
-    as_arviz,
-    summarize,
-    warn_if_inexact,
-    warn_if_unconverged,
-    warn_of_failures,
-)
+from cnngp_jax._model import diagnostics
 from cnngp_jax._model.frames import as_table
-from cnngp_jax._model.marginals import response_link
 from cnngp_jax._model.observations import Observations
-from cnngp_jax._model.pointwise import integrated_log_likelihood
-from cnngp_jax._model.posterior import Posterior
-from cnngp_jax._model.prediction import TARGETS, Prediction
-from cnngp_jax._model.predictor import Predictor
-from cnngp_jax._prediction.stream import Settings
+from cnngp_jax._model.pointwise import pointwise_log_likelihood
+from cnngp_jax._model.posterior import Posterior, kernel_draws, loading_name
+from cnngp_jax._model.prediction import TARGETS, Prediction, Question
+from cnngp_jax._model.predictor import Predictor, Term
+from cnngp_jax._prediction.stream import FieldPosterior, Settings
 from cnngp_jax._types import Array, require_choice, require_count
 from cnngp_jax.kernels import Kernel
 
@@ -34,20 +28,24 @@ MAX_PREDICTION_DRAWS = 4000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """Made by `fit`.
+    """Made by `fit` and `load`.
 
     Attributes:
-        geometry: The sites, neighbours and clusters that the chains sampled under.
-        timings: Seconds spent on `geometry`, `compile`, `warmup` and `sampling`.
+        timings: Seconds spent on `geometry` (with the pilot), `compile`, `warmup` and `sampling`.
     """
 
-    geometry: Geometry
     timings: dict[str, float]
+    _geometries: tuple[Geometry, ...]  # by field
+    _kernels: tuple[Kernel, ...]
     _observations: Observations
-    _kernel: Kernel
     _posterior: Posterior
     _divergences: tuple[float, float]
     _fixed: list[str]  # the parameters that were not sampled
+
+    @property
+    def geometry(self) -> Geometry:
+        """The sites, neighbours and clusters sampled under; the first process's, of several."""
+        return self._geometries[0]
 
     def summary(self) -> pd.DataFrame:
         """A row per parameter: mean, sd, lower and upper (95%), ess_bulk, ess_tail, r_hat."""
@@ -57,41 +55,33 @@ class Fit:
         """`n_clusters`, their `share` of the sites, and the KL from the exact NNGP in nats.
 
         `kl_center` is at the posterior median of the correlation parameters; `kl_tails` is the
-        largest at their 2.5% and 97.5% points.
+        largest at their 2.5% and 97.5% points. Of several processes, the KLs are summed and the
+        most clusters are given.
         """
-        n_clusters, (center, tails) = self.geometry.n_clusters, self._divergences
-        share = n_clusters / self.geometry.n_sites
-        return pd.Series(
-            {"n_clusters": n_clusters, "share": share, "kl_center": center, "kl_tails": tails}
-        )
+        n_clusters = max(geometry.n_clusters for geometry in self._geometries)
+        values = (n_clusters, n_clusters / self.geometry.n_sites, *self._divergences)
+        return pd.Series(values, ["n_clusters", "share", "kl_center", "kl_tails"])
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
         """The draws, as the installed ArviZ takes them.
 
         Args:
-            log_likelihood: Add the pointwise log-likelihood that `arviz.loo` needs, and `w`.
+            log_likelihood: Add the pointwise log-likelihood that `arviz.loo` needs, and any `w`.
                 The draws are then thinned to those whose w was kept.
         """
         if not log_likelihood:
-            return as_arviz(self._groups())
-        posterior, observations = self._posterior.thinned(), self._observations
-        groups = replace(self, _posterior=posterior)._groups()
-        values = {name: draws.ravel() for name, draws in posterior.parameters.items()}
-        tau_sq = values.pop("tau_sq")
-        beta = posterior.beta.reshape(len(tau_sq), -1)
-        pointwise = integrated_log_likelihood(
-            self.geometry,
-            replace(self._kernel, **values),
-            tau_sq,
-            posterior.w.reshape(len(tau_sq), -1),
-            observations.response - beta @ observations.matrix.T,
-        )
-        groups["posterior"]["w"] = (("chain", "draw", "site"), posterior.w)
+            return diagnostics.as_arviz(self._groups())
+        posterior = self._posterior.thinned()
+        groups, shape = replace(self, _posterior=posterior)._groups(), posterior.beta.shape[:2]
+        pointwise = pointwise_log_likelihood(self, posterior.choose(shape[0] * shape[1]))
         groups["log_likelihood"] = xr.Dataset(
-            {"y": (("chain", "draw", "row"), pointwise.reshape(*posterior.w.shape[:2], -1))},
-            groups["sample_stats"].coords,
+            {"y": (("chain", "draw", "row"), pointwise.reshape(*shape, -1))},
+            {name: groups["posterior"][name] for name in ("chain", "draw")},
         )
-        return as_arviz(groups)
+        for k, label in enumerate(self._observations.labels):
+            if posterior.w is not None:
+                groups["posterior"]["w" + label] = (("chain", "draw", "site"), posterior.w[:, :, k])
+        return diagnostics.as_arviz(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, which `load` and ArviZ open. A failure leaves `path` as it was."""
@@ -100,22 +90,30 @@ class Fit:
         save_fit(self, path)
 
     def waic(self) -> pd.Series:
-        """`waic` (lower is better), `elpd`, its standard error `se` and `p_waic`, given w."""
+        """`waic` (lower is better), `elpd`, its standard error `se` and `p_waic`.
+
+        The likelihood is given w or, where w is integrated out, given the other rows. So compare
+        only fits by the same method.
+        """
         totals = self._posterior.totals
-        penalty = totals.log_likelihood.variance
-        # Jensen's bound stands in where an outlier's likelihood underflows.
-        with np.errstate(divide="ignore"):
-            elpd = np.maximum(np.log(totals.likelihood), totals.log_likelihood.mean) - penalty
-        se = np.sqrt(len(elpd)) * elpd.std()
-        return pd.Series(
-            {"waic": -2 * elpd.sum(), "elpd": elpd.sum(), "se": se, "p_waic": penalty.sum()}
-        )
+        if totals is None:
+            terms = pointwise_log_likelihood(self, self._posterior.choose(200))
+            fitted, penalty = logsumexp(terms, axis=0, b=1 / len(terms)), terms.var(axis=0)
+        else:
+            # Jensen's bound stands in where an outlier's likelihood underflows.
+            with np.errstate(divide="ignore"):
+                fitted = np.maximum(np.log(totals.likelihood), totals.log_likelihood.mean)
+            penalty = totals.log_likelihood.variance
+        elpd = fitted - penalty
+        values = (-2 * elpd.sum(), elpd.sum(), np.sqrt(len(elpd)) * elpd.std(), penalty.sum())
+        return pd.Series(values, ["waic", "elpd", "se", "p_waic"])
 
     def predict(
         self,
         data: Any,
         *,
         target: str = "y",
+        response: str | None = None,
         back_transform: bool = False,
         joint: bool = True,
         neighbors: int = 30,
@@ -125,69 +123,123 @@ class Fit:
         """Predict at the rows of `data`, which needs the coordinates and the covariates.
 
         Args:
-            target: `"y"`, a new observation; `"signal"`, X beta + w without the noise; or `"w"`.
+            target: `"y"`, a new observation; `"signal"`, its expected value, so without the noise;
+                `"w"`, the spatial effect; or the name of a varying coefficient, for its map.
+            response: Which one, of several. Predictions with the same seed are jointly drawn.
             back_transform: For a formula such as `log(y) ~ x`, predict y and not its logarithm.
             joint: Condition new sites on each other too. If false, on the fitted sites alone.
             neighbors: How many sites each new site conditions on.
             draws: How many draws to simulate.
             seed: The same seed gives the same prediction.
         """
-        require_choice("target", target, TARGETS)
-        require_count("draws", draws, 2, MAX_PREDICTION_DRAWS)
         observations = self._observations
-        settings = Settings(
-            require_count("neighbors", neighbors, 1, MAX_NEIGHBORS),
-            joint,
-            draws,
-            require_count("seed", seed, 0),
-            observations.same_site,
-        )
-        if back_transform and target == "w":
-            raise ValueError("back_transform applies to the targets 'y' and 'signal', not to 'w'.")
-        link = response_link(observations.response_name) if back_transform else None
-        sample = self._posterior.for_prediction(self._kernel, draws)
-        predictor = Predictor(self.geometry.coords, *sample, settings)
-        return Prediction(predictor, observations, as_table(data), target, link)
+        require_choice("target", target, (*TARGETS, *observations.model.varying))
+        require_count("draws", draws, 2, MAX_PREDICTION_DRAWS)
+        require_count("neighbors", neighbors, 1, MAX_NEIGHBORS)
+        require_count("seed", seed, 0)
+        if back_transform and target not in ("y", "signal"):
+            raise ValueError("back_transform applies only to the targets 'y' and 'signal'.")
+        question = Question(target, observations.response_number(response), back_transform)
+        predictor = self._predictor(question, Settings(neighbors, joint, draws, seed))
+        return Prediction(predictor, observations, as_table(data), question)
 
     def __repr__(self) -> str:
-        table = self._summary.to_string(**NUMBER_FORMATS)
+        table = self._summary.to_string(**diagnostics.NUMBER_FORMATS)
         return f"Fit of {self._observations.formula}\n{table}\n{self._clustering_line()}"
+
+    def _predictor(self, question: Question, settings: Settings) -> Predictor:
+        observations, posterior = self._observations, self._posterior
+        chosen = posterior.choose(settings.n_draws)
+        values = posterior.values(chosen)
+        # These few draws are shifted to the mean of all, which removes most Monte Carlo error.
+        values["beta"] += posterior.beta.mean(axis=(0, 1)) - values["beta"].mean(axis=0)
+        beta, spread, parts = self._linear_terms(values, question.response)
+        if question.target not in TARGETS:
+            parts = [parts[1 + observations.model.varying.index(question.target)]]
+        terms = []
+        for k, loading, column in parts:
+            if posterior.w is None:
+                w = np.empty((len(observations.matrix), len(beta)), np.float32)
+                for draw, coefficients in enumerate(beta):
+                    w[:, draw] = (
+                        observations.responses.iloc[:, 0].to_numpy()
+                        - observations.matrix @ coefficients
+                    )
+            else:
+                w = posterior.centered_w(chosen, k)
+            kernels = kernel_draws(self._kernels[k], values, observations.labels[k])
+            terms.append(Term(k, FieldPosterior(w, kernels), loading, column))
+        sites = self.geometry.coords
+        first = jax.tree.map(
+            np.median, kernel_draws(self._kernels[0], values, observations.labels[0])
+        )
+        settings = settings._replace(
+            same_site=-1.0 if posterior.w is None else observations.same_site,
+            metric=first._metric(sites.shape[1]),
+        )
+        return Predictor(sites, beta * (question.target != "w"), spread, terms, settings)
+
+    def _linear_terms(
+        self, values: dict[str, Array], g: int
+    ) -> tuple[Array, Array, list[tuple[int, Array, int | None]]]:
+        """Response g's beta, its tau_sq or dispersion, and each field's loading and covariate."""
+        observations, ones = self._observations, np.ones(len(values["beta"]))
+        labels, p = observations.labels, len(observations.design.names)
+        parts: list[tuple[int, Array, int | None]] = [
+            *((k, values[loading_name(labels, g, k)], None) for k in range(g)),
+            (g, ones, None),
+            *((1 + i, ones, column) for i, column in enumerate(observations.varying_columns)),
+        ]
+        spread = values.get("tau_sq" + labels[g], values.get("dispersion"))
+        return values["beta"][:, g * p : (g + 1) * p], spread, parts
 
     def _clustering_line(self) -> str:
         geometry, cost = self.geometry, self.clustering_cost()
         return (
             f"{geometry.n_sites:,} sites, {geometry.n_neighbors} neighbours, "
-            f"{geometry.n_clusters:,} clusters ({cost['share']:.2%}); KL from the NNGP "
+            f"{cost['n_clusters']:,.0f} clusters ({cost['share']:.2%}); KL from the NNGP "
             f"{cost['kl_center']:.2g} nats at the centre, {cost['kl_tails']:.2g} in the tails"
         )
 
     def _warn_if_unreliable(self) -> None:
         posterior = self._posterior
-        warn_if_inexact(self.geometry.clustering, max(self._divergences))
-        warn_if_unconverged(self._summary.drop(index=self._fixed), posterior.beta.shape[1])
-        warn_of_failures(posterior.statistics["failed_factorization"])
+        diagnostics.warn_if_inexact(self.geometry.clustering, max(self._divergences))
+        if posterior.statistics:
+            smooth = posterior.w is not None and self._kernels[0]._smooth
+            diagnostics.warn_if_unconverged(
+                self._summary.drop(index=self._fixed), posterior.beta.shape[1], smooth
+            )
+            diagnostics.warn_of_failures(posterior.statistics)
 
     def _scalar_draws(self) -> tuple[list[str], Array]:
         """The parameters' names, and their draws of shape (chains, draws, parameters)."""
         posterior = self._posterior
         draws = np.dstack([posterior.beta, *posterior.parameters.values()])
-        return [*self._observations.design.names, *posterior.parameters], draws
+        return [*self._observations.coefficient_names, *posterior.parameters], draws
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return summarize(*self._scalar_draws())
+        return diagnostics.summarize(*self._scalar_draws())
 
     def _groups(self) -> dict[str, xr.Dataset]:
         posterior, observations = self._posterior, self._observations
         chains, draws, _ = posterior.beta.shape
         axes, labels = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(draws)}
         variables = {"beta": ((*axes, "coefficient"), posterior.beta)}
-        scalars = {name: (axes, values) for name, values in posterior.parameters.items()}
+        scalars = {
+            variable_name(name): (axes, values) for name, values in posterior.parameters.items()
+        }
         statistics = {name: (axes, values) for name, values in posterior.statistics.items()}
+        observed = observations.responses.to_numpy().T
         return {
             "posterior": xr.Dataset(
-                variables | scalars, labels | {"coefficient": observations.design.names}
+                variables | scalars, labels | {"coefficient": observations.coefficient_names}
             ),
             "sample_stats": xr.Dataset(statistics, labels),
-            "observed_data": xr.Dataset({"y": ("row", observations.response)}),
+            "observed_data": xr.Dataset({"y": ("row", observed[np.isfinite(observed)])}),
         }
+
+
+def variable_name(parameter: str) -> str:
+    """netCDF reads a slash as a path."""
+    return parameter.replace("/", "\u00f7")

@@ -4,7 +4,7 @@ import ast
 from typing import Any, NamedTuple
 
 import numpy as np
-from formulaic import Formula
+from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.utils.code import sanitize_variable_names
 
@@ -44,6 +44,10 @@ def parse_formula(text: str) -> tuple[Side, Side]:
     if any(side is None or isinstance(side, tuple) for side in sides) or not len(formula.lhs):
         raise ValueError(f"The formula must look like 'y ~ x1 + x2' or 'y ~ 1', not {text!r}.")
     return inspect_side(formula.lhs), inspect_side(formula.rhs)
+
+
+def split_terms(side: Side) -> list[Side]:
+    return [inspect_side(SimpleFormula([term])) for term in side.formula]
 
 
 def inspect_side(formula: Any) -> Side:

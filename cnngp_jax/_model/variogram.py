@@ -6,18 +6,28 @@ from scipy.spatial import KDTree
 
 from cnngp_jax._approximation.conditionals import host_correlation
 from cnngp_jax._geometry.sites import diameter
+from cnngp_jax._model.posterior import kernel_draws
 from cnngp_jax._model.result import Fit
+from cnngp_jax._prediction.stream import FieldPosterior
 
 _BINS = 16
 _PAIRS_PER_BIN = 500
 
 
 def residual_variogram(fit: Fit) -> pd.DataFrame:
-    """The fit is averaged over the same pairs as the residuals, so any kernel compares fairly."""
+    """Of the first response. The fit is averaged over the same pairs, so any kernel compares."""
     observations, rng = fit._observations, np.random.default_rng(0)
-    points = observations.points
-    residuals = observations.response - observations.matrix @ fit._posterior.beta.mean(axis=(0, 1))
-    _, tau_sq, field = fit._posterior.for_prediction(fit._kernel, 100)
+    response, seen = (
+        observations.responses.iloc[:, 0],
+        observations.responses.iloc[:, 0].notna().to_numpy(),
+    )
+    if observations.model.family != "gaussian" or observations.model.varying:
+        raise ValueError("A variogram needs a Gaussian response and no varying coefficients.")
+    values = fit._posterior.values(fit._posterior.choose(100))
+    beta, tau_sq, _ = fit._linear_terms(values, 0)
+    field = FieldPosterior(None, kernel_draws(fit._kernels[0], values, observations.labels[0]))
+    points = observations.points[seen]
+    residuals = (response.to_numpy() - observations.matrix @ beta.mean(axis=0))[seen]
 
     # Random pairs alone would leave the short distances of large data empty.
     first = rng.permutation(len(points))[:2000]

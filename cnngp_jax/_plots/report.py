@@ -40,7 +40,7 @@ def render_report(
     parts = [_text(fit._clustering_line() + ".")]
     parts += [f'<p class="warning">{escape(message)}</p>' for message in cautions]
     parts += ["<h2>Posterior</h2>", _table(fit.summary())]
-    parts += _section("Map", plots.maps(prediction), "The sd grows away from the data.")
+    parts += _section("Map", plots.maps(prediction), "The prediction for a new observation.")
     if validation is None:
         parts += [
             "<h2>Held-out scores</h2>",
@@ -56,7 +56,9 @@ def render_report(
         parts += _section("Calibration", plots.calibration(validation), advice)
         parts += _section("Folds", plots.folds(validation), "Whole hexagons are held out.")
     advice = "Points far from the band at short distances call for another kernel."
-    parts += _section("Residual variogram", plots.variogram(fit), advice)
+    model = fit._observations.model
+    if model.family == "gaussian" and not model.varying:
+        parts += _section("Residual variogram", plots.variogram(fit), advice)
     parts += _section("Traces", plots.traces(fit), "The chains should overlap, with no drift.")
     advice = "How the paper's leader clustering would trade clusters for radius on these sites."
     parts += _section("Clusters against radius", plots.radius_curve(fit.geometry), advice)

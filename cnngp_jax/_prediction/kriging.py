@@ -42,7 +42,9 @@ def krige_block(
     shapes = gather_neighborhoods(
         block.points, n_known + np.arange(count), block.neighbors, present
     )
-    (weights, log_sd), mixture = node_weights(skeleton, shapes), skeleton.mixture
+    # Where the kernel has a nugget, the observed values carry it and the new ones do not.
+    noisy = np.column_stack([block.neighbors < n_observed, np.zeros(count, dtype=bool)])
+    (weights, log_sd), mixture = node_weights(skeleton, shapes, noisy), skeleton.mixture
     source = np.arange(n_draws) % expected.shape[1]
     wide_mixture = mixture[:, source]
     sigma = np.sqrt(sigma_sq[source]).astype(np.float32)

@@ -29,12 +29,16 @@ class Settings(NamedTuple):
     seed: int
     same_site: float = 0.0  # a new site this near an observed one is that site
     block_size: int = BLOCK_SIZE
+    metric: Array | None = None  # neighbours are nearest among `points @ metric`
 
 
 def stream_draws(
-    observed: Array, field: FieldPosterior, new: Array, settings: Settings
+    observed: Array, field: FieldPosterior, new: Array, settings: Settings, stream: int = 0
 ) -> Iterator[tuple[Array, FieldDraws]]:
-    """Yield indices into the distinct points `new`, and the draws there, until all are done."""
+    """Yield indices into the distinct points `new`, and the draws there, until all are done.
+
+    Streams with other numbers draw independently, in the same blocks.
+    """
     no_deviation = np.zeros((0, settings.n_draws), np.float32)
     distance, nearest = KDTree(observed).query(new)
     repeats = np.flatnonzero(distance <= settings.same_site)
@@ -47,15 +51,20 @@ def stream_draws(
         return
     m = min(settings.neighbors, len(observed) + (len(fresh) - 1) * settings.joint)
     skeleton = find_skeleton(field.kernels, observed, m)
+    origin, metric = observed[0], settings.metric
+    if metric is not None:
+        observed, new = (observed - origin) @ metric, (new - origin) @ metric
 
     def krige(
         number: int, known: Array, sites: Array, backbone: FieldDraws
     ) -> tuple[Array, FieldDraws]:
         block = plan_block(known, new, fresh[sites], m, settings.joint)
+        if metric is not None:
+            block = block._replace(points=block.points @ np.linalg.inv(metric))
         old, coarse = np.split(block.known, [np.searchsorted(block.known, len(observed))])
         coarse = coarse - len(observed)
         expected = np.concatenate([field.w[old], backbone.expected[coarse]])
-        rng = np.random.default_rng([settings.seed, number])
+        rng = np.random.default_rng([settings.seed, stream, number])
         draws = krige_block(
             block, expected, backbone.deviation[coarse], skeleton, field.kernels.sigma_sq, rng
         )

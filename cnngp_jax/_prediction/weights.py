@@ -30,8 +30,12 @@ def find_skeleton(kernels: Kernel, observed: Array, m: int) -> Skeleton:
     No new site enters, so none affects the prediction at another.
     """
     probes = _probes(observed, min(m, 12))
+    noisy = np.random.default_rng(0).random(probes.present.shape) < np.resize(
+        [1, 1, 0.5], (_PROBES, 1)
+    )
+    noisy[:, -1] = False
     with jax.enable_x64(True):
-        weights, log_sd = jax.device_get(_for_each_kernel(kernels, probes))
+        weights, log_sd = jax.device_get(_for_each_kernel(kernels, probes, noisy))
     weights, log_sd = np.nan_to_num(weights), np.nan_to_num(log_sd)
     # An error in a weight matters in proportion to the site's conditional sd.
     scale = np.maximum(np.exp(log_sd).mean(axis=0), 1e-2)[:, None]
@@ -46,13 +50,13 @@ def find_skeleton(kernels: Kernel, observed: Array, m: int) -> Skeleton:
     return Skeleton(nodes, mixture)
 
 
-def node_weights(skeleton: Skeleton, shapes: Neighborhoods) -> tuple[Array, Array]:
+def node_weights(skeleton: Skeleton, shapes: Neighborhoods, noisy: Array) -> tuple[Array, Array]:
     """B, of shape (sites, nodes, m), and log sd, of shape (sites, nodes)."""
     count, size = shapes.present.shape
     weights = np.empty((count, len(skeleton.nodes), size - 1), dtype=np.float32)
     log_sd = np.empty(weights.shape[:2], dtype=np.float32)
     for node, kernel in enumerate(skeleton.nodes):
-        weights[:, node], log_sd[:, node] = host_conditionals(kernel, shapes)
+        weights[:, node], log_sd[:, node] = host_conditionals(kernel, shapes, noisy)
     if not np.isfinite(log_sd).all():
         raise ValueError(
             "The covariance of some prediction sites' neighbours is singular. "
@@ -73,5 +77,5 @@ def _probes(observed: Array, m: int) -> Neighborhoods:
 
 
 @jax.jit
-def _for_each_kernel(kernels: Kernel, shapes: Neighborhoods) -> Conditionals:
-    return jax.lax.map(lambda kernel: conditionals(kernel, shapes), kernels)
+def _for_each_kernel(kernels: Kernel, shapes: Neighborhoods, noisy: Array) -> Conditionals:
+    return jax.lax.map(lambda kernel: conditionals(kernel, shapes, noisy), kernels)

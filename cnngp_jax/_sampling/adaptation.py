@@ -8,18 +8,23 @@ import numpy as np
 
 from cnngp_jax._types import Array
 
-_TARGET_ACCEPTANCE = 0.3
 _SHELL = 0.95
 
 
 class Proposal(NamedTuple):
     log_step: Array
     mean: Array  # (q,) of recent positions
-    covariance: Array  # (q, q) of recent positions; only its shape is used, not its size
+    covariance: Array  # (q, q) of recent positions
 
 
-def init_proposal(theta: Array) -> Proposal:
-    return Proposal(np.log(np.float64(0.3)), theta, 0.01 * np.eye(len(theta)))
+class Outcome(NamedTuple):
+    point: Array  # (q,) where the move ended
+    acceptance: Array  # the probability with which the proposal was accepted
+    failed: Array  # whether a factorisation failed, which rejects it
+
+
+def acceptance_chance(log_ratio: Array) -> Array:
+    return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 
 def propose(key: Array, proposal: Proposal, theta: Array) -> Array:
@@ -34,12 +39,12 @@ def propose(key: Array, proposal: Proposal, theta: Array) -> Array:
     return theta + jnp.exp(proposal.log_step) * jnp.linalg.cholesky(shape) @ step
 
 
-def adapt(proposal: Proposal, theta: Array, acceptance: Array, iteration: Array) -> Proposal:
+def adapt(proposal: Proposal, outcome: Outcome, iteration: Array, wanted: float) -> Proposal:
     # Slower than 1 / iteration, so that the approach to the posterior is forgotten.
     rate = 3 / (iteration + 30)
-    deviation = theta - proposal.mean
+    deviation = outcome.point - proposal.mean
     return Proposal(
-        proposal.log_step + 2 * (acceptance - _TARGET_ACCEPTANCE) / (iteration + 5) ** 0.6,
+        proposal.log_step + 2 * (outcome.acceptance - wanted) / (iteration + 5) ** 0.6,
         proposal.mean + rate * deviation,
         proposal.covariance + rate * (jnp.outer(deviation, deviation) - proposal.covariance),
     )

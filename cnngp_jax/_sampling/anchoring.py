@@ -12,7 +12,7 @@ from cnngp_jax._approximation.exact import Exact
 from cnngp_jax._approximation.geometry import Clustering
 from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph
-from cnngp_jax._sampling.target import Target, kernel_at
+from cnngp_jax._sampling.target import Field
 from cnngp_jax._types import Array
 from cnngp_jax.kernels import Kernel
 
@@ -39,15 +39,15 @@ class Range(NamedTuple):
         return cls(center, center + np.reshape(tails, (len(axes), 2, len(axes))))
 
 
-def divergences(graph: Graph, target: Target, plausible: Range) -> tuple[float, float]:
+def divergences(graph: Graph, field: Field, plausible: Range) -> tuple[float, float]:
     """The KL from the NNGP at the centre, and the largest at any tail."""
     points = [plausible.center, *(point for pair in plausible.tails for point in pair)]
-    values = [divergence(graph, target.sharing, _host_kernel(target, point)) for point in points]
+    values = [divergence(graph, field.sharing, _host_kernel(field, point)) for point in points]
     return values[0], max(values[1:], default=values[0])
 
 
 def initial_sharing(
-    graph: Graph, target: Target, clustering: Clustering, plausible: Range
+    graph: Graph, field: Field, clustering: Clustering, plausible: Range
 ) -> tuple[Sharing, Clustering]:
     if not isinstance(clustering, Anchored):
         return clustering._share(graph)
@@ -56,38 +56,37 @@ def initial_sharing(
         return Exact()._share(graph)
     if clustering.kernel is not None:
         sharing, clustering = clustering._share(graph)
-        moved = reanchored(graph, target._replace(sharing=sharing), clustering, plausible)
+        moved = reanchored(graph, field._replace(sharing=sharing), clustering, plausible)
         return moved or (sharing, clustering)
-    return _anchor_on(graph, target, clustering, plausible)
+    return _anchor_on(graph, field, clustering, plausible)
 
 
 def reanchored(
-    graph: Graph, target: Target, clustering: Clustering, plausible: Range
+    graph: Graph, field: Field, clustering: Clustering, plausible: Range
 ) -> tuple[Sharing, Clustering] | None:
     """A new approximation, if the present one misses its tolerance somewhere in the range."""
     if not isinstance(clustering, Anchored):
         return None
-    center, tails = divergences(graph, target, plausible)
+    center, tails = divergences(graph, field, plausible)
     # A given kappa may be too small for the tolerance wherever the anchor is.
     if (center if clustering.n_clusters else max(center, tails)) <= clustering.tolerance:
         return None
-    return _anchor_on(graph, target, clustering, plausible)
+    return _anchor_on(graph, field, clustering, plausible)
 
 
 def _anchor_on(
-    graph: Graph, target: Target, clustering: Anchored, plausible: Range
+    graph: Graph, field: Field, clustering: Anchored, plausible: Range
 ) -> tuple[Sharing, Clustering]:
     """Anchor amid the range, with edges somewhat beyond its tails."""
     middle = plausible.center + np.sum(plausible.tails.mean(axis=1) - plausible.center, axis=0)
-    anchor = _host_kernel(target, middle)
+    anchor = _host_kernel(field, middle)
     axes = []
     for low, high in plausible.tails:
         reach = _MARGIN * (high - low) / 2
         reach *= max(1, _LEAST_REACH / max(float(np.linalg.norm(reach)), 1e-12))
-        axes.append(_host_kernel(target, middle + reach)._unconstrained() - anchor._unconstrained())
+        axes.append(_host_kernel(field, middle + reach)._unconstrained() - anchor._unconstrained())
     return replace(clustering, kernel=anchor)._share(graph, np.array(axes))
 
 
-def _host_kernel(target: Target, theta: Array) -> Kernel:
-    with jax.enable_x64(True):
-        return jax.tree.map(float, kernel_at(target, theta))
+def _host_kernel(field: Field, theta: Array) -> Kernel:
+    return jax.tree.map(float, field.kernel_at(theta))

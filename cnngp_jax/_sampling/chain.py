@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cnngp_jax._sampling.adaptation import Proposal, adapt
+from cnngp_jax._sampling import gibbs, marginal
+from cnngp_jax._sampling.adaptation import Outcome, Proposal, adapt
 from cnngp_jax._sampling.generator import make_key
-from cnngp_jax._sampling.gibbs import step
 from cnngp_jax._sampling.moments import Totals, add_draw
 from cnngp_jax._sampling.program import Program
-from cnngp_jax._sampling.state import Position, State, init_state, residual
+from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
 
@@ -26,59 +26,68 @@ class Chain(NamedTuple):
 
     seed: Array  # (2,) uint32
     position: Position
-    proposal: Proposal
-    totals: Totals
+    proposals: tuple[Proposal, ...]
+    totals: Totals | None  # None where w is integrated out
 
 
 class Trace(NamedTuple):
     """What is recorded at every iteration."""
 
-    beta: Array
-    theta: Array
-    sigma_sq: Array
-    tau_sq: Array
-    acceptance: Array
+    position: Position  # without w
+    acceptance: Array  # the mean over the tuned moves
     failed: Array
 
 
 class Stretch(NamedTuple):
     chain: Chain
     trace: Trace
-    kept: dict[int, Array]  # w in float32, by the number of the draw
+    kept: dict[int, Array]  # (fields, n) w in float32, by the number of the draw
 
 
 class Programs(NamedTuple):
-    init_state: Callable[..., State]
+    init_state: Callable[..., Any]
     iterate: Callable[..., Any]
 
 
 def compile_programs(target: Target, chain: Chain) -> Programs:
     with jax.enable_x64(True):
-        init = Program(_init_state, target, chain.position)
-        carry = (init.results, chain.proposal, chain.totals)
-        return Programs(init, Program(_iterate, target, chain.seed, carry, 0, 0, 0))
+        leaves, structure = jax.tree.flatten(target)
+        init = Program(_init_state, structure, leaves, chain.position)
+        carry = (init.results, chain.proposals, chain.totals)
+        return Programs(init, Program(_iterate, structure, leaves, chain.seed, carry, 0, 0, 0))
 
 
 def advance(
-    programs: Programs, target: Target, chain: Chain, start: int, stop: int, warmup: int, thin: int
+    programs: Programs,
+    leaves: list[Array],
+    chain: Chain,
+    start: int,
+    stop: int,
+    warmup: int,
+    thin: int,
 ) -> Stretch:
-    """Run iterations `start` to `stop`, keeping w at every `thin`-th draw after warm-up."""
-    traces: list[Trace] = []
-    kept = {}
+    """Run iterations `start` to `stop`, keeping w at every `thin`-th draw after warm-up.
+
+    The target comes as its leaves, because NumPyro flattens a prior in an order that differs from
+    one process to the next.
+    """
+    traces, kept = [], {}
     with jax.enable_x64(True):
-        target = jax.device_put(target)
-        position, proposal, totals = jax.tree.map(jnp.array, chain[1:])
-        carry = (programs.init_state(target, position), proposal, totals)
-        while not traces or start < stop:
+        leaves = jax.device_put(leaves)
+        position, proposals, totals = jax.tree.map(jnp.array, chain[1:])
+        carry = (programs.init_state(leaves, position), proposals, totals)
+        while start < stop:
             next_kept = warmup + max(0, -(-(start - warmup) // thin)) * thin
             end = min(stop, start + _BUFFER, next_kept + 1)
-            carry, trace = programs.iterate(target, chain.seed, carry, start, end, warmup)
-            traces.append(Trace(*(np.asarray(leaf)[: end - start] for leaf in trace)))
+            carry, trace = programs.iterate(leaves, chain.seed, carry, start, end, warmup)
+            traces.append(
+                jax.tree.map(lambda leaf, n=end - start: np.array(leaf)[:n].copy(), trace)
+            )
             if end == next_kept + 1:
                 kept[next_kept - warmup] = np.array(carry[0].position.w, dtype=np.float32)
             start = end
-        state, proposal, totals = carry
-        chain = Chain(chain.seed, *jax.device_get((state.position, proposal, totals)))
+        state, proposals, totals = carry
+        chain = Chain(chain.seed, *jax.device_get((state.position, proposals, totals)))
     return Stretch(chain, join_traces(traces), kept)
 
 
@@ -86,42 +95,57 @@ def join_traces(traces: list[Trace]) -> Trace:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *traces)
 
 
-_init_state = jax.jit(init_state)
-
-
-@partial(jax.jit, donate_argnames="carry")
-def _iterate(
+def transition(
+    key: Array,
     target: Target,
-    seed: Array,
-    carry: tuple[State, Proposal, Totals],
-    start: int,
-    stop: int,
-    warmup: int,
-) -> tuple[tuple[State, Proposal, Totals], Trace]:
-    key = make_key(seed)
+    state: Any,
+    proposals: tuple[Proposal, ...],
+    iteration: Array,
+    warmup: Array,
+) -> tuple[Any, tuple[Proposal, ...], tuple[Outcome, ...]]:
+    """One iteration. It tunes the proposals during warm-up only."""
+    sampler = _sampler(target)
+    state, outcomes = sampler.step(key, target, state, proposals)
+    adapted = tuple(
+        adapt(proposal, outcome, iteration, sampler.TARGET_ACCEPTANCE)
+        for proposal, outcome in zip(proposals, outcomes, strict=True)
+    )
+    return state, jax.tree.map(partial(jnp.where, iteration < warmup), adapted, proposals), outcomes
 
-    def record(position: Position, acceptance: Array, failed: Array) -> Trace:
-        return Trace(*position[1:], acceptance, failed)
+
+def _sampler(target: Target) -> Any:
+    return marginal if target.columns is None else gibbs
+
+
+@partial(jax.jit, static_argnums=0)
+def _init_state(structure: Any, leaves: list[Array], position: Position) -> Any:
+    target = jax.tree.unflatten(structure, leaves)
+    return _sampler(target).init_state(target, position)
+
+
+@partial(jax.jit, static_argnums=0, donate_argnames="carry")
+def _iterate(
+    structure: Any, leaves: list[Array], seed: Array, carry: Any, start: int, stop: int, warmup: int
+) -> Any:
+    target = jax.tree.unflatten(structure, leaves)
 
     def iterate(iteration: Array, loop: Any) -> Any:
-        (state, proposal, totals), trace = loop
-        state, outcome = step(jax.random.fold_in(key, iteration), target, state, proposal)
-        position, warming = state.position, iteration < warmup
-        adapted = adapt(proposal, position.theta, outcome.acceptance, iteration)
-        proposal = jax.tree.map(partial(jnp.where, warming), adapted, proposal)
-        errors = residual(target, position)
-        log_likelihood = -(jnp.log(2 * np.pi * position.tau_sq) + errors**2 / position.tau_sq) / 2
-        weight = jnp.where(warming, 0.0, 1 / (iteration - warmup + 1))
-        totals = add_draw(totals, weight, position.w, log_likelihood)
-        trace = jax.tree.map(
-            lambda buffer, value: buffer.at[iteration - start].set(value),
-            trace,
-            record(position, *outcome),
+        (state, proposals, totals), trace = loop
+        key = jax.random.fold_in(make_key(seed), iteration)
+        state, proposals, outcomes = transition(key, target, state, proposals, iteration, warmup)
+        if totals is not None:
+            weight = jnp.where(iteration < warmup, 0.0, 1 / (iteration - warmup + 1))
+            totals = add_draw(totals, weight, state.position.w, gibbs.log_likelihood(target, state))
+        record = Trace(
+            state.position._replace(w=()),
+            sum(outcome.acceptance for outcome in outcomes) / len(outcomes),
+            jnp.any(jnp.stack([outcome.failed for outcome in outcomes])),
         )
-        return (state, proposal, totals), trace
+        trace = jax.tree.map(
+            lambda buffer, value: buffer.at[iteration - start].set(value), trace, record
+        )
+        return (state, proposals, totals), trace
 
-    empty = jax.tree.map(
-        lambda value: jnp.zeros((_BUFFER, *value.shape), value.dtype),
-        record(carry[0].position, jnp.zeros(()), jnp.zeros((), dtype=bool)),
-    )
+    blank = Trace(carry[0].position._replace(w=()), jnp.zeros(()), jnp.array(False))
+    empty = jax.tree.map(lambda value: jnp.zeros((_BUFFER, *value.shape), value.dtype), blank)
     return lax.fori_loop(start, stop, iterate, (carry, empty))

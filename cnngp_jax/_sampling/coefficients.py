@@ -4,38 +4,53 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from cnngp_jax._sampling.state import State, residual
+from cnngp_jax._sampling.state import State, loading, residual, row_precision, unmixing
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
 
 
 def update_coefficients(key: Array, target: Target, state: State) -> State:
     """The usual draw. It moves the coefficients of covariates that vary quickly in space."""
-    position = state.position
-    precision = jnp.eye(len(position.beta)) / position.tau_sq
-    pull = target.design @ residual(target, position) / position.tau_sq
-    return state.moved(beta=position.beta + _draw_step(key, target, position.beta, precision, pull))
+    beta, weights, design = state.position.beta, row_precision(target, state), target.design
+    precision = weights * jnp.eye(len(beta)) if weights.ndim == 0 else weights * design @ design.T
+    pull = design @ (weights * residual(target, state))
+    return state.moved(beta=beta + draw_step(key, target, beta, precision, pull))
 
 
 def exchange_coefficients(key: Array, target: Target, state: State) -> State:
     """Trade X beta against w. It moves the intercept and smooth covariates, which w mimics."""
-    position, whitened_design = state.position, state.operator.whitened_design
-    precision = whitened_design @ whitened_design.T / position.sigma_sq
-    pull = whitened_design @ state.whitened / position.sigma_sq
+    position, shares = state.position, _shares(target, state)
+    precision, pull = 0.0, 0.0
+    for k, (operator, share) in enumerate(zip(state.operators, shares, strict=True)):
+        mimics = operator.whitened_mimics
+        precision += share @ (mimics @ mimics.T) @ share / position.sigma_sq[k]
+        pull += share @ (mimics @ state.whitened[k]) / position.sigma_sq[k]
     if target.slot is not None:
         # w can absorb only a covariate's mean at each site; the data see the rest.
-        within = target.design - target.site_design[:, target.slot]
-        precision += within @ within.T / position.tau_sq
-        pull += within @ residual(target, position) / position.tau_sq
-    step = _draw_step(key, target, position.beta, precision, pull)
-    return state.moved(
-        state.whitened - step @ whitened_design,
-        beta=position.beta + step,
-        w=position.w - step @ target.site_design,
-    )
+        within = target.design - sum(
+            loading(target, position, k) * (share @ field.mimics)[:, target.slot]
+            for k, (field, share) in enumerate(zip(target.fields, shares, strict=True))
+        )
+        weighted = row_precision(target, state) * within
+        precision += weighted @ within.T
+        pull += weighted @ residual(target, state)
+    step = draw_step(key, target, position.beta, precision, pull)
+    for k, (field, share) in enumerate(zip(target.fields, shares, strict=True)):
+        state = state.shifted(
+            k, -step @ share @ field.mimics, -step @ share @ state.operators[k].whitened_mimics
+        )
+    return state.moved(beta=position.beta + step)
 
 
-def _draw_step(key: Array, target: Target, beta: Array, precision: Array, pull: Array) -> Array:
+def _shares(target: Target, state: State) -> list[Array]:
+    """For each field, a diagonal matrix: how much of each column's imitation falls to it."""
+    if target.coregionalization is None:
+        return [jnp.eye(len(target.design))] * len(target.fields)
+    return list(jnp.tensordot(unmixing(state.position), target.coregionalization.in_response, 1))
+
+
+def draw_step(key: Array, target: Target, beta: Array, precision: Array, pull: Array) -> Array:
+    """The change in beta, given the likelihood's precision and gradient at `beta`."""
     factor = jnp.linalg.cholesky(precision + target.beta_precision)
     pull = pull + target.beta_shift - target.beta_precision @ beta
     standard = solve_triangular(factor, pull, lower=True) + jax.random.normal(key, beta.shape)

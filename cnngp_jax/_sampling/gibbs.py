@@ -1,31 +1,70 @@
-"""One iteration: the moves in their order."""
+"""One iteration of the sampler with latent w: the moves that a model needs, in their order."""
+
+from collections.abc import Callable
+from functools import partial
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from cnngp_jax._sampling.adaptation import Proposal
+from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.coefficients import exchange_coefficients, update_coefficients
-from cnngp_jax._sampling.correlation import Outcome, update_correlation
+from cnngp_jax._sampling.correlation import update_correlation
+from cnngp_jax._sampling.counts import log_probabilities, update_augmentation, update_dispersion
 from cnngp_jax._sampling.latent import update_latent
+from cnngp_jax._sampling.loadings import exchange_loading, update_loading
 from cnngp_jax._sampling.noise import rescale_noise, update_noise
-from cnngp_jax._sampling.state import State
-from cnngp_jax._sampling.target import Target
+from cnngp_jax._sampling.state import State, residual, row_precision
+from cnngp_jax._sampling.state import init_state as init_state
+from cnngp_jax._sampling.target import Gaussian, Target
 from cnngp_jax._sampling.transport import transport_ratio
-from cnngp_jax._sampling.variance import update_variance
+from cnngp_jax._sampling.variance import rescale_field, update_variance
 from cnngp_jax._types import Array
 
-MOVES = (
-    update_latent,
-    update_coefficients,
-    exchange_coefficients,
-    update_noise,
-    rescale_noise,
-    transport_ratio,
-    update_variance,
-)
+TARGET_ACCEPTANCE = 0.3
 
 
-def step(key: Array, target: Target, state: State, proposal: Proposal) -> tuple[State, Outcome]:
-    last_key, *keys = jax.random.split(key, len(MOVES) + 1)
-    for key, move in zip(keys, MOVES, strict=True):
-        state = move(key, target, state)
-    return update_correlation(last_key, target, state, proposal)
+def untuned_moves(target: Target) -> list[Callable[[Array, Target, State], State]]:
+    fields, gaussian = range(len(target.fields)), isinstance(target.likelihood, Gaussian)
+    responses = range(len(target.likelihood.noise_priors) if gaussian else 0)
+    pairs = [(g, k) for g in responses for k in range(g)]
+    return [
+        *([] if gaussian else [update_augmentation]),
+        *(partial(update_latent, k=k) for k in fields),
+        update_coefficients,
+        exchange_coefficients,
+        *(partial(move, g=g, k=k) for g, k in pairs for move in (update_loading, exchange_loading)),
+        *(partial(move, g=g) for g in responses for move in (update_noise, rescale_noise)),
+        *([transport_ratio] if target.reference else [partial(rescale_field, k=k) for k in fields]),
+        *(partial(update_variance, k=k) for k in fields),
+    ]
+
+
+def tuned_moves(
+    target: Target,
+) -> list[Callable[[Array, Target, State, Proposal], tuple[State, Outcome]]]:
+    """Each has a proposal of its own: first the fields', then any dispersion's."""
+    sampled = getattr(target.likelihood, "dispersion_prior", None) is not None
+    correlations = [partial(update_correlation, k=k) for k in range(len(target.fields))]
+    return [*correlations, *([update_dispersion] if sampled else [])]
+
+
+def step(
+    key: Array, target: Target, state: State, proposals: tuple[Proposal, ...]
+) -> tuple[State, tuple[Outcome, ...]]:
+    untuned, tuned, outcomes = untuned_moves(target), tuned_moves(target), []
+    keys = iter(jax.random.split(key, len(untuned) + len(tuned)))
+    for move in untuned:
+        state = move(next(keys), target, state)
+    for tuned_move, proposal in zip(tuned, proposals, strict=True):
+        state, outcome = tuned_move(next(keys), target, state, proposal)
+        outcomes.append(outcome)
+    return state, tuple(outcomes)
+
+
+def log_likelihood(target: Target, state: State) -> Array:
+    """Of each row, given w."""
+    if state.augmented is not None:
+        return log_probabilities(target, state.position)
+    precision = row_precision(target, state)
+    return (jnp.log(precision / (2 * np.pi)) - precision * residual(target, state) ** 2) / 2

@@ -6,29 +6,33 @@ from jax import lax
 
 from cnngp_jax._approximation.whitening import entry, with_entry
 from cnngp_jax._sampling.columns import Columns, over_column
-from cnngp_jax._sampling.state import Operator, State, residual
-from cnngp_jax._sampling.target import Target, sum_by_site
+from cnngp_jax._sampling.state import State, loading, residual, row_precision
+from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
 
 
-def update_latent(key: Array, target: Target, state: State) -> State:
-    position = state.position
+def update_latent(key: Array, target: Target, state: State, k: int) -> State:
+    position, operator = state.position, state.operators[k]
+    covariate = loading(target, position, k)
+    weighted = covariate * row_precision(target, state)
     change, whitened = sweep(
         target.columns,
-        state.operator,
-        state.whitened,
-        position.sigma_sq,
-        precision=sum_by_site(target, jnp.ones_like(target.response)) / position.tau_sq,
-        pull=sum_by_site(target, residual(target, position)) / position.tau_sq,
+        operator.column_values,
+        operator.column_norms,
+        state.whitened[k],
+        position.sigma_sq[k],
+        precision=target.sum_by_site(weighted * covariate),
+        pull=target.sum_by_site(weighted * residual(target, state)),
         # Single precision is ample for noise, and takes less than half the time.
-        noise=jax.random.normal(key, position.w.shape, jnp.float32),
+        noise=jax.random.normal(key, position.w[k].shape, jnp.float32),
     )
-    return state.moved(whitened, w=position.w + change)
+    return state.with_field(k, w=position.w[k] + change, whitened=whitened)
 
 
 def sweep(
     columns: Columns,
-    operator: Operator,
+    values: Array,
+    norms: Array,
     whitened: Array,
     sigma_sq: Array,
     precision: Array,
@@ -40,8 +44,8 @@ def sweep(
     The data enter through a `precision` per site, and a `pull`: that precision times the distance
     from w[i] to the site's pseudo-observation.
     """
-    rows, values = columns.rows, operator.column_values
-    variance = 1 / (precision + operator.column_norms / sigma_sq)
+    rows = columns.rows
+    variance = 1 / (precision + norms / sigma_sq)
     gain = variance / sigma_sq
 
     def visit(site: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -15,20 +15,20 @@ class Moments(NamedTuple):
 
 
 class Totals(NamedTuple):
-    w: Moments
+    w: tuple[Moments, ...]  # by field
     log_likelihood: Moments
     likelihood: Array  # mean
 
 
-def init_totals(n_sites: int, n_rows: int) -> Totals:
+def init_totals(n_fields: int, n_sites: int, n_rows: int) -> Totals:
     return Totals(
-        Moments(np.zeros(n_sites), np.zeros(n_sites)),
+        (Moments(np.zeros(n_sites), np.zeros(n_sites)),) * n_fields,
         Moments(np.zeros(n_rows), np.zeros(n_rows)),
         np.zeros(n_rows),
     )
 
 
-def add_draw(totals: Totals, weight: Array, w: Array, log_likelihood: Array) -> Totals:
+def add_draw(totals: Totals, weight: Array, w: tuple[Array, ...], log_likelihood: Array) -> Totals:
     """Welford's update. `weight` is one over the count of draws, this one included."""
 
     def add(moments: Moments, value: Array) -> Moments:
@@ -37,7 +37,9 @@ def add_draw(totals: Totals, weight: Array, w: Array, log_likelihood: Array) -> 
         return Moments(moments.mean + weight * deviation, variance)
 
     likelihood = totals.likelihood + weight * (jnp.exp(log_likelihood) - totals.likelihood)
-    return Totals(add(totals.w, w), add(totals.log_likelihood, log_likelihood), likelihood)
+    return Totals(
+        tuple(map(add, totals.w, w)), add(totals.log_likelihood, log_likelihood), likelihood
+    )
 
 
 def pool(chains: list[Totals]) -> Totals:
@@ -47,4 +49,6 @@ def pool(chains: list[Totals]) -> Totals:
     def merge(moments: Moments) -> Moments:
         return Moments(moments.mean.mean(0), moments.variance.mean(0) + moments.mean.var(0))
 
-    return Totals(merge(stacked.w), merge(stacked.log_likelihood), stacked.likelihood.mean(0))
+    return Totals(
+        tuple(map(merge, stacked.w)), merge(stacked.log_likelihood), stacked.likelihood.mean(0)
+    )

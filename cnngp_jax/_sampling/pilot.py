@@ -5,7 +5,6 @@ on a weighted sample of the sites that holds all of the coarse ones, since they 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -15,17 +14,17 @@ from scipy.optimize import minimize
 
 from cnngp_jax._approximation.conditionals import conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods, sample_sites
-from cnngp_jax._sampling.scalar import log_prior_of_log
+from cnngp_jax._kernels.base import Kernel, Noisy, from_free, is_angle, to_free
+from cnngp_jax._sampling.scalar import log_prior_of_free
 from cnngp_jax._sampling.target import Prior
 from cnngp_jax._types import Array
-from cnngp_jax.kernels import Kernel
 
 _NEIGHBORS = 10
 _WIDEST_SD = 0.7
 
 
 class Pilot(NamedTuple):
-    """A normal approximation to the posterior of the sampled parameters' logarithms."""
+    """A normal approximation to the posterior of the sampled parameters, unconstrained."""
 
     names: list[str]
     mode: Array
@@ -35,19 +34,19 @@ class Pilot(NamedTuple):
     def step_from_mode(self, step: Array) -> dict[str, float]:
         """The parameters a step away, or as far along it as is allowed."""
         allowed = (share for share in 0.8 ** np.arange(40) if self.allows(self.mode + share * step))
-        return dict(zip(self.names, np.exp(self.mode + next(allowed, 0.0) * step), strict=True))
+        point = self.mode + next(allowed, 0.0) * step
+        return {name: from_free(name, free) for name, free in zip(self.names, point, strict=True)}
 
-    def sample(self, names: list[str], count: int = 400) -> Array:
-        """Draws of the logarithms of some parameters, held within what the priors allow."""
-        rows = [self.names.index(name) for name in names]
-        draws = self.root[rows] @ np.random.default_rng(0).standard_normal((len(self.mode), count))
-        for row, values in zip(rows, draws, strict=True):
-            unit = np.eye(len(self.mode))[row]
-            ends = (self.step_from_mode(unit * end) for end in (values.min(), values.max()))
-            values[:] = np.clip(
-                values + self.mode[row], *(np.log(end[self.names[row]]) for end in ends)
-            )
-        return draws.T
+    def sample(self, count: int = 400) -> dict[str, Array]:
+        """Draws of each parameter, held within what the priors allow."""
+        steps = self.root @ np.random.default_rng(0).standard_normal((len(self.mode), count))
+        draws = {}
+        for name, center, step, unit in zip(
+            self.names, self.mode, steps, np.eye(len(steps)), strict=True
+        ):
+            low, high = (self.step_from_mode(unit * end)[name] for end in (step.min(), step.max()))
+            draws[name] = np.clip(from_free(name, center + step), low, high)
+        return draws
 
     def dispersed(self, rng: np.random.Generator) -> dict[str, float]:
         wide, floor = rng.standard_normal((2, len(self.names)))
@@ -71,11 +70,17 @@ def run_pilot(
     kernel: Kernel,
     priors: dict[str, Prior],
     guess: dict[str, float],
+    effort: int = 1,
 ) -> Pilot:
-    """`guess` gives every parameter a value that its prior allows. Those with none keep it."""
+    """`guess` gives every parameter a value that its prior allows. Those with none keep it.
+
+    A `noise_ratio` in `guess` ties tau_sq to sigma_sq. `effort` multiplies the size of the sample.
+    """
     names = sorted(name for name, prior in priors.items() if prior is not None)
     with jax.enable_x64(True):
-        fixed = jax.device_put((_draw_sample(graph, slot, response, design), kernel, priors, guess))
+        fixed = jax.device_put(
+            (_draw_sample(graph, slot, response, design, effort), kernel, priors, guess)
+        )
 
     def evaluate(point: Array) -> Array:
         with jax.enable_x64(True):
@@ -84,9 +89,9 @@ def run_pilot(
     def cost(point: Array) -> float:
         return -float(evaluate(point).sum())
 
-    start = np.log([guess[name] for name in names])
-    if "phi" in names:
-        along = np.array([name == "phi" for name in names])
+    start = np.array([to_free(name, guess[name]) for name in names])
+    along = np.array(["phi" in name for name in names])
+    if along.any():
         start = min((start + shift * along for shift in (0, -1, 1, -2, 2, -3, 3)), key=cost)
     if not np.isfinite(cost(start)):
         raise ValueError(
@@ -94,26 +99,36 @@ def run_pilot(
             "Check the kernel and the priors."
         )
     if names:
-        simplex = np.vstack([start, start - 0.7 * np.eye(len(names))])
-        options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": 0.05, "adaptive": True}
-        start = minimize(cost, start, method="Nelder-Mead", options=options).x
+        # While two decays are equal their angle has no effect, so try a second one too.
+        turn = np.array([np.pi / 4 * (is_angle(name) and guess[name] == 0) for name in names])
+        starts = (
+            [start, start + turn] if turn.any() and np.isfinite(cost(start + turn)) else [start]
+        )
+        start = min((_descend(cost, point) for point in starts), key=cost)
     root = _covariance_root(lambda point: -evaluate(point)[0], start)
     return Pilot(names, start, root, lambda point: bool(np.isfinite(cost(point))))
 
 
-def _draw_sample(graph: Graph, slot: Array, response: Array, design: Array) -> _Sample:
+def _descend(cost: Callable[[Array], float], start: Array) -> Array:
+    simplex = np.vstack([start, start - 0.7 * np.eye(len(start))])
+    options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": 0.05, "adaptive": len(start) > 2}
+    return minimize(cost, start, method="Nelder-Mead", options=options).x
+
+
+def _draw_sample(graph: Graph, slot: Array, response: Array, design: Array, effort: int) -> _Sample:
     n = len(graph.sequence)
-    counts = np.bincount(slot, minlength=n)
+    # A site without this response is given so much noise that it says nothing.
+    counts = np.maximum(np.bincount(slot, minlength=n), 1e-8)
     means = np.column_stack([np.bincount(slot, row, n) / counts for row in (*design, response)])
-    slots, weight = sample_sites(graph, coarse=300, fine=1000)
-    nearest = graph._replace(neighbors=graph.neighbors[:, :_NEIGHBORS])
+    slots, weight = sample_sites(graph, coarse=300 * effort, fine=1000 * effort)
+    nearest = graph._replace(neighbors=graph.neighbors[:, : _NEIGHBORS + 5 * (effort > 1)])
     members = np.column_stack([nearest.neighbors[slots], slots])
     return _Sample(
         neighborhoods(nearest, slots),
         means[members],
         1 / counts[members],
-        weight,
-        np.float64(len(slot) - n),
+        weight * (counts[slots] >= 1),
+        np.float64(len(slot) - np.sum(counts >= 1)),
         np.sum((response - means[slot, -1]) ** 2),
     )
 
@@ -124,11 +139,10 @@ def _log_densities(
 ) -> Array:
     """The log likelihood and the log prior."""
     names = sorted(name for name, prior in priors.items() if prior is not None)
-    values = guess | {name: jnp.exp(point[i]) for i, name in enumerate(names)}
-    tau_sq = values.pop("tau_sq")
-    kernel = replace(kernel, **values)
-    nugget = sample.noise_share * tau_sq / kernel.sigma_sq
-    weights, log_sd = conditionals(kernel, sample.shapes, nugget)
+    values = guess | {name: from_free(name, point[i]) for i, name in enumerate(names)}
+    ratio = values.get("noise_ratio", values["tau_sq"] / values["sigma_sq"])
+    kernel, tau_sq = Noisy.around(kernel._with(values), ratio), ratio * values["sigma_sq"]
+    weights, log_sd = conditionals(kernel, sample.shapes, sample.noise_share)
     log_sd += jnp.log(kernel.sigma_sq) / 2
     errors = sample.values[:, -1] - jnp.sum(weights[:, :, None] * sample.values[:, :-1], axis=1)
     errors *= (jnp.sqrt(sample.weight) * jnp.exp(-log_sd))[:, None]
@@ -137,7 +151,7 @@ def _log_densities(
     pivots = jnp.diag(jnp.linalg.cholesky(errors.T @ errors + jnp.diag(ridge)))
     likelihood = -sample.weight @ log_sd - jnp.sum(jnp.log(pivots[:-1])) - pivots[-1] ** 2 / 2
     likelihood -= (sample.repeats * jnp.log(tau_sq) + sample.within_squares / tau_sq) / 2
-    prior = sum(log_prior_of_log(priors[name], point[i]) for i, name in enumerate(names))
+    prior = sum(log_prior_of_free(name, priors[name], point[i]) for i, name in enumerate(names))
     return jnp.stack([likelihood, jnp.asarray(prior, dtype=likelihood.dtype)])
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from joblib import Parallel, delayed
 
-from cnngp_jax._sampling.adaptation import init_proposal
+from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.chain import Chain, Programs, Trace, advance, join_traces
 from cnngp_jax._sampling.moments import init_totals
 from cnngp_jax._sampling.state import Position
@@ -26,7 +26,10 @@ def kept_draws_limit(n_values: int) -> int:
 def rough_seconds(target: Target) -> float:
     """The cost of an iteration, from sizes alone, so that no draw depends on a clock."""
     n, m = target.neighbors.shape
-    return 2e-4 + 1.5e-8 * n * (m + 5) + 2e-8 * len(target.sharing.representatives) * (m + 1) ** 2
+    matrices = sum(len(field.sharing.representatives) for field in target.fields)
+    seconds = 4e-4 + 1.5e-8 * n * (m + 5) * len(target.fields) + 2e-8 * matrices * (m + 1) ** 2
+    # NUTS takes several gradients an iteration.
+    return seconds * (8 if target.columns is None else 1)
 
 
 @dataclass
@@ -38,15 +41,21 @@ class Run:
     iteration: int = 0
     thin: int = 1
     traces: list[list[Trace]] = field(default_factory=list)  # by round, then by chain
-    kept: dict[int, Array] = field(default_factory=dict)  # (chains, n) by the number of the draw
+    kept: dict[int, Array] = field(default_factory=dict)  # (chains, fields, n) by draw
 
     @classmethod
-    def start(cls, target: Target, positions: list[Position], warmup: int, seed: int) -> "Run":
-        totals = init_totals(target.neighbors.shape[0], len(target.response))
-        seeds = np.random.SeedSequence(seed).spawn(len(positions))
+    def start(
+        cls,
+        target: Target,
+        starts: list[tuple[Position, tuple[Proposal, ...]]],
+        warmup: int,
+        seed: int,
+    ) -> "Run":
+        totals = init_totals(len(target.fields), len(target.neighbors), len(target.response))
+        seeds = np.random.SeedSequence(seed).spawn(len(starts))
         chains = [
-            Chain(seed.generate_state(2), position, init_proposal(position.theta), totals)
-            for seed, position in zip(seeds, positions, strict=True)
+            Chain(seed.generate_state(2), *start, None if target.columns is None else totals)
+            for seed, start in zip(seeds, starts, strict=True)
         ]
         return cls(chains, warmup)
 
@@ -64,12 +73,14 @@ class Run:
         on_round: Callable[[int], object],
     ) -> None:
         """Run up to iteration `stop`, telling `on_round` how many iterations each round added."""
-        self._bound_kept(stop - self.warmup, self.chains[0].position.w.size)
+        self._bound_kept(stop - self.warmup, len(target.neighbors) * len(target.fields))
         length = int(np.clip(_ROUND_SECONDS / rough_seconds(target), 25, 1000))
         while self.iteration < stop:
             start, end = self.iteration, min(stop, (self.iteration // length + 1) * length)
             stretches = parallel(
-                delayed(advance)(programs, target, chain, start, end, self.warmup, self.thin)
+                delayed(advance)(
+                    programs, jax.tree.leaves(target), chain, start, end, self.warmup, self.thin
+                )
                 for chain in self.chains
             )
             self.chains = [stretch.chain for stretch in stretches]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import lax
 
+from cnngp_jax._kernels.base import is_angle
 from cnngp_jax._sampling.target import Prior
 from cnngp_jax._types import Array
 
@@ -18,6 +19,13 @@ def log_prior_of_log(prior: Prior, log_value: Array) -> Array:
     """The prior density of a positive parameter's logarithm."""
     value = jnp.exp(log_value)
     return jnp.where(prior.support(value), prior.log_prob(value) + log_value, -jnp.inf)
+
+
+def log_prior_of_free(name: str, prior: Prior, free: Array) -> Array:
+    """The prior density of any parameter, on the scale on which it is sampled."""
+    if is_angle(name):
+        return jnp.where(prior.support(free), prior.log_prob(free), -jnp.inf)
+    return log_prior_of_log(prior, free)
 
 
 def slice_step(key: Array, log_density: Callable[[Array], Array], start: Array) -> Array:
@@ -40,17 +48,21 @@ def slice_step(key: Array, log_density: Callable[[Array], Array], start: Array) 
     return jnp.where(inside.any(), points[jnp.argmax(inside)], start)
 
 
-def standard_gamma(key: Array, shape: Array) -> Array:
-    """Marsaglia and Tsang's (2000) method for a shape of at least one, without a loop.
-
-    `jax.random.gamma` takes seconds to compile and a tenth of a small iteration to run. Here each
-    of 16 tries succeeds with probability above 0.95, so all fail less than once in 10^20.
-    """
-    uniform, radius, angle = 1 - jax.random.uniform(key, (3, 16))
+def gamma_tries(key: Array, shape: Array) -> tuple[Array, Array]:
+    """Marsaglia and Tsang's (2000) candidates for shapes from one up, and which are accepted."""
+    uniform, radius, angle = 1 - jax.random.uniform(key, (3, *shape.shape))
     normal, d = jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * jnp.pi * angle), shape - 1 / 3
     cube = (1 + normal / jnp.sqrt(9 * d)) ** 3
-    accepted = jnp.log(uniform) < normal**2 / 2 + d * (1 - cube + jnp.log(cube))
-    return d * cube[jnp.argmax(accepted)]
+    return d * cube, jnp.log(uniform) < normal**2 / 2 + d * (1 - cube + jnp.log(cube))
+
+
+def standard_gamma(key: Array, shape: Array) -> Array:
+    """One draw, without the loops that make `jax.random.gamma` slow to compile and to run.
+
+    Each of 16 tries succeeds with probability above 0.95, so all fail less than once in 10^20.
+    """
+    candidates, accepted = gamma_tries(key, jnp.full(16, shape))
+    return candidates[jnp.argmax(accepted)]
 
 
 def draw_variance(key: Array, prior: Prior, current: Array, count: Array, squares: Array) -> Array:

@@ -1,20 +1,58 @@
-"""The posterior to be sampled, as a pytree of arrays and priors."""
+"""The posterior to be sampled, as a pytree of arrays and priors.
 
-from dataclasses import replace
+Row r, at site s, has the linear predictor `x_r' beta + sum_k z_rk w_k(s)`. z is one in the plain
+model, a covariate for a varying coefficient, and a loading where there are several responses.
+"""
+
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from scipy.linalg import solve_triangular
 
 from cnngp_jax._approximation.sharing import take
-from cnngp_jax._geometry.graph import Graph
-from cnngp_jax._sampling.columns import Columns, column_pattern
+from cnngp_jax._kernels.base import Kernel, from_free
 from cnngp_jax._types import Array
-from cnngp_jax.kernels import Kernel
 
 # A NumPyro distribution, or None for a parameter that is held at its starting value.
 Prior = Any
+
+
+class Field(NamedTuple):
+    """One spatial process."""
+
+    sharing: Any  # a `Sharing`, set once the pilot has said where to anchor it
+    kernel: Kernel  # holds the values of the correlation parameters that are not sampled
+    priors: dict[str, Prior]  # of those that are
+    variance_prior: Prior
+    mimics: Array  # (p, n) the part of each column of the design that this process can imitate
+    covariate: Array | None = None  # (rows,)
+
+    def kernel_at(self, theta: Array) -> Kernel:
+        """`theta` holds the sampled correlation parameters, unconstrained, by sorted name."""
+        names = sorted(self.priors)
+        return self.kernel._with({name: from_free(name, theta[i]) for i, name in enumerate(names)})
+
+
+class Gaussian(NamedTuple):
+    noise_priors: tuple[Prior, ...]  # one for each response
+
+
+class Binomial(NamedTuple):
+    trials: Array  # (rows,)
+    single_trials: Array  # (most, rows) true where a row has few trials, and at least that many
+    many_trials: Array  # the other rows
+
+
+class NegativeBinomial(NamedTuple):
+    offset: Array  # (rows,)
+    dispersion_prior: Prior
+
+
+class Coregionalization(NamedTuple):
+    """Several responses. Response g loads on field k < g freely, on field g with one."""
+
+    response_of_row: Array
+    in_response: Array  # (responses, p, p) projects the coefficients onto one response's
+    loading_precision: Array  # (responses, responses) of the centred normal priors
 
 
 class Reference(NamedTuple):
@@ -25,92 +63,39 @@ class Reference(NamedTuple):
 
 
 class Target(NamedTuple):
-    """Rows are sorted by slot. The design is orthonormal and the response is centred on it."""
+    """Rows are sorted by slot. The design is orthonormal; a Gaussian response is centred on it."""
 
     response: Array  # (rows,)
     design: Array  # (p, rows)
     slot: Array | None  # (rows,); None where row i is alone in slot i
-    site_design: Array  # (p, n) the design's mean over the rows of each site
     neighbors: Array
-    columns: Columns
-    sharing: Any  # a `Sharing`, set once the pilot has said where to anchor it
-    kernel: Kernel  # holds the values of the correlation parameters that are not sampled
-    correlation_priors: dict[str, Prior]
-    variance_prior: Prior
-    noise_prior: Prior
+    columns: Any  # `Columns`; None where w is integrated out
+    fields: tuple[Field, ...]
+    likelihood: Any  # Gaussian, Binomial or NegativeBinomial
     beta_precision: Array  # (p, p); zero for a flat prior
     beta_shift: Array  # (p,) the precision times the prior mean
-    reference: Reference
+    coregionalization: Coregionalization | None = None
+    reference: Reference | None = None  # for one Gaussian response on one field
+
+    def with_field(self, k: int, **changes: Any) -> "Target":
+        return self._replace(fields=replaced(self.fields, k, self.fields[k]._replace(**changes)))
+
+    def to_rows(self, by_site: Array) -> Array:
+        return by_site if self.slot is None else take(by_site, self.slot)
+
+    def sum_by_site(self, by_row: Array) -> Array:
+        by_row = jnp.broadcast_to(by_row, self.response.shape)
+        if self.slot is None:
+            return by_row
+        totals = jnp.zeros(len(self.neighbors))
+        return totals.at[self.slot].add(by_row, indices_are_sorted=True, mode="promise_in_bounds")
+
+    def rows_of(self, response: int) -> Array:
+        """One in the rows of a response, and zero in the others."""
+        if self.coregionalization is None:
+            return jnp.ones_like(self.response)
+        return (self.coregionalization.response_of_row == response).astype(self.response.dtype)
 
 
-class Basis(NamedTuple):
-    """How the sampler's coefficients and rows relate to the user's."""
-
-    transform: Array  # (p, p)
-    origin: Array  # (p,) the least-squares fit
-    row_order: Array
-
-    def to_user(self, coefficients: Array) -> Array:
-        return self.origin + coefficients @ self.transform.T
-
-
-def build_target(
-    response: Array,
-    design: Array,
-    graph: Graph,
-    site_index: Array,
-    kernel: Kernel,
-    priors: dict[str, Prior],
-    beta_mean: Array,
-    beta_precision: Array,
-) -> tuple[Target, Basis]:
-    """Recast the regression so that no choice of units or offsets can make it ill-conditioned."""
-    n = len(graph.sequence)
-    slot = graph.slot_of_site[site_index]
-    row_order = np.argsort(slot, kind="stable")
-    slot, response = slot[row_order], response[row_order]
-    orthonormal, triangle = np.linalg.qr(design[row_order])
-    transform = solve_triangular(triangle, np.eye(len(triangle)))
-    projection = orthonormal.T @ response
-    basis = Basis(transform, transform @ projection, row_order)
-    site_design = np.zeros((n, design.shape[1]))
-    np.add.at(site_design, slot, orthonormal)
-    correlation_priors = {
-        name: prior
-        for name, prior in priors.items()
-        if name not in ("sigma_sq", "tau_sq") and prior is not None
-    }
-    target = Target(
-        response=response - orthonormal @ projection,
-        design=orthonormal.T.copy(),
-        slot=None if len(slot) == n else slot,
-        site_design=(site_design / np.bincount(slot)[:, None]).T.copy(),
-        neighbors=graph.neighbors,
-        columns=column_pattern(graph.neighbors),
-        sharing=None,
-        kernel=kernel,
-        correlation_priors=correlation_priors,
-        variance_prior=priors["sigma_sq"],
-        noise_prior=priors["tau_sq"],
-        beta_precision=transform.T @ beta_precision @ transform,
-        beta_shift=transform.T @ beta_precision @ (beta_mean - basis.origin),
-        reference=Reference(np.zeros((2, n)), np.float64(0)),
-    )
-    return target, basis
-
-
-def kernel_at(target: Target, theta: Array) -> Kernel:
-    """`theta` holds the logarithms of the sampled correlation parameters, by sorted name."""
-    names = sorted(target.correlation_priors)
-    return replace(target.kernel, **{name: jnp.exp(theta[i]) for i, name in enumerate(names)})
-
-
-def to_rows(target: Target, by_site: Array) -> Array:
-    return by_site if target.slot is None else take(by_site, target.slot)
-
-
-def sum_by_site(target: Target, by_row: Array) -> Array:
-    if target.slot is None:
-        return by_row
-    totals = jnp.zeros(target.neighbors.shape[0])
-    return totals.at[target.slot].add(by_row, indices_are_sorted=True, mode="promise_in_bounds")
+def replaced(items: tuple[Any, ...], k: int, item: Any) -> tuple[Any, ...]:
+    return (*items[:k], item, *items[k + 1 :])

@@ -18,15 +18,17 @@ from scipy.special import logit
 from cnngp_jax._approximation.sharing import Factors, factorize
 from cnngp_jax._sampling.scalar import log_prior_of_log, slice_step
 from cnngp_jax._sampling.state import Position, State, residual
-from cnngp_jax._sampling.target import Reference, Target, kernel_at, to_rows
+from cnngp_jax._sampling.target import Field, Reference, Target
 from cnngp_jax._types import Array
 
 
 def transport_ratio(key: Array, target: Target, state: State) -> State:
-    if target.variance_prior is None and target.noise_prior is None:
+    (field,), (noise_prior,) = target.fields, target.likelihood.noise_priors
+    variance_prior = field.variance_prior
+    if target.reference is None or (variance_prior is None and noise_prior is None):
         return state
-    position, operator, n = state.position, state.operator, state.whitened.size
-    log_sigma_sq, log_tau_sq = jnp.log(position.sigma_sq), jnp.log(position.tau_sq)
+    position, operator, n = state.position, state.operators[0], len(target.neighbors)
+    log_sigma_sq, log_tau_sq = jnp.log(position.sigma_sq[0]), jnp.log(position.tau_sq[0])
     # The log odds of the noise's share of the variance at the scale of the sites' spacing.
     start = log_tau_sq - log_sigma_sq + 2 * operator.factors.log_determinant / n
     start += target.reference.odds_offset
@@ -36,19 +38,19 @@ def transport_ratio(key: Array, target: Target, state: State) -> State:
         signal, direction = reference
         return jnp.stack([direction, w + position.beta @ design - signal - share * direction])
 
-    by_site = offset(position.w, target.site_design, target.reference.fields)
-    whitened = offset(state.whitened, operator.whitened_design, operator.whitened_reference)
-    prior_squares = _squares_along(state.whitened, whitened)
-    by_row = jnp.stack([to_rows(target, values) for values in by_site])
-    error_squares = _squares_along(-residual(target, position), by_row)
+    by_site = offset(position.w[0], field.mimics, target.reference.fields)
+    whitened = offset(state.whitened[0], operator.whitened_mimics, operator.whitened_reference)
+    prior_squares = _squares_along(state.whitened[0], whitened)
+    by_row = jnp.stack([target.to_rows(values) for values in by_site])
+    error_squares = _squares_along(-residual(target, state), by_row)
 
     def follow(odds: Array) -> tuple[Array, Array, Array, Array]:
         """The two log variances, the change of share and the log change of scale."""
         change, log_total = odds - start, jax.nn.softplus(odds) - jax.nn.softplus(start)
         # With both free, keep their total at that scale, which the data know best.
         sigma_step = -log_total
-        if target.variance_prior is None or target.noise_prior is None:
-            sigma_step = -change if target.noise_prior is None else 0 * change
+        if variance_prior is None or noise_prior is None:
+            sigma_step = -change if noise_prior is None else 0 * change
         return (
             log_sigma_sq + sigma_step,
             log_tau_sq + sigma_step + change,
@@ -61,8 +63,8 @@ def transport_ratio(key: Array, target: Target, state: State) -> State:
         steps = (shift, jnp.expm1(log_scale))
         total = n * log_scale
         for prior, log_variance, count, squares in (
-            (target.variance_prior, log_sigma_sq, n, prior_squares),
-            (target.noise_prior, log_tau_sq, target.response.size, error_squares),
+            (variance_prior, log_sigma_sq, n, prior_squares),
+            (noise_prior, log_tau_sq, target.response.size, error_squares),
         ):
             total -= (count * log_variance + squares(*steps) * jnp.exp(-log_variance)) / 2
             total += 0 if prior is None else log_prior_of_log(prior, log_variance)
@@ -70,11 +72,12 @@ def transport_ratio(key: Array, target: Target, state: State) -> State:
 
     log_sigma_sq, log_tau_sq, shift, log_scale = follow(slice_step(key, log_density, start))
     stretch = jnp.expm1(log_scale)
+    state = state.shifted(
+        0, shift * by_site[0] + stretch * by_site[1], shift * whitened[0] + stretch * whitened[1]
+    )
     return state.moved(
-        state.whitened + shift * whitened[0] + stretch * whitened[1],
-        w=position.w + shift * by_site[0] + stretch * by_site[1],
-        sigma_sq=position.sigma_sq if target.variance_prior is None else jnp.exp(log_sigma_sq),
-        tau_sq=position.tau_sq if target.noise_prior is None else jnp.exp(log_tau_sq),
+        sigma_sq=position.sigma_sq if variance_prior is None else (jnp.exp(log_sigma_sq),),
+        tau_sq=position.tau_sq if noise_prior is None else (jnp.exp(log_tau_sq),),
     )
 
 
@@ -89,11 +92,11 @@ def learn_reference(target: Target, typical: Position) -> Reference:
     """The signal's conditional mean, and its derivative in the share, at typical parameters."""
     n, m = target.neighbors.shape
     with jax.enable_x64(True):
-        factors = jax.device_get(_factors(target, typical.theta))
+        factors = jax.device_get(_factors(target.fields[0], typical.theta[0]))
     root = sparse.csr_array(
         (factors.weights.ravel(), target.neighbors.ravel(), np.arange(0, n * m + 1, m)), (n, n)
     )
-    ratio = typical.tau_sq / typical.sigma_sq
+    ratio = typical.tau_sq[0] / typical.sigma_sq[0]
     root = sparse.diags_array(np.sqrt(ratio) * factors.inverse_sd) @ (sparse.eye_array(n) - root)
     slot = np.arange(n) if target.slot is None else target.slot
     counts = np.bincount(slot)
@@ -105,7 +108,7 @@ def learn_reference(target: Target, typical: Position) -> Reference:
         return cg(precision, vector, rtol=1e-4, maxiter=200, M=jacobi)[0]
 
     means = np.bincount(slot, target.response) / counts
-    errors = solve(root.T @ (root @ (means - typical.beta @ target.site_design)))
+    errors = solve(root.T @ (root @ (means - typical.beta @ target.fields[0].mimics)))
     probe = np.random.default_rng(0).choice([-1.0, 1.0], n)
     share = np.clip(probe @ solve(root.T @ (root @ probe)) / n, 1e-12, 1 - 1e-6)
     direction = -solve(counts * errors) / (share * (1 - share))
@@ -114,5 +117,5 @@ def learn_reference(target: Target, typical: Position) -> Reference:
 
 
 @jax.jit
-def _factors(target: Target, theta: Array) -> Factors:
-    return factorize(target.sharing, kernel_at(target, theta))
+def _factors(field: Field, theta: Array) -> Factors:
+    return factorize(field.sharing, field.kernel_at(theta))

@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, Normal, TransformedDistribution, constraints
+from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import validate_sample
 
 from cnngp_jax._approximation.geometry import Geometry
@@ -36,7 +37,7 @@ class CNNGP(Distribution):
         self.geometry, self.kernel = geometry, kernel
         super().__init__(_batch_shape(kernel), (geometry.n_sites,), validate_args=validate_args)
         if self._validate_args:
-            kernel._check()
+            kernel._check(geometry._graph.points.shape[-1])
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         noise = jax.random.normal(key, self.shape(sample_shape))
@@ -51,9 +52,39 @@ class CNNGP(Distribution):
             )
         return _log_density(self.geometry, self.kernel, jnp.asarray(value))
 
+    def noncentered(self) -> TransformedDistribution:
+        """The same distribution as a transform of standard normals, for `TransformReparam`.
+
+        Gradient samplers prefer this form where the data say little about each site.
+        """
+        standard = Normal(jnp.zeros(self.shape())).to_event(1)
+        return TransformedDistribution(standard, _Coloring(self.geometry, self.kernel))
+
     @property
     def mean(self) -> Array:
         return jnp.zeros(self.shape())
+
+
+class _Coloring(Transform):
+    """From independent standard normals to w."""
+
+    domain = codomain = constraints.real_vector
+
+    def __init__(self, geometry: Geometry, kernel: Kernel) -> None:
+        self.geometry, self.kernel = geometry, kernel
+
+    def __call__(self, x: Any) -> Array:
+        return _colored(self.geometry, self.kernel, x)
+
+    def _inverse(self, y: Any) -> Array:
+        return _whitened(self.geometry, self.kernel, y)
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        standard = jnp.sum(jax.scipy.stats.norm.logpdf(x), axis=-1)
+        return standard - _log_density(self.geometry, self.kernel, y)
+
+    def tree_flatten(self) -> Any:
+        return (self.geometry, self.kernel), (("geometry", "kernel"), {})
 
 
 def _batch_shape(kernel: Kernel) -> tuple[int, ...]:
@@ -93,3 +124,16 @@ def _colored(geometry: Geometry, kernel: Kernel, noise: Array) -> Array:
         return jnp.sqrt(kernel.sigma_sq) * take(w, graph.slot_of_site)
 
     return _broadcast(one, kernel, noise, "(n)")
+
+
+@jax.jit
+def _whitened(geometry: Geometry, kernel: Kernel, values: Array) -> Array:
+    graph = geometry._graph
+
+    def one(kernel: Kernel, w: Array) -> Array:
+        noise = whiten(
+            graph.neighbors, factorize(geometry._sharing, kernel), take(w, graph.site_of_slot)
+        )
+        return take(noise, graph.slot_of_site) / jnp.sqrt(kernel.sigma_sq)
+
+    return _broadcast(one, kernel, values, "(n)")

@@ -1,0 +1,1 @@
+"""Covariance functions, as pytrees whose leaves are their parameters."""

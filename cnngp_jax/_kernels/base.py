@@ -1,0 +1,257 @@
+"""What every kernel shares, and sums of kernels."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cnngp_jax._types import Array
+
+
+def is_angle(name: str) -> bool:
+    """An angle is any real number. Every other parameter is positive."""
+    return name.endswith("angle")
+
+
+def to_free(name: str, value: Array) -> Array:
+    """A parameter on the scale on which it is sampled."""
+    return value if is_angle(name) else _library(value).log(value)
+
+
+def from_free(name: str, free: Array) -> Array:
+    return free if is_angle(name) else _library(free).exp(free)
+
+
+def _library(*values: Array) -> Any:
+    """NumPy for plain numbers, which JAX would round to float32 outside 64-bit mode."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+@dataclass(frozen=True, kw_only=True)
+class Kernel:
+    """A stationary covariance: `sigma_sq * profile(phi * distance)`.
+
+    For a kernel of your own, subclass this and write `profile` with `jax.numpy`. Annotated class
+    attributes become further positive parameters.
+
+    Args:
+        sigma_sq: The variance.
+        phi: The decay, in the inverse units of the coordinates; or a tuple of one for each axis.
+        angle: With two decays in two dimensions, turns their axes anticlockwise, in radians.
+    """
+
+    sigma_sq: Array = 1.0
+    phi: Array = 1.0
+    angle: Array = None
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, kw_only=True, repr=False)(cls)
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.phi, list):
+            object.__setattr__(self, "phi", tuple(self.phi))
+        if self.angle is not None and not (isinstance(self.phi, tuple) and len(self.phi) == 2):
+            raise ValueError("An angle needs two decays, as in phi=(1.0, 4.0).")
+
+    def profile(self, distance: Array) -> Array:
+        """The correlation at distances already multiplied by `phi`."""
+        raise NotImplementedError
+
+    def correlation(self, lags: Array) -> Array:
+        """The correlation at coordinate differences `lags`, of shape (dimensions, ...)."""
+        if not isinstance(self.phi, tuple):
+            return self.profile(self.phi * jnp.sqrt(sum(lag * lag for lag in lags)))
+        if len(self.phi) != len(lags):
+            raise ValueError(f"phi has {len(self.phi)} decays for {len(lags)} coordinates.")
+        if self.angle is not None:
+            cos, sin = jnp.cos(self.angle), jnp.sin(self.angle)
+            lags = (cos * lags[0] + sin * lags[1], cos * lags[1] - sin * lags[0])
+        squares: Array = sum((phi * lag) ** 2 for phi, lag in zip(self.phi, lags, strict=True))
+        # The root has no gradient at zero, where a missing neighbour's lag lies.
+        return self.profile(jnp.sqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).tiny)))
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        if not isinstance(other, Kernel):
+            return NotImplemented
+        terms = [*self._terms(), *other._terms()]
+        return Sum(
+            sigma_sq=sum(term.sigma_sq for term in terms),
+            ratios=tuple(term.sigma_sq / terms[0].sigma_sq for term in terms[1:]),
+            parts=tuple(replace(term, sigma_sq=None) for term in terms),
+        )
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{f.name}={getattr(self, f.name)}"
+            for f in fields(self)
+            if getattr(self, f.name) is not None
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def _smooth(self) -> bool:
+        """Whether near sites all but determine each other."""
+        return False
+
+    @property
+    def _nugget(self) -> Array:
+        """Noise on the diagonal, relative to `sigma_sq`."""
+        return 0.0
+
+    @property
+    def _isotropic(self) -> bool:
+        return not any("phi_" in name for name in self._parameters())
+
+    def _metric(self, dimensions: int) -> Array | None:
+        """`points @ metric` are as far apart as the kernel sees them. None if isotropic."""
+        if not isinstance(self.phi, tuple):
+            return None
+        cos, sin = np.cos(self.angle or 0.0), np.sin(self.angle or 0.0)
+        turn = np.eye(dimensions) if self.angle is None else np.array([[cos, -sin], [sin, cos]])
+        return turn * np.array(self.phi, dtype=float)
+
+    def _terms(self) -> list["Kernel"]:
+        return [self]
+
+    def _parameters(self) -> dict[str, Array]:
+        """Every leaf by name, `sigma_sq` first: `phi_2`, `ratio_2`, `part2_nu` and the like."""
+        named = {}
+        for path, leaf in jax.tree.leaves_with_path(self):
+            name = jax.tree_util.keystr(path, simple=True, separator=" ").removeprefix("inner ")
+            words = [
+                str(int(w) + 1 + name.startswith("ratios")) if w.isdigit() else w
+                for w in name.split()
+            ]
+            named["_".join(words).replace("parts_", "part").replace("ratios_", "ratio_")] = leaf
+        return named
+
+    def _with(self, values: dict[str, Array]) -> Self:
+        leaves = [values.get(name, leaf) for name, leaf in self._parameters().items()]
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)
+
+    def _check(self, dimensions: int | None = None) -> None:
+        """Refuse what is known to be wrong before any tracing."""
+        for name, value in self._parameters().items():
+            if not (
+                is_angle(name)
+                or isinstance(value, jax.core.Tracer)
+                or np.all(np.asarray(value) > 0)
+            ):
+                raise ValueError(f"The kernel's {name} must be positive, not {value}.")
+        if isinstance(self.phi, tuple) and dimensions not in (None, len(self.phi)):
+            raise ValueError(f"phi has {len(self.phi)} decays for {dimensions} coordinates.")
+
+    def _same_kind(self, other: "Kernel") -> bool:
+        return str(jax.tree.structure(self)) == str(jax.tree.structure(other))
+
+    def _vector(self) -> Array:
+        """The correlation parameters, in coordinates in which B and F are most nearly linear."""
+        values = self._coordinates()
+        return _library(*values).array(values, dtype=float)
+
+    def _coordinates(self) -> list[Array]:
+        """The mean decay first. Its effect is slight beside that of the ratios between axes."""
+        decays = self.phi if isinstance(self.phi, tuple) else (self.phi,)
+        others, library = (
+            jax.tree.leaves(self)[len(decays) + (self.sigma_sq is not None) :],
+            _library(*decays),
+        )
+        mean = math.prod(decays) ** (1 / len(decays)) if len(decays) > 1 else self.phi
+        return [mean, *(library.log(decay / mean) for decay in decays[1:]), *others]
+
+    def _unconstrained(self) -> Array:
+        return np.array([to_free(*item) for item in list(self._parameters().items())[1:]])
+
+    def _at(self, unconstrained: Array) -> Self:
+        """The inverse of `_unconstrained`."""
+        pairs = zip(list(self._parameters())[1:], unconstrained, strict=True)
+        return self._with({name: float(from_free(name, free)) for name, free in pairs})
+
+    def _static(self) -> tuple[tuple[str, Any], ...]:
+        """The fields that choose a formula, and so are not leaves."""
+        return ()
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
+        static = self._static()
+        names = [field.name for field in fields(self) if field.name not in dict(static)]
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], static
+
+    @classmethod
+    def _unflatten(cls, static: tuple[tuple[str, Any], ...], leaves: Any) -> Self:
+        kernel = object.__new__(cls)
+        names = [field.name for field in fields(cls) if field.name not in dict(static)]
+        vars(kernel).update(zip(names, leaves, strict=True), **dict(static), _fixed=static)
+        return kernel
+
+
+class Sum(Kernel):
+    """Made by `+`. `sigma_sq` is the total, and `ratios` are variances over the first part's."""
+
+    phi: Array = None
+    ratios: tuple[Array, ...]
+    parts: tuple[Kernel, ...]
+
+    def correlation(self, lags: Array) -> Array:
+        weighted = zip((1, *self.ratios), self.parts, strict=True)
+        return sum(ratio * part.correlation(lags) for ratio, part in weighted) / (
+            1 + sum(self.ratios)
+        )
+
+    @property
+    def _smooth(self) -> bool:
+        return all(part._smooth for part in self.parts)
+
+    def _metric(self, dimensions: int) -> Array | None:
+        metrics = (part._metric(dimensions) for part in reversed(self.parts))
+        return next((metric for metric in metrics if metric is not None), None)
+
+    def _coordinates(self) -> list[Array]:
+        return [*(value for part in self.parts for value in part._coordinates()), *self.ratios]
+
+    def _terms(self) -> list[Kernel]:
+        first = self.sigma_sq / (1 + sum(self.ratios))
+        weighted = zip((1, *self.ratios), self.parts, strict=True)
+        return [replace(part, sigma_sq=ratio * first) for ratio, part in weighted]
+
+    def _check(self, dimensions: int | None = None) -> None:
+        super()._check(dimensions)
+        for part in self.parts:
+            part._check(dimensions)
+
+
+class Noisy(Kernel):
+    """The covariance of y rather than of w: `inner`, and noise on the diagonal."""
+
+    phi: Array = None
+    inner: Kernel
+    noise_ratio: Array
+
+    @classmethod
+    def around(cls, kernel: Kernel, noise_ratio: Array = 1.0) -> "Noisy":
+        inner = replace(kernel)
+        vars(inner).update(vars(kernel), sigma_sq=None)
+        return cls(sigma_sq=kernel.sigma_sq, inner=inner, noise_ratio=noise_ratio)
+
+    def correlation(self, lags: Array) -> Array:
+        return self.inner.correlation(lags)
+
+    @property
+    def _smooth(self) -> bool:
+        return self.inner._smooth
+
+    @property
+    def _nugget(self) -> Array:
+        return self.noise_ratio
+
+    def _coordinates(self) -> list[Array]:
+        # What counts is the noise against the variance between neighbours, which follows the decay.
+        inner = self.inner._coordinates()
+        return [*inner, self.noise_ratio / inner[0] ** (2 if self._smooth else 1)]
+
+    def _metric(self, dimensions: int) -> Array | None:
+        return self.inner._metric(dimensions)

@@ -1,0 +1,222 @@
+"""From checked observations to a target, pilot estimates and starting points."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from cnngp_jax._geometry.graph import Graph, build_graph
+from cnngp_jax._geometry.sites import distinct_sites
+from cnngp_jax._kernels.base import Kernel, Noisy, to_free
+from cnngp_jax._model.families import on_link_scale
+from cnngp_jax._model.observations import Observations
+from cnngp_jax._model.priors import (
+    Priors,
+    Resolved,
+    kernel_defaults,
+    normal_prior,
+    require_used,
+    resolve,
+    variance_defaults,
+)
+from cnngp_jax._sampling.assembly import Basis, Regression, assemble
+from cnngp_jax._sampling.pilot import Pilot, run_pilot
+from cnngp_jax._sampling.target import Field, Target
+from cnngp_jax._types import Array
+
+_COUNT_VARIANCE = 2.0
+# A conjugate fit stays at the pilot's estimate, so it takes a larger sample.
+_CONJUGATE_EFFORT = 5
+
+
+class Request(NamedTuple):
+    observations: Observations
+    rows: Array  # the positions of the observations in the user's table
+    kernel: Kernel
+    sample_nu: bool
+    neighbors: int
+    method: str
+    priors: Priors
+
+
+@dataclass(frozen=True)
+class Problem:
+    graph: Graph
+    site_index: Array
+    target: Target  # with no `sharing` yet
+    basis: Basis
+    resolved: list[Resolved]  # by field
+    pilots: list[Pilot]  # by response
+    residuals: list[Array]  # by response: site means of the residuals from least squares
+    beta: Array  # where the chains start
+    fixed: list[str]
+
+    def values(self, k: int, estimates: dict[str, Any]) -> dict[str, Any]:
+        """Field k's parameters, given estimates from its pilot or the first field's."""
+        priors, guess = self.resolved[k]
+        own = k < len(self.pilots)
+        # A varying coefficient borrows the first field's range, if its prior is the same.
+        usable = {
+            n: v
+            for n, v in estimates.items()
+            if priors.get(n) is not None
+            and (own or (n != "sigma_sq" and guess[n] == self.resolved[0].guess[n]))
+        }
+        values = guess | usable
+        if "tau_sq" in values:
+            values.setdefault("noise_ratio", values["tau_sq"] / values["sigma_sq"])
+        return values
+
+    def pilot(self, k: int) -> Pilot:
+        return self.pilots[k if k < len(self.pilots) else 0]
+
+    def theta(self, k: int, values: dict[str, Any]) -> Array:
+        """Shape (..., q)."""
+        free = [to_free(name, values[name]) for name in sorted(self.target.fields[k].priors)]
+        return np.stack(np.broadcast_arrays(*free), axis=-1) if free else np.zeros(0)
+
+
+def pose(request: Request) -> Problem:
+    observations, kernel = request.observations, request.kernel
+    sites = distinct_sites(observations.points)[0]
+    resolved = _resolve_all(request, sites)
+    if kernel._isotropic:
+        return _pose(request, resolved, None)
+    # Neighbours should be near in the kernel's own metric, which only a first pilot can tell.
+    first = _pose(request, resolved, kernel._with(resolved[0].guess)._metric(sites.shape[1]))
+    for k, (priors, guess) in enumerate(resolved):
+        values = first.values(k, first.pilot(k).step_from_mode(0.0))
+        guess.update({name: float(values[name]) for name in guess})
+        _center_angles(priors, guess, request.priors)
+    return _pose(request, resolved, kernel._with(resolved[0].guess)._metric(sites.shape[1]))
+
+
+def _resolve_all(request: Request, sites: Array) -> list[Resolved]:
+    observations, priors = request.observations, request.priors
+    family, n_responses = observations.model.family, observations.responses.shape[1]
+    variances = [
+        observations.baseline(g).spread if family == "gaussian" else _COUNT_VARIANCE
+        for g in range(n_responses)
+    ]
+    variances += [
+        variances[0] / np.mean(observations.matrix[:, j] ** 2) / 2
+        for j in observations.varying_columns
+    ]
+    shared, resolved = kernel_defaults(request.kernel, sites, request.sample_nu), []
+    for k, (label, variance) in enumerate(zip(observations.labels, variances, strict=True)):
+        defaults = variance_defaults(variance) | shared
+        if family != "gaussian" or k >= n_responses:
+            del defaults["tau_sq"]
+        if family == "negative_binomial" and k == 0:
+            defaults["dispersion"] = (dist.Gamma(2.0, 0.1), 5.0)
+        if request.method == "conjugate" and priors.noise_ratio is not None:
+            defaults["noise_ratio"] = (float(priors.noise_ratio), 1.0)
+        resolved.append(resolve(priors, defaults, label))
+    pairs = zip(resolved, observations.labels, strict=True)
+    require_used(priors, {name + label for each, label in pairs for name in each.priors})
+    if request.method == "conjugate":
+        _require_conjugate(priors, resolved[0])
+    return resolved
+
+
+def _require_conjugate(priors: Priors, resolved: Resolved) -> None:
+    variance_prior = resolved.priors["sigma_sq"]
+    if priors.beta is not None:
+        raise ValueError("method='conjugate' with a prior on beta is not supported; it is flat.")
+    if variance_prior is not None and type(variance_prior) is not dist.InverseGamma:
+        raise ValueError("method='conjugate' needs an InverseGamma or fixed sigma_sq.")
+    if resolved.priors["tau_sq"] is None:
+        raise ValueError("method='conjugate' cannot fix tau_sq; fix noise_ratio instead.")
+
+
+def _center_angles(priors: dict[str, Any], guess: dict[str, float], given: Priors) -> None:
+    """A quarter turn that swaps the decays changes nothing, so sample within one quarter turn."""
+    if any("phi" in name or "angle" in name for name in given.by_name):
+        return
+    for name in (name for name in guess if name.endswith("angle")):
+        first, second = (name.replace("angle", f"phi_{axis}") for axis in (1, 2))
+        if guess[first] > guess[second]:
+            guess.update(
+                {first: guess[second], second: guess[first], name: guess[name] + np.pi / 2}
+            )
+        guess[name] = (guess[name] + np.pi / 2) % np.pi - np.pi / 2
+        priors[name] = dist.Uniform(
+            np.float64(guess[name] - np.pi / 4), np.float64(guess[name] + np.pi / 4)
+        )
+
+
+def _pose(request: Request, resolved: list[Resolved], metric: Array | None) -> Problem:
+    observations, latent = request.observations, request.method == "latent"
+    points, family = observations.points, observations.model.family
+    # With noise on the diagonal, repeated rows can each be a site.
+    sites, site_index = distinct_sites(points) if latent else (points, np.arange(len(points)))
+    graph = build_graph(sites, request.neighbors, metric=metric)
+    responses = observations.responses.to_numpy()
+    count, spread = responses.shape[1], "tau_sq" if family == "gaussian" else "dispersion"
+    scales = np.sqrt([each.guess["sigma_sq"] for each in resolved[:count]])
+    regression = Regression(
+        responses,
+        observations.matrix,
+        site_index,
+        observations.varying_columns,
+        family,
+        observations.exposure,
+        [_field(request.kernel, each, latent) for each in resolved],
+        tuple(each.priors.get(spread) for each in resolved[:count]),
+        *normal_prior(request.priors.beta, observations.coefficient_names),
+        loading_precision=(scales / (2.5 * scales[:, None])) ** 2,
+    )
+    target, basis = assemble(regression, graph, latent)
+
+    slot = np.arange(len(sites)) if target.slot is None else target.slot
+    working = on_link_scale(family, target.response, _exposure(target))
+    beta, p = target.design @ working, observations.matrix.shape[1]
+    working, pilots, residuals = working - beta @ target.design, [], []
+    for g, (priors, guess) in enumerate(resolved[:count]):
+        rows = slice(None) if count == 1 else target.coregionalization.response_of_row == g  # type: ignore[union-attr]
+        priors, guess = _for_pilot(priors, guess, float(np.var(working[rows])))
+        effort = _CONJUGATE_EFFORT if request.method == "conjugate" else 1
+        design, kernel = target.design[g * p : (g + 1) * p, rows], request.kernel._with(guess)
+        pilots.append(
+            run_pilot(graph, slot[rows], working[rows], design, kernel, priors, guess, effort)
+        )
+        totals, counts = (
+            np.bincount(slot[rows], weights, len(sites)) for weights in (working[rows], None)
+        )
+        residuals.append(totals / np.maximum(counts, 1))
+    pairs = zip(resolved, observations.labels, strict=True)
+    held = request.method == "conjugate"
+    fixed = [
+        name + label
+        for each, label in pairs
+        for name, prior in each.priors.items()
+        if name != "noise_ratio"
+        and (prior is None or (held and name not in ("sigma_sq", "tau_sq")))
+    ]
+    return Problem(graph, site_index, target, basis, resolved, pilots, residuals, beta, fixed)
+
+
+def _exposure(target: Target) -> Array:
+    return getattr(target.likelihood, "trials", getattr(target.likelihood, "offset", None))
+
+
+def _field(kernel: Kernel, resolved: Resolved, latent: bool) -> Field:
+    kernel = jax.tree.map(float, kernel._with(resolved.guess | {"sigma_sq": 1.0}))
+    names = list(kernel._parameters())[1:]
+    priors = {name: resolved.priors[name] for name in names if resolved.priors[name] is not None}
+    if not latent:
+        kernel, priors = Noisy.around(kernel), priors | {"noise_ratio": None}
+    return Field(None, kernel, priors, resolved.priors["sigma_sq"], None)
+
+
+def _for_pilot(priors: dict[str, Any], guess: dict[str, float], variance: float) -> Resolved:
+    """The pilot takes every response as Gaussian, with noise of its own."""
+    noise = resolve(Priors(), {"tau_sq": variance_defaults(variance or 1.0)["tau_sq"]}, "")
+    priors = {
+        name: prior for name, prior in (noise.priors | priors).items() if name != "dispersion"
+    }
+    if "noise_ratio" in guess:
+        priors["tau_sq"] = None
+    return Resolved(priors, {name: (noise.guess | guess)[name] for name in priors})

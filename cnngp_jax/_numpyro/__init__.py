@@ -1,0 +1,1 @@
+"""Adapters for building models in NumPyro."""

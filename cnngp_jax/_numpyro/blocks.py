@@ -1,0 +1,107 @@
+"""Parts for a user's own model: a Gibbs update of w, and kriging from any draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
+from cnngp_jax._approximation.sharing import factorize, take
+from cnngp_jax._approximation.whitening import whiten
+from cnngp_jax._geometry.sites import as_points, diameter, distinct_sites
+from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_draws
+from cnngp_jax._sampling.columns import column_pattern, column_values, squared_norms
+from cnngp_jax._sampling.latent import sweep
+from cnngp_jax._types import Array, require_count
+from cnngp_jax.kernels import Kernel
+
+
+def gibbs_block(
+    geometry: Geometry,
+    conditional: Callable[[dict[str, Array]], tuple[Kernel, Array, Array]],
+    name: str = "w",
+) -> Callable[..., dict[str, Array]]:
+    """Our sweep over w, as the `gibbs_fn` of `numpyro.infer.HMCGibbs`.
+
+    Args:
+        geometry: That of the site `name`, whose prior is `CNNGP`.
+        conditional: From the values of the other sites to `(kernel, observed, variance)`, where
+            each row of `observed` is normal about `w[geometry.site_index]` with that variance.
+            A row that is NaN counts as missing.
+        name: The site to update.
+    """
+    graph, columns = geometry._graph, column_pattern(geometry._graph.neighbors)
+    slot = graph.slot_of_site[geometry.site_index]
+
+    def gibbs_fn(rng_key: Array, gibbs_sites: dict[str, Array], hmc_sites: dict[str, Array]) -> Any:
+        kernel, observed, variance = conditional(hmc_sites)
+        geometry._check_kernel(kernel)
+        w = take(gibbs_sites[name], graph.site_of_slot)
+        factors = factorize(geometry._sharing, kernel)
+        values = column_values(columns, factors)
+        precision = jnp.where(jnp.isnan(observed), 0, 1 / variance)
+        pull = precision * jnp.nan_to_num(observed - w[slot])
+        change, _ = sweep(
+            columns,
+            values,
+            squared_norms(columns, values),
+            whiten(graph.neighbors, factors, w),
+            kernel.sigma_sq,
+            precision=jnp.zeros_like(w).at[slot].add(precision),
+            pull=jnp.zeros_like(w).at[slot].add(pull),
+            noise=jax.random.normal(rng_key, w.shape),
+        )
+        return {name: take(w + change, graph.slot_of_site)}
+
+    return gibbs_fn
+
+
+def krige(
+    geometry: Geometry,
+    kernel: Kernel,
+    w: ArrayLike,
+    coords: ArrayLike,
+    *,
+    neighbors: int = 30,
+    joint: bool = True,
+    seed: int = 0,
+) -> Array:
+    """One draw of w at new coordinates for each posterior draw, of shape (draws, rows).
+
+    NumPyro's `Predictive` cannot do this: it would reuse or redraw w, not condition on it.
+
+    Args:
+        geometry: That of the fitted sites.
+        kernel: Each parameter a number, or an array of one value a draw.
+        w: The posterior draws, of shape (draws, geometry.n_sites).
+        coords: The new coordinates.
+        neighbors: How many sites each new site conditions on.
+        joint: Condition new sites on each other too.
+        seed: The same seed gives the same draws.
+    """
+    draws, observed = np.asarray(w, dtype=np.float32), np.asarray(geometry.coords)
+    if draws.ndim != 2 or draws.shape[1] != geometry.n_sites:
+        raise ValueError(f"w must have shape (draws, {geometry.n_sites}), not {draws.shape}.")
+    sites, site_index = distinct_sites(as_points(coords))
+    if sites.shape[1] != observed.shape[1]:
+        raise ValueError(f"coords must have {observed.shape[1]} columns, not {sites.shape[1]}.")
+    geometry._check_kernel(kernel)
+    kernel._check(sites.shape[1])
+    if any(np.shape(leaf) not in ((), draws.shape[:1]) for leaf in jax.tree.leaves(kernel)):
+        raise ValueError(f"Each parameter of the kernel must be one number or {len(draws)} draws.")
+    kernels = jax.tree.map(lambda leaf: np.full(len(draws), leaf, dtype=np.float64), kernel)
+    settings = Settings(
+        require_count("neighbors", neighbors, 1, MAX_NEIGHBORS),
+        joint,
+        len(draws),
+        require_count("seed", seed, 0),
+        same_site=1e-9 * diameter(observed),
+        metric=jax.tree.map(np.median, kernels)._metric(sites.shape[1]),
+    )
+    result = np.empty((len(draws), len(sites)))
+    for block, field in stream_draws(observed, FieldPosterior(draws.T, kernels), sites, settings):
+        result[:, block] = (field.expected + field.deviation).T
+    return result[:, site_index]
