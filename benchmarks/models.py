@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from agreement import compare
+from agreement import reweighted
 from datasets import load, simulate
 from scipy.spatial.distance import cdist
 from scipy.special import expit
@@ -56,24 +56,12 @@ def anisotropy(folder: Path) -> None:
     points = rng.random((4000, 2))
     metric = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]]) * [5, 20]
     table = simulate(points @ metric, 1, rng).assign(sx=points[:, 0], sy=points[:, 1])
-    summaries = {}
-    for seed, clustering in enumerate(("anchored", "exact")):
-        options = {"clustering": clustering, "chains": 2, "draws": 3000, "seed": seed}
-        fit = cn.fit(
-            "y ~ x1",
-            table,
-            ("sx", "sy"),
-            anisotropy="rotated",
-            neighbors=10,
-            progress=False,
-            **options,
-        )
-        print(fit, fit.timings, sep="\n", flush=True)
-        summaries[clustering] = fit.summary().assign(**fit.clustering_cost())
-    print(compare(**summaries))
+    options = {"anisotropy": "rotated", "neighbors": 10, "chains": 2, "draws": 2000}
+    fit = cn.fit("y ~ x1", table, ("sx", "sy"), progress=False, **options)
+    print(fit, fit.timings, reweighted(fit), sep="\n")
 
 
-def calibration(folder: Path, replicates: int = 30, n: int = 120) -> None:
+def calibration(folder: Path, replicates: int = 20, n: int = 120) -> None:
     """How often the 95% intervals of default-prior fits cover the truth and held-out values."""
     field = {"sigma_sq": 1, "phi": 5}
     models = {

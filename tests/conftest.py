@@ -11,6 +11,7 @@ settings.load_profile("seeded")
 
 # Parallel test processes would otherwise each start a thread a core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("PJRT_NPROC", "1")
 
 
 @pytest.fixture

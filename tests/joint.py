@@ -57,7 +57,9 @@ def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", coun
     target = assemble(regression, geometry._graph)[0]
     if target.reference:
         fields = np.random.default_rng(0).standard_normal((2, geometry.n_sites))
-        target = target._replace(reference=Reference(fields, 0.3))
+        if family != "gaussian":
+            target = target.with_field(0, mimics=0.6 * target.fields[0].mimics)
+        target = target._replace(reference=Reference(fields, 0.3, 0.9))
     return jax.device_put(target), geometry._graph
 
 

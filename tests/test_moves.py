@@ -53,7 +53,7 @@ def test_each_move_keeps_the_joint_distribution_and_its_caches(case):
             return state.position, jnp.max(jnp.stack(jax.tree.leaves(gaps)))
 
         keys = jax.random.split(make_key(np.uint32([0, 1])), joint.REPLICATES)
-        return jax.lax.map(one, (keys, start, response))
+        return jax.lax.map(one, (keys, start, response), batch_size=250)
 
     before = joint.statistics(target, distances, start, response)
     for number, move in enumerate(moves):
@@ -75,7 +75,7 @@ def test_alternating_whole_steps_with_new_data_keeps_the_prior(case):
             given = target._replace(response=inputs[2])
             return gibbs.step(inputs[0], given, init_state(given, inputs[1]), proposals)[0].position
 
-        return jax.lax.map(one, (jax.random.split(key, 4000), positions, responses))
+        return jax.lax.map(one, (jax.random.split(key, 4000), positions, responses), batch_size=250)
 
     end, data = start, response
     for i in range(6):

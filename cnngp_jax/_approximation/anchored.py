@@ -59,8 +59,13 @@ class Anchored:
         if self.n_clusters is not None:
             require_count("n_clusters", self.n_clusters, 1, MAX_CLUSTERS)
 
-    def _share(self, graph: Graph, axes: Array | None = None) -> tuple[Sharing, "Anchored"]:
-        """Each row of `axes` leads from the anchor to an edge of the plausible range."""
+    def _share(
+        self, graph: Graph, axes: Array | None = None, budget: int | None = None
+    ) -> tuple[Sharing, "Anchored"]:
+        """Each row of `axes` leads from the anchor to an edge of the plausible range.
+
+        Where no fewer than a `budget` of clusters meet the tolerance, it makes do with those.
+        """
         if self.kernel is None:
             raise ValueError(
                 "Anchored needs an anchor here, such as Anchored(kernels.Exponential(phi=10)). "
@@ -75,8 +80,10 @@ class Anchored:
         representatives = expansion.representatives()
         audit = expansion.audit(representatives)
         count = self.n_clusters or _smallest(
-            lambda count: audit(count) <= self.tolerance, min(_MOST_SEARCHED, n_shared // 2)
+            lambda count: audit(count) <= self.tolerance,
+            min(budget or _MOST_SEARCHED, n_shared // 2),
         )
+        count = count or budget
         if count is None:
             return Exact()._share(graph)[0], self
         chosen = representatives.choose(count, expansion.audited, expansion.audit_weight)

@@ -20,7 +20,7 @@ _WIDTH = (_HIGH - _LOW) / _PIECES
 _CHEBYSHEV = np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)
 _DISTANCES = np.exp(_LOW + _WIDTH * (np.arange(_PIECES)[:, None] + (_CHEBYSHEV + 1) / 2))
 _TO_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(_CHEBYSHEV, _TERMS - 1))
-_STEP = 0.2
+_STEP = 0.15
 _NODES = np.arange(2 * _LOW - 6, 5, _STEP)
 # The correlation is the mean of exp(-d^2 / 4u) over u ~ Gamma(nu). The trapezoid rule in log u
 # converges geometrically, and only its weights depend on nu.

@@ -15,9 +15,9 @@ from cnngp_jax._model.problem import Problem
 from cnngp_jax._model.starts import approximate, dispersed_start
 from cnngp_jax._sampling.anchoring import Range, reanchored
 from cnngp_jax._sampling.chain import compile_programs
+from cnngp_jax._sampling.reference import learn_reference
 from cnngp_jax._sampling.runner import Run, rough_seconds
 from cnngp_jax._sampling.target import Target
-from cnngp_jax._sampling.transport import learn_reference
 
 # Starting a worker process takes about this long.
 _WORKER_START_SECONDS = 8.0
@@ -47,13 +47,13 @@ def run_chains(
 ) -> tuple[Run, Target, list[Clustering]]:
     """All chains sample under the same approximation, fixed from the last check on."""
     chains, warmup, draws, seed, n_jobs, progress = sampling
+    checks = [int(share * warmup) for share in _CHECKS if share * warmup >= 20]
     with timings.of("geometry"):
-        target, clusterings = approximate(problem, clustering)
+        target, clusterings = approximate(problem, clustering, final=not checks)
     rng = np.random.default_rng(seed)
     run = Run.start(target, [dispersed_start(problem, rng) for _ in range(chains)], warmup, seed)
     seconds = rough_seconds(target) * (warmup + draws) * (chains - 1)
     workers = 1 if n_jobs == -1 and seconds < _WORKER_START_SECONDS else effective_n_jobs(n_jobs)
-    checks = [int(share * warmup) for share in _CHECKS if share * warmup >= 20]
     programs = None
     with (
         Parallel(min(workers, chains)) as parallel,
@@ -74,7 +74,11 @@ def run_chains(
             with timings.of("geometry"):
                 for k, field in enumerate(target.fields):
                     moved = reanchored(
-                        problem.graph, field, clusterings[k], Range.of(recent.theta[k])
+                        problem.graph,
+                        field,
+                        clusterings[k],
+                        Range.of(recent.theta[k]),
+                        stop == checks[-1],
                     )
                     if moved:
                         target, clusterings[k], programs = (
@@ -82,8 +86,7 @@ def run_chains(
                             moved[1],
                             None,
                         )
-            if target.reference is not None:
-                with timings.of("warmup"):
-                    typical = jax.tree.map(lambda leaf: leaf.mean(axis=(0, 1)), recent)
-                    target = target._replace(reference=learn_reference(target, typical))
+            with timings.of("warmup"):
+                typical = jax.tree.map(lambda leaf: leaf.mean(axis=(0, 1)), recent)
+                target = learn_reference(target, typical, [chain.position for chain in run.chains])
     return run, target, clusterings

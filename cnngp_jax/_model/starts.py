@@ -12,12 +12,15 @@ from cnngp_jax._model.problem import Problem
 from cnngp_jax._sampling import marginal
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.anchoring import Range, initial_sharing
+from cnngp_jax._sampling.gibbs import tuned_moves
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Gaussian, Target
 from cnngp_jax._types import Array
 
 
-def approximate(problem: Problem, clustering: Clustering) -> tuple[Target, list[Clustering]]:
+def approximate(
+    problem: Problem, clustering: Clustering, final: bool = True
+) -> tuple[Target, list[Clustering]]:
     """The target with each field's clusters, over the range that its pilot finds plausible."""
     target, clusterings = problem.target, []
     for k, field in enumerate(target.fields):
@@ -31,7 +34,7 @@ def approximate(problem: Problem, clustering: Clustering) -> tuple[Target, list[
                 clustering, kernel=Noisy.around(clustering.kernel, np.median(values["noise_ratio"]))
             )
         plausible = Range.of(np.atleast_2d(problem.theta(k, values)))
-        sharing, used = initial_sharing(problem.graph, field, wanted, plausible)
+        sharing, used = initial_sharing(problem.graph, field, wanted, plausible, final)
         target = target.with_field(k, sharing=sharing)
         clusterings.append(used)
     return target, clusterings
@@ -71,9 +74,8 @@ def dispersed_start(
         )
         for k in fields
     ]
-    if problem.resolved[0].priors.get("dispersion") is not None:
-        point = np.log([position.dispersion])
-        proposals.append(_proposal(0.3, point, point))
+    single = _proposal(0.1, np.zeros(1), np.zeros(1))
+    proposals += [single] * (len(tuned_moves(problem.target)) - len(proposals))
     return position, tuple(proposals)
 
 

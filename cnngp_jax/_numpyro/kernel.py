@@ -16,8 +16,8 @@ from cnngp_jax._model.posterior import name_parameters
 from cnngp_jax._model.problem import pose
 from cnngp_jax._model.starts import approximate, dispersed_start, position_at
 from cnngp_jax._sampling.chain import transition
+from cnngp_jax._sampling.reference import learn_reference
 from cnngp_jax._sampling.state import init_state
-from cnngp_jax._sampling.transport import learn_reference
 from cnngp_jax._types import Array
 
 
@@ -60,10 +60,10 @@ class GibbsKernel(MCMCKernel):
         self._problem = problem = pose(request)
         self._labels, self._keep_w = request.observations.labels, keep_w
         target, clusterings = approximate(problem, clustering)
-        if target.reference is not None:
-            typical = position_at(problem, [problem.pilots[0].step_from_mode(0.0)])
-            target = target._replace(reference=learn_reference(target, typical))
-        self._target = target
+        typical = position_at(
+            problem, [problem.pilot(k).step_from_mode(0.0) for k in range(len(target.fields))]
+        )
+        self._target = learn_reference(target, typical, [typical])
         self.geometry = Geometry(
             problem.site_index, clusterings[0], problem.graph, target.fields[0].sharing
         )

@@ -19,6 +19,8 @@ from cnngp_jax.kernels import Kernel
 # The anchor is built for a wider range than it is checked on, so that chance seldom moves it.
 _MARGIN = 1.6
 _LEAST_REACH = 0.15
+# The KL that will do until the last check of the warm-up.
+_PASSABLE = 0.2
 # With no more sites than this, factoring them all takes a few milliseconds.
 _FEW_SITES = 300
 
@@ -47,8 +49,9 @@ def divergences(graph: Graph, field: Field, plausible: Range) -> tuple[float, fl
 
 
 def initial_sharing(
-    graph: Graph, field: Field, clustering: Clustering, plausible: Range
+    graph: Graph, field: Field, clustering: Clustering, plausible: Range, final: bool
 ) -> tuple[Sharing, Clustering]:
+    """Unless it is `final`, the approximation only has to carry the chains to the posterior."""
     if not isinstance(clustering, Anchored):
         return clustering._share(graph)
     few_sites = len(graph.sequence) <= _FEW_SITES and clustering.n_clusters is None
@@ -56,26 +59,27 @@ def initial_sharing(
         return Exact()._share(graph)
     if clustering.kernel is not None:
         sharing, clustering = clustering._share(graph)
-        moved = reanchored(graph, field._replace(sharing=sharing), clustering, plausible)
+        moved = reanchored(graph, field._replace(sharing=sharing), clustering, plausible, final)
         return moved or (sharing, clustering)
-    return _anchor_on(graph, field, clustering, plausible)
+    return _anchor_on(graph, field, clustering, plausible, final)
 
 
 def reanchored(
-    graph: Graph, field: Field, clustering: Clustering, plausible: Range
+    graph: Graph, field: Field, clustering: Clustering, plausible: Range, final: bool
 ) -> tuple[Sharing, Clustering] | None:
-    """A new approximation, if the present one misses its tolerance somewhere in the range."""
+    """A new approximation, if the present one is too far from the NNGP somewhere in the range."""
     if not isinstance(clustering, Anchored):
         return None
     center, tails = divergences(graph, field, plausible)
     # A given kappa may be too small for the tolerance wherever the anchor is.
-    if (center if clustering.n_clusters else max(center, tails)) <= clustering.tolerance:
+    worst = center if clustering.n_clusters else max(center, tails)
+    if worst <= (clustering.tolerance if final else max(clustering.tolerance, _PASSABLE)):
         return None
-    return _anchor_on(graph, field, clustering, plausible)
+    return _anchor_on(graph, field, clustering, plausible, final)
 
 
 def _anchor_on(
-    graph: Graph, field: Field, clustering: Anchored, plausible: Range
+    graph: Graph, field: Field, clustering: Anchored, plausible: Range, final: bool
 ) -> tuple[Sharing, Clustering]:
     """Anchor amid the range, with edges somewhat beyond its tails."""
     middle = plausible.center + np.sum(plausible.tails.mean(axis=1) - plausible.center, axis=0)
@@ -85,7 +89,9 @@ def _anchor_on(
         reach = _MARGIN * (high - low) / 2
         reach *= max(1, _LEAST_REACH / max(float(np.linalg.norm(reach)), 1e-12))
         axes.append(_host_kernel(field, middle + reach)._unconstrained() - anchor._unconstrained())
-    return replace(clustering, kernel=anchor)._share(graph, np.array(axes))
+    # A rough pilot or drifting chains overstate the range, and must not commit us to many clusters.
+    budget = None if final else max(64, len(graph.sequence) // 50)
+    return replace(clustering, kernel=anchor)._share(graph, np.array(axes), budget)
 
 
 def _host_kernel(field: Field, theta: Array) -> Kernel:

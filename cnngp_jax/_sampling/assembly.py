@@ -76,7 +76,7 @@ def assemble(regression: Regression, graph: Graph, latent: bool = True) -> tuple
         constant = np.outer(transform[column], np.ones(n))
         fields.append(field._replace(mimics=constant, covariate=regression.matrix[row, column]))
 
-    plain = latent and regression.family == "gaussian" and len(fields) == 1
+    plain = latent and len(fields) == 1
     selectors = np.array([np.diag(np.repeat(unit, p)) for unit in np.eye(count)])
     target = Target(
         response=response - projection @ design,
@@ -91,7 +91,7 @@ def assemble(regression: Regression, graph: Graph, latent: bool = True) -> tuple
         coregionalization=(
             Coregionalization(group, selectors, regression.loading_precision) if count > 1 else None
         ),
-        reference=Reference(np.zeros((2, n)), np.float64(0)) if plain else None,
+        reference=Reference(np.zeros((2, n)), np.float64(0), np.float64(0)) if plain else None,
     )
     return target, basis
 

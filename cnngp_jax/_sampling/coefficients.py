@@ -25,10 +25,10 @@ def exchange_coefficients(key: Array, target: Target, state: State) -> State:
         mimics = operator.whitened_mimics
         precision += share @ (mimics @ mimics.T) @ share / position.sigma_sq[k]
         pull += share @ (mimics @ state.whitened[k]) / position.sigma_sq[k]
-    if target.slot is not None:
-        # w can absorb only a covariate's mean at each site; the data see the rest.
+    if target.slot is not None or state.augmented is not None:
+        # The data see whatever part of a covariate w does not absorb.
         within = target.design - sum(
-            loading(target, position, k) * (share @ field.mimics)[:, target.slot]
+            loading(target, position, k) * target.to_rows((share @ field.mimics).T).T
             for k, (field, share) in enumerate(zip(target.fields, shares, strict=True))
         )
         weighted = row_precision(target, state) * within

@@ -13,7 +13,7 @@ from cnngp_jax._types import Array
 
 
 def log_probabilities(target: Target, position: Position) -> Array:
-    counts, (total, shift) = target.response, _as_logistic(target, position)
+    counts, (total, shift) = target.response, as_logistic(target, position)
     odds = linear_predictor(target, position) + shift
     if isinstance(target.likelihood, Binomial):
         ways = gammaln(total + 1) - gammaln(total - counts + 1)
@@ -23,7 +23,7 @@ def log_probabilities(target: Target, position: Position) -> Array:
 
 
 def update_augmentation(key: Array, target: Target, state: State) -> State:
-    likelihood, (total, shift) = target.likelihood, _as_logistic(target, state.position)
+    likelihood, (total, shift) = target.likelihood, as_logistic(target, state.position)
     odds = linear_predictor(target, state.position) + shift
     if isinstance(likelihood, Binomial):
         (few_key, many_key), many = jax.random.split(key), likelihood.many_trials
@@ -58,7 +58,7 @@ def update_dispersion(
     )
 
 
-def _as_logistic(target: Target, position: Position) -> tuple[Array, Array]:
+def as_logistic(target: Target, position: Position) -> tuple[Array, Array]:
     """Both families are `exp(odds)^y / (1 + exp(odds))^total`, at odds = predictor + shift."""
     if isinstance(target.likelihood, Binomial):
         return target.likelihood.trials, 0.0

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from cnngp_jax._sampling.noise import rescale_noise, update_noise
 from cnngp_jax._sampling.state import State, residual, row_precision
 from cnngp_jax._sampling.state import init_state as init_state
 from cnngp_jax._sampling.target import Gaussian, Target
-from cnngp_jax._sampling.transport import transport_ratio
+from cnngp_jax._sampling.transport import transport_ratio, transport_variance
 from cnngp_jax._sampling.variance import rescale_field, update_variance
 from cnngp_jax._types import Array
 
@@ -35,7 +36,11 @@ def untuned_moves(target: Target) -> list[Callable[[Array, Target, State], State
         exchange_coefficients,
         *(partial(move, g=g, k=k) for g, k in pairs for move in (update_loading, exchange_loading)),
         *(partial(move, g=g) for g in responses for move in (update_noise, rescale_noise)),
-        *([transport_ratio] if target.reference else [partial(rescale_field, k=k) for k in fields]),
+        *(
+            [transport_ratio]
+            if gaussian and target.reference
+            else [partial(rescale_field, k=k) for k in fields]
+        ),
         *(partial(update_variance, k=k) for k in fields),
     ]
 
@@ -43,10 +48,14 @@ def untuned_moves(target: Target) -> list[Callable[[Array, Target, State], State
 def tuned_moves(
     target: Target,
 ) -> list[Callable[[Array, Target, State, Proposal], tuple[State, Outcome]]]:
-    """Each has a proposal of its own: first the fields', then any dispersion's."""
-    sampled = getattr(target.likelihood, "dispersion_prior", None) is not None
-    correlations = [partial(update_correlation, k=k) for k in range(len(target.fields))]
-    return [*correlations, *([update_dispersion] if sampled else [])]
+    """Each has a proposal of its own: the fields' first, then those of single numbers."""
+    moves: list[Any] = [partial(update_correlation, k=k) for k in range(len(target.fields))]
+    counts = not isinstance(target.likelihood, Gaussian)
+    if counts and target.reference and target.fields[0].variance_prior is not None:
+        moves.append(transport_variance)
+    if getattr(target.likelihood, "dispersion_prior", None) is not None:
+        moves.append(update_dispersion)
+    return moves
 
 
 def step(

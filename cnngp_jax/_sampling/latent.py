@@ -10,6 +10,9 @@ from cnngp_jax._sampling.state import State, loading, residual, row_precision
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
 
+# Reached where the data say little about each site, and the sweep is a slow diffusion.
+_MOST_OVERSHOOT = 0.8
+
 
 def update_latent(key: Array, target: Target, state: State, k: int) -> State:
     position, operator = state.position, state.operators[k]
@@ -25,6 +28,7 @@ def update_latent(key: Array, target: Target, state: State, k: int) -> State:
         pull=target.sum_by_site(weighted * residual(target, state)),
         # Single precision is ample for noise, and takes less than half the time.
         noise=jax.random.normal(key, position.w[k].shape, jnp.float32),
+        overshoot=0.0 if target.reference is None else _MOST_OVERSHOOT * target.reference.share**4,
     )
     return state.with_field(k, w=position.w[k] + change, whitened=whitened)
 
@@ -38,15 +42,17 @@ def sweep(
     precision: Array,
     pull: Array,
     noise: Array,
+    overshoot: Array = 0.0,
 ) -> tuple[Array, Array]:
     """Draw each w[i] in turn given the rest. Returns the change in w, and the new A w.
 
     The data enter through a `precision` per site, and a `pull`: that precision times the distance
-    from w[i] to the site's pseudo-observation.
+    from w[i] to the site's pseudo-observation. With an `overshoot` below one, each draw lands that
+    far on the other side of its mean (Adler 1981), which moves smooth patterns faster.
     """
     rows = columns.rows
     variance = 1 / (precision + norms / sigma_sq)
-    gain = variance / sigma_sq
+    gain = (1 + overshoot) * variance / sigma_sq
 
     def visit(site: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         change, whitened = carry
@@ -65,5 +71,5 @@ def sweep(
 
         return with_entry(change, site, step), over_column(columns, site, spread, whitened)
 
-    from_data = variance * pull + jnp.sqrt(variance) * noise
+    from_data = (1 + overshoot) * variance * pull + jnp.sqrt((1 - overshoot**2) * variance) * noise
     return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(noise)), visit, (from_data, whitened))

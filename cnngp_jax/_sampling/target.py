@@ -56,10 +56,11 @@ class Coregionalization(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """A guess at how the signal responds to the noise ratio. It steers a move, not the target."""
+    """A guess at how the signal responds to the variances. It steers moves, not the posterior."""
 
-    fields: Array  # (2, n) the signal where the noise's share is zero, and its slope in that share
-    odds_offset: Array
+    fields: Array  # (2, n) the signal where the level is zero, and its slope in the level
+    offset: Array  # in the formula for the level, a function of the variances
+    share: Array  # of the posterior precision of w that comes from its prior
 
 
 class Target(NamedTuple):
@@ -75,7 +76,7 @@ class Target(NamedTuple):
     beta_precision: Array  # (p, p); zero for a flat prior
     beta_shift: Array  # (p,) the precision times the prior mean
     coregionalization: Coregionalization | None = None
-    reference: Reference | None = None  # for one Gaussian response on one field
+    reference: Reference | None = None  # for a model with one field
 
     def with_field(self, k: int, **changes: Any) -> "Target":
         return self._replace(fields=replaced(self.fields, k, self.fields[k]._replace(**changes)))

@@ -1,4 +1,4 @@
-"""The ratio of tau_sq to sigma_sq, with w carried along to where the new ratio would put it.
+"""Moves of the variances that carry w along, to where the new values would put it.
 
 Given w both variances are pinned far more tightly than the data pin them. So write the signal as
 `reference + share * direction + scale * xi`, whose first two terms follow its conditional mean and
@@ -7,22 +7,21 @@ gives a valid move; a good one gives a nearly independent draw. See docs/method.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
-from scipy.special import logit
 
-from cnngp_jax._approximation.sharing import Factors, factorize
+from cnngp_jax._sampling.adaptation import Outcome, Proposal, acceptance_chance, propose
+from cnngp_jax._sampling.counts import log_probabilities
 from cnngp_jax._sampling.scalar import log_prior_of_log, slice_step
-from cnngp_jax._sampling.state import Position, State, residual
-from cnngp_jax._sampling.target import Field, Reference, Target
+from cnngp_jax._sampling.state import State, residual
+from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
 
 
 def transport_ratio(key: Array, target: Target, state: State) -> State:
+    """For a Gaussian response: a slice step on the ratio of tau_sq to sigma_sq."""
     (field,), (noise_prior,) = target.fields, target.likelihood.noise_priors
     variance_prior = field.variance_prior
     if target.reference is None or (variance_prior is None and noise_prior is None):
@@ -31,15 +30,9 @@ def transport_ratio(key: Array, target: Target, state: State) -> State:
     log_sigma_sq, log_tau_sq = jnp.log(position.sigma_sq[0]), jnp.log(position.tau_sq[0])
     # The log odds of the noise's share of the variance at the scale of the sites' spacing.
     start = log_tau_sq - log_sigma_sq + 2 * operator.factors.log_determinant / n
-    start += target.reference.odds_offset
+    start += target.reference.offset
     share = jax.nn.sigmoid(start)
-
-    def offset(w: Array, design: Array, reference: Array) -> Array:
-        signal, direction = reference
-        return jnp.stack([direction, w + position.beta @ design - signal - share * direction])
-
-    by_site = offset(position.w[0], field.mimics, target.reference.fields)
-    whitened = offset(state.whitened[0], operator.whitened_mimics, operator.whitened_reference)
+    by_site, whitened = _directions(target, state, share)
     prior_squares = _squares_along(state.whitened[0], whitened)
     by_row = jnp.stack([target.to_rows(values) for values in by_site])
     error_squares = _squares_along(-residual(target, state), by_row)
@@ -71,10 +64,7 @@ def transport_ratio(key: Array, target: Target, state: State) -> State:
         return total
 
     log_sigma_sq, log_tau_sq, shift, log_scale = follow(slice_step(key, log_density, start))
-    stretch = jnp.expm1(log_scale)
-    state = state.shifted(
-        0, shift * by_site[0] + stretch * by_site[1], shift * whitened[0] + stretch * whitened[1]
-    )
+    state = _carried(state, by_site, whitened, shift, jnp.expm1(log_scale))
     return state.moved(
         sigma_sq=position.sigma_sq if variance_prior is None else (jnp.exp(log_sigma_sq),),
         tau_sq=position.tau_sq if noise_prior is None else (jnp.exp(log_tau_sq),),
@@ -88,34 +78,56 @@ def _squares_along(start: Array, directions: Array) -> Callable[[Array, Array], 
     return lambda a, b: ss + a * (2 * su + a * uu) + b * (2 * sv + 2 * a * uv + b * vv)
 
 
-def learn_reference(target: Target, typical: Position) -> Reference:
-    """The signal's conditional mean, and its derivative in the share, at typical parameters."""
-    n, m = target.neighbors.shape
-    with jax.enable_x64(True):
-        factors = jax.device_get(_factors(target.fields[0], typical.theta[0]))
-    root = sparse.csr_array(
-        (factors.weights.ravel(), target.neighbors.ravel(), np.arange(0, n * m + 1, m)), (n, n)
+def transport_variance(
+    key: Array, target: Target, state: State, proposal: Proposal
+) -> tuple[State, Outcome]:
+    """For counts: Metropolis on sigma_sq, with the Polya-Gamma variables integrated out."""
+    assert target.reference is not None
+    prior, position, n = target.fields[0].variance_prior, state.position, len(target.neighbors)
+    proposal_key, accept_key = jax.random.split(key)
+    start = jnp.log(position.sigma_sq[0])
+    end = propose(proposal_key, proposal, start[None])[0]
+    level = start - 2 * state.operators[0].factors.log_determinant / n + target.reference.offset
+    by_site, whitened = _directions(target, state, level)
+    log_scale = target.reference.share * (end - start) / 2
+    moved = _carried(state, by_site, whitened, end - start, jnp.expm1(log_scale)).moved(
+        sigma_sq=(jnp.exp(end),)
     )
-    ratio = typical.tau_sq[0] / typical.sigma_sq[0]
-    root = sparse.diags_array(np.sqrt(ratio) * factors.inverse_sd) @ (sparse.eye_array(n) - root)
-    slot = np.arange(n) if target.slot is None else target.slot
-    counts = np.bincount(slot)
-    # tau_sq times the conditional precision of w.
-    precision = LinearOperator((n, n), lambda v: root.T @ (root @ v) + counts * v, dtype=float)
-    jacobi = sparse.diags_array(1 / (root.power(2).sum(axis=0) + counts))
 
-    def solve(vector: Array) -> Array:
-        return cg(precision, vector, rtol=1e-4, maxiter=200, M=jacobi)[0]
+    def log_density(state: State) -> Array:
+        (sigma_sq,), (whitened,) = state.position.sigma_sq, state.whitened
+        field = -(n * jnp.log(sigma_sq) + whitened @ whitened / sigma_sq) / 2
+        return (
+            field
+            + log_prior_of_log(prior, jnp.log(sigma_sq))
+            + jnp.sum(log_probabilities(target, state.position))
+        )
 
-    means = np.bincount(slot, target.response) / counts
-    errors = solve(root.T @ (root @ (means - typical.beta @ target.fields[0].mimics)))
-    probe = np.random.default_rng(0).choice([-1.0, 1.0], n)
-    share = np.clip(probe @ solve(root.T @ (root @ probe)) / n, 1e-12, 1 - 1e-6)
-    direction = -solve(counts * errors) / (share * (1 - share))
-    odds_offset = logit(share) - np.log(ratio) - 2 * factors.log_determinant / n
-    return Reference(np.stack([means - errors - share * direction, direction]), odds_offset)
+    acceptance = acceptance_chance(log_density(moved) - log_density(state) + n * log_scale)
+    choose = partial(jnp.where, jax.random.uniform(accept_key) < acceptance)
+    position, whitened = jax.tree.map(
+        choose, (moved.position, moved.whitened), (position, state.whitened)
+    )
+    outcome = Outcome(jnp.log(position.sigma_sq[0])[None], acceptance, jnp.array(False))
+    return state._replace(position=position, whitened=whitened), outcome
 
 
-@jax.jit
-def _factors(field: Field, theta: Array) -> Factors:
-    return factorize(field.sharing, field.kernel_at(theta))
+def _directions(target: Target, state: State, level: Array) -> tuple[Array, Array]:
+    """The reference's slope and the signal's deviation from it at `level`; and A times these."""
+    assert target.reference is not None
+    position, (operator,) = state.position, state.operators
+
+    def pair(w: Array, mimics: Array, reference: Array) -> Array:
+        signal, slope = reference
+        return jnp.stack([slope, w + position.beta @ mimics - signal - level * slope])
+
+    return (
+        pair(position.w[0], target.fields[0].mimics, target.reference.fields),
+        pair(state.whitened[0], operator.whitened_mimics, operator.whitened_reference),
+    )
+
+
+def _carried(state: State, by_site: Array, whitened: Array, shift: Array, stretch: Array) -> State:
+    return state.shifted(
+        0, shift * by_site[0] + stretch * by_site[1], shift * whitened[0] + stretch * whitened[1]
+    )
