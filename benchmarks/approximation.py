@@ -137,7 +137,7 @@ def plot(results: pd.DataFrame) -> Figure:
     labels = {
         "kappa": "clusters",
         "kl": "KL from the NNGP (nats)",
-        "shift": "largest shift of a posterior mean (NNGP sds)",
+        "shift": "largest shift of a mean (sds)",
         "ms": "one log density (ms)",
     }
     panels = (("kappa", "kl"), ("kappa", "shift"), ("kappa", "ms"), ("kl", "shift"))

@@ -106,6 +106,9 @@ def spoiled(name, value, table=DATA):
             {"formula": "z ~ x + u + v"},
             r"'v' is a linear combination of \['Intercept', 'u'\]",
         ),
+        (DATA, {"formula": "z / w ~ u"}, "'/' is not arithmetic"),
+        (DATA, {"formula": "z - w ~ u"}, "'-' is not arithmetic"),
+        (DATA, {"formula": "scale(z) ~ u"}, "cannot be applied to a response"),
         (DATA[:0], {}, "no rows"),
         (DATA.assign(z=np.nan), {}, "missing in every row"),
         (DATA.assign(x=1, y=1), {}, "same coordinates"),
@@ -170,6 +173,7 @@ def test_lonlat_comes_from_the_crs_and_new_data_may_use_another():
 
     fit = quick_fit(features(DATA))
     assert_same_posterior(fit, quick_fit(DATA.assign(x=DATA["x"] * 111.195, y=DATA["y"] * 111.195)))
+    fit = quick_fit(features(DATA), "z ~ y", coords=("X", "Y"))
     expected = fit.predict(features(NEW)).to_frame()
     for same in (features(NEW).to_crs(32660), NEW.assign(x=179.5 + NEW["x"], y=NEW["y"] - 0.5)):
         pd.testing.assert_frame_equal(fit.predict(same).to_frame(), expected, atol=1e-3)
@@ -187,6 +191,7 @@ def test_transforms_and_factors_apply_to_new_rows_as_fitted():
     )
     some = table.query("soil == 'sand' and zone == 1").astype({"zone": float})
     np.testing.assert_allclose(design.matrix(some), matrix[some.index])
+    assert np.isfinite(design.matrix(some.assign(x=5.0))).all()
     assert {"soil[T.peat]", "C(zone)[T.2]"} < set(design.names)
     for name, level in (("soil", "loam"), ("zone", 3)):
         with pytest.raises(ValueError, match=f"'{name}' has the level '{level}'"):

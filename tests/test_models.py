@@ -12,6 +12,10 @@ from sklearn.linear_model import LogisticRegression
 import cnngp_jax as cn
 from cnngp_jax._model.count_marginals import CountMarginals
 from cnngp_jax._model.families import fit_baseline
+from cnngp_jax._model.fitting import make_request
+from cnngp_jax._model.priors import kernel_defaults
+from cnngp_jax._model.problem import pose
+from cnngp_jax._model.starts import approximate, dispersed_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning", "ignore:.*left out")
 
@@ -90,7 +94,7 @@ def test_recovers_the_truth_and_predicts_it(response, tmp_path):
 
 @pytest.mark.parametrize(
     ("trials", "size", "location"),
-    [(1.0, None, -1), (12.0, None, 0.5), (None, 2.0, 1), (None, 5.0, 5)],
+    [(1.0, None, -1), (12.0, None, 0.5), (190.0, None, 3), (None, 2.0, 1), (None, 5.0, 5)],
 )
 def test_count_marginals_equal_brute_force(trials, size, location):
     marginals = CountMarginals(*(v and np.array([v], float) for v in (location, 0.6, trials, size)))
@@ -220,3 +224,18 @@ def test_a_sum_with_a_smooth_part_predicts_and_reloads(tmp_path):
 def test_unsupported_combinations_are_refused_by_name(formula, options, message):
     with pytest.raises(ValueError, match=message):
         quick_fit(formula, **options)
+
+
+def test_a_varying_coefficient_starts_inside_its_own_prior_and_is_anchored_with_a_slope():
+    priors = cn.Priors(by_name={"phi[u]": dist.Uniform(6, 12), "sigma_sq": 1.0})
+    request, clustering = make_request("sloped ~ u", TABLE, varying="u", priors=priors, neighbors=8)
+    problem = pose(request)
+    assert problem.fixed == ["sigma_sq"]
+    assert 6 < np.exp(dispersed_start(problem, RNG)[0].theta[1]) < 12
+    assert approximate(problem, clustering)[0].fields[1].sharing.anchoring.directions.any()
+
+
+def test_each_part_of_a_sum_gets_a_prior_in_its_own_units():
+    kernel = cn.kernels.Exponential() + cn.kernels.Exponential(phi=(1.0, 1.0))
+    defaults = kernel_defaults(kernel, 1e5 * TABLE[["x", "y"]].to_numpy(), False)
+    assert all(1e-6 < defaults[name][1] < 1e-2 for name in ("part1_phi", "part2_phi_1"))

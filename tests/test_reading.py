@@ -135,13 +135,16 @@ def test_a_raster_gives_cell_centres_scaled_values_and_gaps(tmp_path):
     table = cn.read_table(tmp_path / "a.tif")
     expected = {"x": [105, 115, 105, 115], "y": [495, 495, 485, 485], "band_1": [1, np.nan, 3, 4]}
     np.testing.assert_equal(table.to_dict("list"), expected)
+    assert cn.read_table(tmp_path / "a.tif", missing=["4"])["band_1"].count() == 2
     assert "UTM zone 19N" in table.attrs["crs"]
 
 
 def test_a_grid_in_degrees_is_recognised():
     lon = ("lon", [1.0, 2.0], {"units": "degrees_east"})
     grid = xr.DataArray([[3, 4]], {"lat": [9.0], "lon": lon}, ("lat", "lon"), name="t")
-    table = as_table(grid)
+    edges = (("lon", "side"), [[0.5, 1.5], [1.5, 2.5]])
+    grid["lon"].attrs["bounds"] = "edges"
+    table = as_table(grid.to_dataset().assign(edges=edges))
     assert table.to_dict("list") == {"t": [3, 4], "lat": [9, 9], "lon": [1, 2]}
     assert table.attrs == {"coords": ("lon", "lat"), "crs": "EPSG:4326"}
 

@@ -18,6 +18,8 @@ import cnngp_jax as cn
 from cnngp_jax._io import outputs
 from cnngp_jax._model.diagnostics import import_arviz
 from cnngp_jax._model.marginals import NormalMarginals, response_link, score
+from cnngp_jax._model.regions import polygon_membership
+from cnngp_jax._model.space import Space
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -204,3 +206,11 @@ def test_cross_validation_predicts_each_fold_from_the_others():
         covariance[~held][:, ~held], data["z"][~held]
     )
     assert np.all(np.abs(rows["mean"][held] - expected) < 4 * rows["sd"][held] / np.sqrt(500))
+
+
+def test_polygons_catch_longitudes_in_the_other_convention():
+    polygons = geopandas.GeoSeries([shapely.box(-10, 0, 10, 20)], crs=4326).to_crs(3857)
+    points, space = np.array([[355.0, 5], [5, 5], [180, 5]]), Space(("x", "y"), True, None, False)
+    assert polygon_membership(polygons, points, None, space)[2].tolist() == [0, 1]
+    with pytest.raises(ValueError, match="No row lies in any polygon"):
+        polygon_membership(polygons, points[2:], None, space)

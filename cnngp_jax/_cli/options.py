@@ -114,6 +114,8 @@ def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
     where = options.pop("where")
     names = ("encoding", "decimal", "missing", "layer")
     table = read_table(path, **{name: options.pop(name) for name in names})
+    if not len(table):
+        raise ValueError(f"{path} has no rows.")
     if where is None:
         return table
     parts = re.fullmatch(r"\s*(.+?)\s*==?\s*(.*?)\s*", where)
@@ -121,6 +123,7 @@ def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
         raise click.BadParameter("write it as COLUMN=VALUE.", param_hint="--where")
     values, wanted = column(table, parts[1]), parts[2]
     matches = (values.astype(str) == wanted).to_numpy()
+    wanted = {"true": "1", "false": "0"}.get(wanted.lower(), wanted)
     if _is_number(wanted):
         matches = matches | (parse_numbers(values)[0] == float(wanted))
     if not matches.any():

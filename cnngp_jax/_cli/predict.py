@@ -33,6 +33,7 @@ from cnngp_jax._cli.options import INPUT, OUTPUT, read, reading_options, require
 @click.option(
     "--weights", metavar="COLUMN|NUMBER", default="1", help="Each row's area, for totals."
 )
+@click.option("--polygon-layer", help="The layer of --polygons, of several.")
 @click.option("--regions-out", type=OUTPUT, help="Where to save means and totals over regions.")
 @click.option(
     "--observed", metavar="COLUMN", help="Score against this column.  [default: the response]"
@@ -85,7 +86,7 @@ def _regions(table: Any, options: dict[str, Any]) -> dict[str, Any]:
     if not options["polygons"]:
         return {"regions": column(table, options["regions"]), "weights": weights}
     try:
-        polygons = read_features(options["polygons"], None)
-    except RuntimeError as error:
+        polygons = read_features(options["polygons"], options["polygon_layer"], "--polygon-layer")
+    except (RuntimeError, ValueError) as error:
         raise ValueError(f"Cannot read {options['polygons']}: {error}") from None
     return {"regions": polygons.set_index(column(polygons, options["regions"])), "weights": weights}

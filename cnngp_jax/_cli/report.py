@@ -28,10 +28,12 @@ def report(
     require_output(out, path, new, cv)
     fit = cn.load(path)
     response = options.pop("response") or fit._observations.responses.columns[0]
+    if cv and not _holds_values_of(rows := cn.read_table(cv), fit, response):
+        raise ValueError(f"{cv} is not the output of cross-validation of {response} on these data.")
     table = read(new, options) if new else fit._observations.table()
     with warnings.catch_warnings(record=True) as caught:
         fit._warn_if_unreliable()
-        validation = cn.CrossValidation._from_predictions(cn.read_table(cv)) if cv else None
+        validation = cn.CrossValidation._from_predictions(rows) if cv else None
         prediction = fit.predict(table, back_transform=back_transform, response=response)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
@@ -42,3 +44,15 @@ def report(
     with replacing(out) as scratch:
         scratch.write_text(page, encoding="utf-8")
     click.echo(f"Saved {out}")
+
+
+def _holds_values_of(rows: Any, fit: Any, response: str) -> bool:
+    import numpy as np
+
+    observations = fit._observations
+    values = np.sort(
+        observations.responses.iloc[:, observations.response_number(response)].dropna()
+    )
+    held_out = np.sort(rows["observed"]) if "observed" in rows else values[:0]
+    nearest = values[np.searchsorted((values[1:] + values[:-1]) / 2, held_out)]
+    return bool(held_out.size) and np.allclose(held_out, nearest, rtol=1e-9, atol=0)

@@ -105,9 +105,6 @@ def _without_units(cells: pd.DataFrame) -> pd.DataFrame:
 class _Column:
     def __init__(self, name: str, cells: pd.Series, missing: Sequence[str]) -> None:
         self.name, self.cells = name, cells.mask(cells.isin(list(missing)), "")
-        self.missing_numbers = [
-            float(value) for value in missing if re.fullmatch(r"-?\d+\.?\d*", value)
-        ]
         present = self.cells[~self.cells.str.lower().isin(_MISSING_NUMBER)]
         self.present = present.str.replace("\u2212", "-")
         self.reads = {mark: self.present.str.fullmatch(_NUMBER[mark]) for mark in ".,"}
@@ -139,8 +136,7 @@ class _Column:
                 raise self._unclear(unread, f"does not have the decimal mark {mark!r}")
             return plain.reindex(self.cells.index).rename(self.name)
         numbers = pd.Series(plain.to_numpy(dtype=object).astype(float), plain.index)
-        numbers = numbers.mask(numbers.isin(self.missing_numbers)).reindex(self.cells.index)
-        self._notice_sentinel(numbers)
+        numbers = numbers.reindex(self.cells.index)
         if plain.str.fullmatch(r"[+-]?\d{1,15}").all() and numbers.notna().all():
             numbers = numbers.astype(np.int64)
         return numbers.rename(self.name)
@@ -162,10 +158,20 @@ class _Column:
             "Correct it, or say which the file uses with decimal (--decimal)"
         )
 
-    def _notice_sentinel(self, numbers: pd.Series) -> None:
-        lowest = numbers.min()
+
+def mask_missing_numbers(table: pd.DataFrame, missing: Sequence[str]) -> pd.DataFrame:
+    """Blank the numbers that stand for missing, and point out those that look as if they do."""
+    codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna().to_numpy()
+    for position, (name, numbers) in enumerate(list(table.items())):
+        if not pd.api.types.is_numeric_dtype(numbers) or pd.api.types.is_bool_dtype(numbers):
+            continue
+        if (coded := numbers.isin(codes)).any():
+            numbers = numbers.mask(coded)
+            table.isetitem(position, numbers)
+        lowest = numbers.astype(float).min()
         if lowest in _SENTINELS and not numbers.between(lowest, lowest / 2, "right").any():
             notice(
-                f"Column {self.name!r} has {(numbers == lowest).sum():,} values of {lowest:.0f}. "
+                f"Column {name!r} has {(numbers == lowest).sum():,} values of {lowest:.0f}. "
                 f"If that means missing, say so with missing (--missing={lowest:.0f})."
             )
+    return table

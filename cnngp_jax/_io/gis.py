@@ -13,12 +13,12 @@ from cnngp_jax._types import import_extra
 MAX_RASTER_VALUES = 100_000_000
 
 
-def read_features(path: Path, layer: str | None) -> Any:
+def read_features(path: Path, layer: str | None, option: str = "layer (--layer)") -> Any:
     geopandas = import_extra("geopandas", "gis")
     if layer is None:
         layers = geopandas.list_layers(path).dropna(subset="geometry_type")["name"].tolist()
         if len(layers) != 1:
-            raise ValueError(f"it has the layers {layers}; choose one with layer (--layer)")
+            raise ValueError(f"it has the layers {layers}; choose one with {option}")
         layer = layers[0]
     return geopandas.read_file(path, layer=layer)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from cnngp_jax._io.cells import HEADER_SEARCH_ROWS, find_header, tidy
+from cnngp_jax._io.cells import HEADER_SEARCH_ROWS, find_header, mask_missing_numbers, tidy
 from cnngp_jax._io.gis import read_features, read_raster
 from cnngp_jax._io.text import MAX_TEXT_BYTES, read_text
 from cnngp_jax._model.frames import as_table
@@ -33,7 +33,7 @@ def read_table(
     Args:
         encoding: Of a text file that is neither UTF-8 nor marked.
         decimal: `"."` or `","`, where the file leaves it open.
-        missing: More spellings of "missing" in text and xlsx, such as `["-9999"]`.
+        missing: More spellings of "missing", such as `["-9999"]`.
         layer: The sheet of a workbook, or the layer of a GeoPackage.
     """
     path = Path(path).expanduser()
@@ -43,18 +43,7 @@ def read_table(
         require_choice("decimal", decimal, (".", ","))
     spellings = [missing] if isinstance(missing, str) else [str(value) for value in missing]
     try:
-        match path.suffix.lower():
-            case ".xlsx" | ".xlsm":
-                return _read_workbook(path, layer, decimal, spellings)
-            case ".parquet" | ".pq":
-                return _read_parquet(path)
-            case ".nc":
-                return as_table(xr.load_dataset(path))
-            case ".gpkg":
-                return as_table(read_features(path, layer))
-            case ".tif" | ".tiff":
-                return read_raster(path)
-        return read_text(path, encoding, decimal, spellings)
+        return mask_missing_numbers(_read(path, encoding, decimal, spellings, layer), spellings)
     except (
         ValueError,
         OSError,
@@ -67,6 +56,23 @@ def read_table(
         zipfile.BadZipFile,
     ) as error:
         raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error
+
+
+def _read(
+    path: Path, encoding: str | None, decimal: str | None, spellings: list[str], layer: str | None
+) -> pd.DataFrame:
+    match path.suffix.lower():
+        case ".xlsx" | ".xlsm":
+            return _read_workbook(path, layer, decimal, spellings)
+        case ".parquet" | ".pq":
+            return _read_parquet(path)
+        case ".nc":
+            return as_table(xr.load_dataset(path))
+        case ".gpkg":
+            return as_table(read_features(path, layer))
+        case ".tif" | ".tiff":
+            return read_raster(path)
+    return read_text(path, encoding, decimal, spellings)
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:

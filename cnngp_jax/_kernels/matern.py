@@ -62,8 +62,10 @@ class Matern(Kernel):
 def _general(distance: Array, nu: Array) -> Array:
     # Copies, because JAX remembers a constant array in the precision in which it first saw it.
     nodes, integrands = _NODES.astype(distance.dtype), _INTEGRANDS.astype(distance.dtype)
+    # Clipped, because the edges of an anchor's range may lie past the limit that priors keep to.
+    nu = jnp.minimum(nu, 2 * MAX_SMOOTHNESS)
     weights = _STEP * jnp.exp(nu * nodes - np.exp(nodes) - gammaln(nu))
-    table = (integrands @ jnp.where(nu <= MAX_SMOOTHNESS, weights, jnp.nan)).T
+    table = (integrands @ weights).T
     log_distance = jnp.log(jnp.maximum(distance, 1e-30))
     place = (jnp.clip(log_distance, _LOW, _HIGH) - _LOW) / _WIDTH
     piece = jnp.minimum(place.astype(jnp.uint32), _PIECES - 1)

@@ -9,7 +9,7 @@ from cnngp_jax._approximation.anchored import Anchored
 from cnngp_jax._approximation.exact import Exact
 from cnngp_jax._approximation.geometry import Clustering, require_compatible
 from cnngp_jax._approximation.leader import Leader
-from cnngp_jax._types import require_choice, require_count
+from cnngp_jax._types import caution, require_choice, require_count
 from cnngp_jax.kernels import Exponential, Kernel, Matern, Spherical, SquaredExponential
 
 FAMILIES = ("gaussian", "binomial", "negative_binomial")
@@ -80,7 +80,9 @@ def choose_clustering(clustering: str | Clustering, kernel: Kernel) -> Clusterin
     return clustering
 
 
-def choose_method(method: str | None, model: Model, n_responses: int, kernel: Kernel) -> str:
+def choose_method(
+    method: str | None, model: Model, n_responses: int, kernel: Kernel, rows_per_site: float
+) -> str:
     features = {
         f"family={model.family!r}": model.family != "gaussian",
         "varying coefficients": bool(model.varying),
@@ -91,10 +93,16 @@ def choose_method(method: str | None, model: Model, n_responses: int, kernel: Ke
         raise ValueError(f"Several responses with {used[0]} are not supported.")
     if n_responses + len(model.varying) > MAX_FIELDS:
         raise ValueError(f"A model can have at most {MAX_FIELDS} spatial processes.")
+    repeated = rows_per_site > 3
     if method is None:
         # Under a smooth kernel each w[i] is all but fixed by its neighbours, and a sweep crawls.
-        return "response" if kernel._smooth and not used else "latent"
+        return "response" if kernel._smooth and not used and not repeated else "latent"
     require_choice("method", method, METHODS)
     if method != "latent" and used:
         raise ValueError(f"method={method!r} with {used[0]} is not supported; use 'latent'.")
+    if method != "latent" and repeated:
+        caution(
+            f"Sites have {rows_per_site:.0f} rows each, and under method={method!r} those take the "
+            "places of neighbours. Use method='latent', or average the rows of each site."
+        )
     return method

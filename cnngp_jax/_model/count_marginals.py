@@ -65,13 +65,11 @@ class CountMarginals(NamedTuple):
 
     def _crps(self, observed: Array) -> Array:
         """The squared error of the CDF, summed over counts; past 64, in widening steps."""
-        top = np.maximum(self.quantile(0.9999), observed) + 1
-        steps = np.arange(_CRPS_POINTS + 1)[:, None]
-        edges = np.minimum(
-            np.maximum(steps, np.round(top * (top > _CRPS_POINTS) * (steps / _CRPS_POINTS) ** 3)),
-            top,
-        )
-        total = np.zeros(len(observed))
+        low, high = self.quantile(1e-4), self.quantile(1 - 1e-4) + 1
+        steps, width = np.arange(_CRPS_POINTS + 1)[:, None], high - low
+        stretched = np.round(width * (width > _CRPS_POINTS) * (steps / _CRPS_POINTS) ** 2)
+        edges = low + np.minimum(np.maximum(steps, stretched), width)
+        total = np.maximum(low - observed, 0) + np.maximum(observed - high, 0)
         for start, stop in pairwise(edges):
             rows = np.flatnonzero(stop > start)
             start, stop = start[rows], stop[rows]

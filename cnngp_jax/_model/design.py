@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import basis_spline, stateful_transform
 
 from cnngp_jax._model.table import column, first_rows, numbers, parse_numbers, require_finite
 from cnngp_jax._model.terms import FUNCTIONS, Side
@@ -140,6 +141,12 @@ def _as_labels(values: pd.Series) -> pd.Series:
     return values.astype(object).map(_label, na_action="ignore").reset_index(drop=True)
 
 
+@stateful_transform
+def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    """formulaic's `bs` refuses new values outside the fitted range; hold them at its ends."""
+    return basis_spline(values, *arguments, _state=_state, **{"extrapolation": "clip"} | options)
+
+
 def _evaluate(formula: Any, frame: pd.DataFrame) -> Any:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # formulaic would encode an unseen level as the baseline, and drop rows with NaN.
@@ -147,9 +154,9 @@ def _evaluate(formula: Any, frame: pd.DataFrame) -> Any:
         try:
             return formula.get_model_matrix(
                 frame.reset_index(drop=True),
-                context=FUNCTIONS,
+                context=FUNCTIONS | {"bs": _spline},
                 na_action="ignore",
                 output="numpy",
             )
-        except (FormulaicError, DataMismatchWarning) as error:
+        except (FormulaicError, DataMismatchWarning, LookupError, TypeError) as error:
             raise ValueError(f"Cannot evaluate the formula: {error}") from None

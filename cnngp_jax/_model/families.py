@@ -10,8 +10,8 @@ from scipy.special import expit, logit
 
 from cnngp_jax._model.choices import Model
 from cnngp_jax._model.design import evaluate_response
-from cnngp_jax._model.table import first_rows, numbers, require_finite
-from cnngp_jax._model.terms import parse_formula
+from cnngp_jax._model.table import first_rows, has_column, numbers, require_finite
+from cnngp_jax._model.terms import Side, parse_formula
 from cnngp_jax._types import Array, notice
 
 
@@ -21,20 +21,30 @@ class Baseline(NamedTuple):
     spread: float  # the residual variance, or the dispersion
 
 
+def exposure_columns(model: Model, table: pd.DataFrame) -> list[str]:
+    source = model.trials or model.offset
+    if not isinstance(source, str):
+        return []
+    side = _expression(source, table)
+    return side.columns if side else [source]
+
+
+def _expression(source: str, table: pd.DataFrame) -> Side | None:
+    is_column = "(" not in source or has_column(table, source)
+    return None if is_column else parse_formula(f"I({source}) ~ 1")[0]
+
+
 def read_exposure(model: Model, table: pd.DataFrame, strict: bool) -> Array:
     """Each row's trials or offset. New rows may leave it out, for one trial or no offset."""
     source = model.trials if model.family == "binomial" else model.offset
     neutral = np.full(len(table), float(model.family == "binomial"))
     if not isinstance(source, str):
         return neutral if source is None else neutral * source
-    side = parse_formula(f"{source} ~ 1")[0] if "(" in source and source not in table else None
-    try:
-        raw = {name: numbers(table, name, strict) for name in (side.columns if side else [source])}
-    except ValueError:
-        if strict:
-            raise
+    names = exposure_columns(model, table)
+    if not strict and not all(has_column(table, name) for name in names):
         notice(f"The new rows lack {source}, so the prediction is for one trial, or no offset.")
         return neutral
+    raw, side = {name: numbers(table, name, strict) for name in names}, _expression(source, table)
     values = (
         evaluate_response(side, pd.DataFrame(raw, table.index), strict) if side else raw[source]
     )

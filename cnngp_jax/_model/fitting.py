@@ -11,6 +11,7 @@ from joblib import effective_n_jobs
 from cnngp_jax._approximation.anchored import Anchored
 from cnngp_jax._approximation.exact import Exact
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Clustering, Geometry
+from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._kernels.matern import CLOSED_FORMS
 from cnngp_jax._model.choices import choose_clustering, choose_kernel, choose_method, choose_model
 from cnngp_jax._model.frames import as_table
@@ -188,7 +189,8 @@ def make_request(
     kernel, priors = _settle_smoothness(kernel, priors)
     clustering = choose_clustering(clustering, kernel)
     observations, rows = observe(formula, table, space, model, kernel._isotropic)
-    method = choose_method(method, model, observations.responses.shape[1], kernel)
+    rows_per_site = len(rows) / len(distinct_sites(observations.points)[0])
+    method = choose_method(method, model, observations.responses.shape[1], kernel, rows_per_site)
     return Request(observations, rows, kernel, sample_nu, neighbors, method, priors), clustering
 
 

@@ -64,7 +64,15 @@ def _from_grid(grid: xr.DataArray | xr.Dataset) -> pd.DataFrame:
         grid = grid.to_dataset(name=grid.name or "value")
     mappings = [name for name, value in grid.variables.items() if "crs_wkt" in value.attrs]
     crs = grid[mappings[0]].attrs["crs_wkt"] if mappings else None
-    table = grid.drop_vars(mappings).to_dataframe()
+    # Cell bounds have a dimension of their own, along which every row would be repeated.
+    bounds = [(value.attrs | value.encoding).get("bounds") for value in grid.variables.values()]
+    grid = grid.drop_vars([*mappings, *filter(None, bounds)], errors="ignore")
+    table = grid.to_dataframe()
+    if len(table) > max((values.size for values in grid.data_vars.values()), default=len(table)):
+        raise ValueError(
+            f"No variable of the grid spans all its dimensions {tuple(grid.dims)}, so rows would "
+            "be repeated. Select the variables that belong together."
+        )
     for name in table.index.names:
         table[name] = table.index.get_level_values(name)
     for x, y in _AXIS_NAMES:

@@ -12,12 +12,13 @@ from scipy.special import expit
 
 from cnngp_jax._model.count_marginals import CountMarginals
 from cnngp_jax._model.design import evaluate_response
-from cnngp_jax._model.families import read_exposure
+from cnngp_jax._model.families import exposure_columns, read_exposure, require_counts
 from cnngp_jax._model.marginals import ALPHA, MEAN_LINKS, NormalMarginals, response_link, score
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.predictor import Predictor
 from cnngp_jax._model.regions import label_membership, polygon_membership, summarize_regions
-from cnngp_jax._model.table import first_rows
+from cnngp_jax._model.space import wrap_longitudes
+from cnngp_jax._model.table import first_rows, has_column, same_name
 from cnngp_jax._model.terms import Side, parse_formula, split_terms
 from cnngp_jax._types import Array, caution, notice
 
@@ -96,7 +97,15 @@ class Prediction:
         back-transformed. A Series is matched by its index, anything else by position.
         Warns if plain regression scores better.
         """
-        scores = score(self._marginals, self._aligned(observed))
+        values = self._aligned(observed)
+        if self._question.target == "y":
+            require_counts(
+                self._family,
+                pd.Series(values, name="observed").fillna(0),
+                self._exposure,
+                self._index,
+            )
+        scores = score(self._marginals, values)
         if self._question.target == "y":
             warn_if_beaten(scores, self.baseline_score(observed))
         return scores
@@ -123,7 +132,9 @@ class Prediction:
         if not self._predictor.settings.joint:
             raise ValueError("Regions need joint=True; independent draws understate their error.")
         if type(regions).__module__.startswith("geopandas"):
-            membership = polygon_membership(regions, self._coords.to_numpy(), self._crs)
+            membership = polygon_membership(
+                regions, self._coords.to_numpy(), self._crs, self._observations.space
+            )
         else:
             membership = label_membership(self._by_row(regions))
         self._require_room(len(membership[0]), "regions")
@@ -153,10 +164,24 @@ class Prediction:
     def _design(self, table: pd.DataFrame) -> Array:
         design, target = self._observations.design, self._question.target
         if target in ("y", "signal") or (target == "w" and self._observations.model.varying):
-            return design.matrix(table)
+            return design.matrix(self._with_fitted_coordinates(table))
         return np.broadcast_to(
             np.array(design.names) == target, (len(table), len(design.names))
         ).astype(float)
+
+    def _with_fitted_coordinates(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A coordinate that is also a covariate must be in the fit's CRS and convention."""
+        observations, space = self._observations, self._observations.space
+        values = space.as_fitted(self._coords, self._crs)
+        if space.lonlat:
+            values[:, 0] = wrap_longitudes(values[:, 0], observations.coordinates[:, 0])
+        used = {
+            name: values[:, axis]
+            for name in observations.design.levels
+            for axis, coordinate in enumerate(space.coords)
+            if same_name(name, coordinate)
+        }
+        return table.assign(**used)
 
     def _marginals_of(self, mean: Array, variance: Array, spread: float | None) -> Any:
         """From the linear predictor in the usable rows, and tau_sq or the dispersion."""
@@ -181,12 +206,16 @@ class Prediction:
         """
         left = self._left
         if raw is not None:
-            table = pd.DataFrame({left.columns[0]: raw})
+            table = table.assign(**{left.columns[0]: raw})
         try:
             values = evaluate_response(left, table)
         except ValueError:
             if raw is not None:
                 raise
+            return None
+        if not all(
+            has_column(table, name) for name in exposure_columns(self._observations.model, table)
+        ):
             return None
         link = self._link if self._family == "gaussian" else None
         observed = np.full(len(values), np.nan)

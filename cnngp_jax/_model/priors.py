@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 
 from cnngp_jax._geometry.sites import close_spacing, diameter
 from cnngp_jax._kernels.base import Kernel, is_angle, to_free
+from cnngp_jax._kernels.matern import MAX_SMOOTHNESS
 from cnngp_jax._sampling.scalar import log_prior_of_free
 from cnngp_jax._sampling.target import Prior
 from cnngp_jax._types import Array
@@ -61,7 +62,6 @@ def resolve(priors: Priors, defaults: dict[str, tuple[Any, float]], label: str) 
     for name, (default, guess) in defaults.items():
         choices = (
             priors.by_name.get(name + label),
-            priors.by_name.get(name),
             getattr(priors, kind(name), None),
             default,
         )
@@ -85,7 +85,7 @@ def require_used(priors: Priors, names: set[str]) -> None:
         if getattr(priors, name) is not None
     ]
     unknown = [name for name in given if name not in map(kind, bare)]
-    unknown += [name for name in priors.by_name if name not in names | bare]
+    unknown += [name for name in priors.by_name if name not in names]
     if unknown:
         raise ValueError(
             f"There is a prior for {unknown[0]!r}, but this model has only {sorted(names)}."
@@ -103,15 +103,19 @@ def variance_defaults(variance: float) -> dict[str, tuple[Any, float]]:
 def kernel_defaults(kernel: Kernel, sites: Array, sample_nu: bool) -> dict[str, tuple[Any, float]]:
     extent = np.ptp(sites, axis=0)
     extent = np.where(extent > 0, extent, extent.max())
-    # Axes may be in units of their own, as space and time are, unless they can be rotated.
-    per_axis = not kernel._isotropic and not any(map(is_angle, kernel._parameters()))
-    scaled = sites / extent if per_axis else sites
-    slowest, fastest = 0.3 / diameter(scaled), 3 / close_spacing(scaled)
+    decays = {
+        per_axis: (0.3 / diameter(scaled), 3 / close_spacing(scaled))
+        for per_axis, scaled in ((False, sites), (True, sites / extent))
+    }
+    parameters = kernel._parameters()
     defaults, n_parts = {}, len(kernel._terms())
     with jax.enable_x64(True):
-        for name, value in list(kernel._parameters().items())[1:]:
+        for name, value in list(parameters.items())[1:]:
             if kind(name) == "phi":
                 axis, part = re.search(r"phi_(\d+)$", name), re.match(r"part(\d+)", name)
+                # Axes may be in units of their own, as space and time are, unless they can turn.
+                per_axis = bool(axis) and re.sub(r"phi_\d+$", "angle", name) not in parameters
+                slowest, fastest = decays[per_axis]
                 unit = extent[int(axis[1]) - 1] if per_axis and axis else 1.0
                 # The parts of a sum start apart, the longest range first.
                 place = (int(part[1]) if part else 1) / (n_parts + 1)
@@ -140,6 +144,10 @@ def _scalar_prior(name: str, prior: Any, guess: float) -> tuple[Prior, float]:
         raise TypeError(
             f"The prior for {name} must be a continuous NumPyro distribution of one number, "
             f"or a number, not {prior!r}."
+        )
+    if kind(name) == "nu" and getattr(prior.support, "upper_bound", math.inf) > MAX_SMOOTHNESS:
+        raise ValueError(
+            f"The prior for {name} must end at or below {MAX_SMOOTHNESS:g}, as a Uniform can."
         )
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), prior)
     if not np.isfinite(_compiled_log_prior("angle" * is_angle(name), prior, to_free(name, guess))):

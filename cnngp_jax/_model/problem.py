@@ -52,17 +52,17 @@ class Problem:
     residuals: list[Array]  # by response: site means of the residuals from least squares
     beta: Array  # where the chains start
     fixed: list[str]
+    lent: set[
+        str
+    ]  # what varying coefficients take from the first pilot, their prior being the same
 
     def values(self, k: int, estimates: dict[str, Any]) -> dict[str, Any]:
         """Field k's parameters, given estimates from its pilot or the first field's."""
         priors, guess = self.resolved[k]
-        own = k < len(self.pilots)
-        # A varying coefficient borrows the first field's range, if its prior is the same.
         usable = {
-            n: v
-            for n, v in estimates.items()
-            if priors.get(n) is not None
-            and (own or (n != "sigma_sq" and guess[n] == self.resolved[0].guess[n]))
+            name: value
+            for name, value in estimates.items()
+            if priors.get(name) is not None and (k < len(self.pilots) or name in self.lent)
         }
         values = guess | usable
         if "tau_sq" in values:
@@ -195,7 +195,9 @@ def _pose(request: Request, resolved: list[Resolved], metric: Array | None) -> P
         if name != "noise_ratio"
         and (prior is None or (held and name not in ("sigma_sq", "tau_sq")))
     ]
-    return Problem(graph, site_index, target, basis, resolved, pilots, residuals, beta, fixed)
+    named = {name.partition("[")[0] for name in request.priors.by_name}
+    lent = set(resolved[0].priors) - named - {"sigma_sq"}
+    return Problem(graph, site_index, target, basis, resolved, pilots, residuals, beta, fixed, lent)
 
 
 def _exposure(target: Target) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cnngp_jax._geometry.sphere import chordal_points
-from cnngp_jax._model.table import coordinates, first_rows
-from cnngp_jax._types import Array, import_extra
+from cnngp_jax._model.table import column, coordinates, first_rows, has_column
+from cnngp_jax._types import Array, import_extra, notice
 
 
 class Space(NamedTuple):
@@ -21,20 +21,28 @@ class Space(NamedTuple):
     def read(self, table: pd.DataFrame, strict: bool) -> tuple[pd.DataFrame, str | None]:
         """A table's coordinate columns, and their CRS."""
         names, own = self.coords, tuple(table.attrs.get("coords") or ())
-        if own and (self.native or not set(names[:2]) <= set(table.columns)):
+        if own and not self.native and not all(has_column(table, name) for name in names[:2]):
+            notice(f"The new data's own coordinates {own} stand in for {names[:2]}, in that order.")
             names = own + names[2:]
+        names = tuple(
+            column(table, name).name for name in (own + names[2:] if own and self.native else names)
+        )
         crs = table.attrs.get("crs") if names[:2] == own else None
         values = coordinates(table, names, strict)
         return pd.DataFrame(values, table.index, list(names)), crs or self.crs
 
-    def points(self, columns: pd.DataFrame, crs: str | None) -> Array:
+    def as_fitted(self, columns: pd.DataFrame, crs: str | None) -> Array:
+        """Coordinates in the CRS of the fit."""
         values = columns.to_numpy().copy()
         if crs != self.crs and crs and (self.crs or self.lonlat):
             transformer = import_extra("pyproj", "gis").Transformer.from_crs(
                 crs, self.crs or "EPSG:4326", always_xy=True
             )
             values[:, 0], values[:, 1] = transformer.transform(values[:, 0], values[:, 1])
-        values[~np.isfinite(values)] = np.nan
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def points(self, columns: pd.DataFrame, crs: str | None) -> Array:
+        values = self.as_fitted(columns, crs)
         if not self.lonlat:
             return values
         _require_degrees(values, columns)
@@ -52,6 +60,7 @@ def find_space(
     )
     if not names or len(set(names)) < len(names):
         raise ValueError(f"coords must name one or more different columns, not {names}.")
+    names = tuple(column(table, name).name for name in names)
     native = bool(own) and names[:2] == own
     found = table.attrs.get("crs") if native else None
     if crs is not None:
@@ -70,6 +79,12 @@ def find_space(
     if lonlat and len(names) < 2:
         raise ValueError("lonlat needs two coordinates: longitude, then latitude.")
     return Space(names, lonlat, found, native)
+
+
+def wrap_longitudes(longitudes: Array, like: Array) -> Array:
+    """Shift by whole turns those that lie more than half a turn from the middle of `like`."""
+    middle = (np.nanmin(like) + np.nanmax(like)) / 2
+    return longitudes - 360 * np.round((longitudes - middle) / 360)
 
 
 def _require_degrees(values: Array, columns: pd.DataFrame) -> None:

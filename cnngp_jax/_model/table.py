@@ -24,6 +24,14 @@ def column(table: pd.DataFrame, name: str) -> pd.Series:
     raise ValueError(f"The data have no column {name!r}. {hint}")
 
 
+def has_column(table: pd.DataFrame, name: str) -> bool:
+    return _fold(name) in map(_fold, table.columns)
+
+
+def same_name(name: str, other: str) -> bool:
+    return _fold(name) == _fold(other)
+
+
 def _fold(name: object) -> str:
     return "_".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 

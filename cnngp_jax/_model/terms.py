@@ -1,11 +1,13 @@
 """Parse a formula, admitting only known transforms: formulaic evaluates its terms as Python."""
 
 import ast
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos import tokenize
 from formulaic.utils.code import sanitize_variable_names
 
 MAX_FORMULA_LENGTH = 10_000
@@ -43,7 +45,22 @@ def parse_formula(text: str) -> tuple[Side, Side]:
     sides = [getattr(formula, name, None) for name in ("lhs", "rhs")]
     if any(side is None or isinstance(side, tuple) for side in sides) or not len(formula.lhs):
         raise ValueError(f"The formula must look like 'y ~ x1 + x2' or 'y ~ 1', not {text!r}.")
+    _require_plain_responses(text, formula.lhs)
     return inspect_side(formula.lhs), inspect_side(formula.rhs)
+
+
+def _require_plain_responses(text: str, left: Any) -> None:
+    for token in tokenize(text):
+        if token.kind is token.Kind.OPERATOR and token.token.startswith("~"):
+            break
+        if token.kind is token.Kind.OPERATOR and token.token != "+":
+            raise ValueError(
+                f"In a formula {token.token!r} is not arithmetic. Write the response as in "
+                "I(a / b), or join several responses with +."
+            )
+    # These would learn another scale from held-out rows.
+    if learned := re.search(r"\b(center|scale|standardize|poly|bs|cr|cc)\(", str(left)):
+        raise ValueError(f"{learned[1]}() cannot be applied to a response; compute it as a column.")
 
 
 def split_terms(side: Side) -> list[Side]:

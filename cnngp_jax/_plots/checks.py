@@ -39,6 +39,7 @@ def variogram(fit: Fit) -> Figure:
     axes.plot(table["distance"], table["empirical"], "ko", markersize=4, label="residuals")
     unit = " (km)" if fit._observations.space.lonlat else ""
     axes.set(xlabel=f"distance{unit}", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    axes.set_title(f"Residuals of {literal(fit._observations.responses.columns[0])}")
     axes.legend()
     return figure
 

@@ -85,9 +85,10 @@ def _anchor_on(
     middle = plausible.center + np.sum(plausible.tails.mean(axis=1) - plausible.center, axis=0)
     anchor = _host_kernel(field, middle)
     axes = []
-    for low, high in plausible.tails:
+    for (low, high), unit in zip(plausible.tails, np.eye(len(middle)), strict=True):
         reach = _MARGIN * (high - low) / 2
-        reach *= max(1, _LEAST_REACH / max(float(np.linalg.norm(reach)), 1e-12))
+        length = float(np.linalg.norm(reach))
+        reach = _LEAST_REACH * unit if length < 1e-9 else reach * max(1, _LEAST_REACH / length)
         axes.append(_host_kernel(field, middle + reach)._unconstrained() - anchor._unconstrained())
     # A rough pilot or drifting chains overstate the range, and must not commit us to many clusters.
     budget = None if final else max(64, len(graph.sequence) // 50)

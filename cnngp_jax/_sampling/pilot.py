@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from cnngp_jax._approximation.conditionals import conditionals
-from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods, sample_sites
+from cnngp_jax._geometry.graph import Graph, Neighborhoods, build_graph, neighborhoods, sample_sites
 from cnngp_jax._kernels.base import Kernel, Noisy, from_free, is_angle, to_free
 from cnngp_jax._sampling.scalar import log_prior_of_free
 from cnngp_jax._sampling.target import Prior
@@ -116,10 +116,15 @@ def _descend(cost: Callable[[Array], float], start: Array) -> Array:
 
 
 def _draw_sample(graph: Graph, slot: Array, response: Array, design: Array, effort: int) -> _Sample:
-    n = len(graph.sequence)
-    # A site without this response is given so much noise that it says nothing.
-    counts = np.maximum(np.bincount(slot, minlength=n), 1e-8)
-    means = np.column_stack([np.bincount(slot, row, n) / counts for row in (*design, response)])
+    occupied, slot = np.unique(slot, return_inverse=True)
+    n, counts = len(occupied), np.bincount(slot)
+    if n < len(graph.sequence):
+        # A response seen at only some sites needs neighbours among those.
+        in_order = np.argsort(np.argsort(graph.sequence)[occupied])
+        graph = build_graph(graph.points[occupied[in_order]], graph.m, maximin=False)
+        slot = graph.slot_of_site[np.argsort(in_order)[slot]]
+        counts = np.bincount(slot)
+    means = np.column_stack([np.bincount(slot, row) / counts for row in (*design, response)])
     slots, weight = sample_sites(graph, coarse=300 * effort, fine=1000 * effort)
     nearest = graph._replace(neighbors=graph.neighbors[:, : _NEIGHBORS + 5 * (effort > 1)])
     members = np.column_stack([nearest.neighbors[slots], slots])
@@ -127,8 +132,8 @@ def _draw_sample(graph: Graph, slot: Array, response: Array, design: Array, effo
         neighborhoods(nearest, slots),
         means[members],
         1 / counts[members],
-        weight * (counts[slots] >= 1),
-        np.float64(len(slot) - np.sum(counts >= 1)),
+        weight,
+        np.float64(len(slot) - n),
         np.sum((response - means[slot, -1]) ** 2),
     )
 
