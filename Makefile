@@ -13,7 +13,7 @@ demo: $(VENV)/.installed
 	$(BIN)/cnngp demo
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile --durations 10
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

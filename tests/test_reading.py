@@ -22,7 +22,7 @@ EXPECTED = {
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 FORMS = {
     "clean": CLEAN.encode(),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
@@ -72,7 +72,7 @@ def test_each_form_gives_the_clean_table(tmp_path, form):
         ("x,y,z\n1,2,3\n4,5\n6,7,8\n", "line 3 has 2 cells"),
         ("x,y,z\n1,2,3\n4,5,6,7\n6,7,8\n", "line 3 has 4 cells"),
         ('x,y\n1,"a\n2,b\n3,c\n', "line 2 opens a quotation"),
-        (gzip.compress(CLEAN.encode())[:-9], "ended before"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "ended before"),
         ("x,почва\n1,2\n".encode("cp1251"), "line 1 is neither.*encoding"),
         (bytes(range(256)), "not a text file"),
     ],
