@@ -100,7 +100,7 @@ def test_cv_and_report_make_one_page_in_which_names_stay_text(folder):
 @pytest.mark.parametrize(
     ("arguments", "code", "message"),
     [
-        ("fit data.csv --formula h~y --out fit.nc", 1, "no column 'h'"),
+        ("fit data.csv --formula h~y --coords y --out fit.nc", 1, "no column 'h'"),
         ("fit data.csv --formula z~y --out data.csv", 1, "is an input"),
         ("fit data.csv --formula z~y --out nowhere/fit.nc", 1, "folder does not exist"),
         ("fit data.csv --formula z~y --out fit.nc --where y=7", 1, "No row"),

@@ -29,7 +29,9 @@ def divergence(graph: Graph, sharing: Sharing, kernel: Kernel) -> float:
     exact = host_conditionals(kernel, shapes)
     shared = host_conditionals(kernel, sharing.shapes)
     with jax.enable_x64(True):
-        approximate = jax.device_get(_site_conditionals(sharing.at(slots), kernel, shared))
+        # Copies, because JAX remembers arrays that a float32 model has traced as float32.
+        audited = jax.tree.map(np.array, sharing.at(slots))
+        approximate = jax.device_get(_site_conditionals(audited, kernel, shared))
     error = Conditionals(*(a - b for a, b in zip(approximate, exact, strict=True)))
     return total_divergence(kernel, shapes, exact.log_sd, error, weight)
 

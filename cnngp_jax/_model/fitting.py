@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -160,37 +161,41 @@ def fit(
     return result
 
 
+_DEFAULTS = fit.__kwdefaults__
+
+
 def make_request(
-    formula: str,
-    data: Any,
-    coords: Sequence[str] | str | None = None,
-    *,
-    lonlat: bool | None = None,
-    crs: Any = None,
-    kernel: str | Kernel = "exponential",
-    anisotropy: str | None = None,
-    neighbors: int = 15,
-    family: str = "gaussian",
-    trials: str | int | None = None,
-    offset: str | None = None,
-    varying: Sequence[str] = (),
-    method: str | None = None,
-    clustering: str | Clustering = "anchored",
-    priors: Priors | None = None,
+    formula: str, data: Any, coords: Any = None, **given: Any
 ) -> tuple[Request, Clustering]:
-    """Check the arguments of `fit` that describe the model."""
+    """Check the arguments of `fit` that describe the model. Those left out take its defaults."""
+    defaults = {
+        name: value for name, value in (_DEFAULTS or {}).items() if name not in Sampling._fields
+    }
+    for name in given.keys() - defaults.keys():
+        raise TypeError(
+            f"{name!r} is not an argument that describes the model; those are {list(defaults)}."
+        )
+    options = SimpleNamespace(**defaults | given)
+    priors, neighbors = options.priors, options.neighbors
     priors = Priors() if priors is None else priors
     if not isinstance(priors, Priors):
         raise TypeError(f"priors must be a Priors(...) object, not {type(priors).__name__}.")
     require_count("neighbors", neighbors, 1, MAX_NEIGHBORS)
-    table, model = as_table(data), choose_model(family, varying, trials, offset)
-    space = find_space(table, coords, lonlat, crs)
-    kernel, sample_nu = choose_kernel(kernel, anisotropy, len(space.coords), space.lonlat)
+    table, model = (
+        as_table(data),
+        choose_model(options.family, options.varying, options.trials, options.offset),
+    )
+    space = find_space(table, coords, options.lonlat, options.crs)
+    kernel, sample_nu = choose_kernel(
+        options.kernel, options.anisotropy, len(space.coords), space.lonlat
+    )
     kernel, priors = _settle_smoothness(kernel, priors)
-    clustering = choose_clustering(clustering, kernel)
+    clustering = choose_clustering(options.clustering, kernel)
     observations, rows = observe(formula, table, space, model, kernel._isotropic)
     rows_per_site = len(rows) / len(distinct_sites(observations.points)[0])
-    method = choose_method(method, model, observations.responses.shape[1], kernel, rows_per_site)
+    method = choose_method(
+        options.method, model, observations.responses.shape[1], kernel, rows_per_site
+    )
     return Request(observations, rows, kernel, sample_nu, neighbors, method, priors), clustering
 
 

@@ -58,7 +58,7 @@ def _integrated(
 ) -> Array:
     result, factored = np.empty_like(detrended), None
     with jax.enable_x64(True):
-        geometry = jax.device_put(geometry)
+        geometry = jax.device_put(jax.tree.map(np.array, geometry))
         for k in range(len(result)):
             kernel = jax.tree.map(lambda leaf, k=k: leaf[k], kernels)
             if factored is None or not np.allclose(factored, kernel._vector(), rtol=1e-12, atol=0):
