@@ -57,11 +57,14 @@ def anisotropy(folder: Path) -> None:
     metric = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]]) * [5, 20]
     table = simulate(points @ metric, 1, rng).assign(sx=points[:, 0], sy=points[:, 1])
     options = {"anisotropy": "rotated", "neighbors": 10, "chains": 2, "draws": 2000}
-    fit = cn.fit("y ~ x1", table, ("sx", "sy"), progress=False, **options)
-    print(fit, fit.timings, reweighted(fit), sep="\n")
+    for clustering in (cn.Anchored(n_clusters=200), cn.Anchored()):
+        fit = cn.fit(
+            "y ~ x1", table, ("sx", "sy"), clustering=clustering, progress=False, **options
+        )
+        print(fit, fit.timings, reweighted(fit), sep="\n", flush=True)
 
 
-def calibration(folder: Path, replicates: int = 20, n: int = 120) -> None:
+def calibration(folder: Path, n: int = 120) -> None:
     """How often the 95% intervals of default-prior fits cover the truth and held-out values."""
     field = {"sigma_sq": 1, "phi": 5}
     models = {
@@ -80,7 +83,7 @@ def calibration(folder: Path, replicates: int = 20, n: int = 120) -> None:
     }
     for response, (left, options, truth) in models.items():
         covered = []
-        for seed in range(replicates):
+        for seed in range(60 if response == "second" else 20):
             table = _replicate(n + 30, np.random.default_rng(seed))
             fit = cn.fit(
                 f"{left} ~ u",
