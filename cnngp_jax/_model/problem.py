@@ -1,6 +1,7 @@
 """From checked observations to a target, pilot estimates and starting points."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -68,6 +69,13 @@ class Problem:
         if "tau_sq" in values:
             values.setdefault("noise_ratio", values["tau_sq"] / values["sigma_sq"])
         return values
+
+    @cached_property
+    def plausible(self) -> list[dict[str, Any]]:
+        """Each field's parameters over a sample from its pilot."""
+        samples = [pilot.sample() for pilot in self.pilots]
+        samples += samples[:1] * (len(self.resolved) - len(samples))
+        return [self.values(k, sample) for k, sample in enumerate(samples)]
 
     def pilot(self, k: int) -> Pilot:
         return self.pilots[k if k < len(self.pilots) else 0]

@@ -24,7 +24,7 @@ def approximate(
     """The target with each field's clusters, over the range that its pilot finds plausible."""
     target, clusterings = problem.target, []
     for k, field in enumerate(target.fields):
-        values, wanted = problem.values(k, problem.pilot(k).sample()), clustering
+        values, wanted = problem.plausible[k], clustering
         if (
             isinstance(clustering, Anchored)
             and clustering.kernel
@@ -69,10 +69,7 @@ def dispersed_start(
     if problem.target.columns is None:
         return position, (_nuts_proposal(problem, position),)
     proposals = [
-        _proposal(
-            0.3, position.theta[k], problem.theta(k, problem.values(k, problem.pilot(k).sample()))
-        )
-        for k in fields
+        _proposal(0.3, position.theta[k], problem.theta(k, problem.plausible[k])) for k in fields
     ]
     single = _proposal(0.1, np.zeros(1), np.zeros(1))
     proposals += [single] * (len(tuned_moves(problem.target)) - len(proposals))
@@ -86,7 +83,7 @@ def _proposal(step: float, point: Array, sample: Array) -> Proposal:
 
 
 def _nuts_proposal(problem: Problem, position: Position) -> Proposal:
-    values, priors = problem.pilot(0).sample(), marginal.sampled_priors(problem.target)
+    values, priors = problem.plausible[0], marginal.sampled_priors(problem.target)
     with jax.enable_x64(True):
         point = np.asarray(marginal.coordinates(problem.target, position))
         columns = [
