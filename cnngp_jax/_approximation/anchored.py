@@ -12,9 +12,10 @@ from numbers import Real
 import jax
 import numpy as np
 
-from cnngp_jax._approximation.conditionals import Conditionals, host_conditionals
+from cnngp_jax._approximation.conditionals import Conditionals
 from cnngp_jax._approximation.divergence import audit_sites, total_divergence
 from cnngp_jax._approximation.exact import Exact
+from cnngp_jax._approximation.host import host_conditionals
 from cnngp_jax._approximation.representatives import Representatives
 from cnngp_jax._approximation.sharing import Anchoring, Sharing, share
 from cnngp_jax._geometry.graph import Graph, neighborhoods

@@ -1,7 +1,6 @@
 """Kriging weights B and conditional variances F of neighbourhoods, by batched Cholesky."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ from cnngp_jax.kernels import Kernel
 # Past this much work jaxlib hands a LAPACK batch to XLA's thread pool and blocks until it is done.
 # Two such calls at once can take every thread and hang for good, so each batch stays below it.
 _INLINE_LAPACK_WORK = 199_999
-_HOST_BATCH = 512
 
 
 class Conditionals(NamedTuple):
@@ -30,15 +28,20 @@ class Conditionals(NamedTuple):
         return cls(values[:, :-1].copy(), values[:, -1].copy())
 
 
-def conditionals(kernel: Kernel, shapes: Neighborhoods, noise_share: Array = None) -> Conditionals:
-    """B and F of every neighbourhood. `noise_share`, (count, m + 1), scales any nugget."""
-    count, size = shapes.present.shape
-    n_batches = -(-count // max(1, _INLINE_LAPACK_WORK // size**3))
-    batch = -(-count // n_batches)
-
+def diagonal_excess(kernel: Kernel, shapes: Neighborhoods, noise_share: Array = None) -> Array:
+    """The diagonals less one. `noise_share`, (count, m + 1), scales any nugget."""
     # Keeps sites that determine each other to working precision from making a matrix singular.
     double, single = (1e-8, 1e-4) if kernel._smooth else (1e-12, 2e-6)
     jitter = double if jnp.result_type(float) == jnp.float64 else single
+    share = jnp.ones(shapes.present.shape) * (1 if noise_share is None else noise_share)
+    return jitter + kernel._nugget * share
+
+
+def conditionals(kernel: Kernel, shapes: Neighborhoods) -> Conditionals:
+    """B and F of every neighbourhood, differentiably."""
+    count, size = shapes.present.shape
+    n_batches = -(-count // max(1, _INLINE_LAPACK_WORK // size**3))
+    batch = -(-count // n_batches)
 
     def stack(leaf: Array) -> Array:
         padding = [(0, (n_batches + 1) * batch - count)] + [(0, 0)] * (leaf.ndim - 1)
@@ -47,18 +50,17 @@ def conditionals(kernel: Kernel, shapes: Neighborhoods, noise_share: Array = Non
     # Each step evaluates the kernel for the next step's batch. Within one step, XLA would fuse the
     # kernel into the filling of the matrices and stop vectorising it, which triples the time.
     def step(packed: Array, inputs: tuple[Array, ...]) -> tuple[Array, Conditionals]:
-        next_offsets, present, share = inputs
-        nugget = jitter + kernel._nugget * (jnp.ones(present.shape) if share is None else share)
+        next_offsets, present, nugget = inputs
         matrices = jax.vmap(_fill_matrix)(packed, present, nugget)
-        return pair_correlations(kernel, next_offsets), jax.vmap(_condition_last)(matrices)
+        return _pair_correlations(kernel, next_offsets), jax.vmap(_condition_last)(matrices)
 
-    (offsets, present), share = jax.tree.map(stack, (shapes, noise_share))
-    inputs = (offsets[1:], present[:-1], None if share is None else share[:-1])
-    results = lax.scan(step, pair_correlations(kernel, offsets[0]), inputs)[1]
+    offsets, present, nugget = map(stack, (*shapes, diagonal_excess(kernel, shapes)))
+    inputs = (offsets[1:], present[:-1], nugget[:-1])
+    results = lax.scan(step, _pair_correlations(kernel, offsets[0]), inputs)[1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
 
-def pair_correlations(kernel: Kernel, offsets: Array) -> Array:
+def _pair_correlations(kernel: Kernel, offsets: Array) -> Array:
     """The strict lower triangle of each neighbourhood's correlation, shape (count, pairs)."""
     identity = np.eye(offsets.shape[-1])
     rows, columns = np.tril_indices(len(identity), -1)
@@ -84,34 +86,3 @@ def _condition_last(correlation: Array) -> Conditionals:
     factor = lax.linalg.cholesky(correlation, symmetrize_input=False)
     weights = lax.linalg.triangular_solve(factor[:-1, :-1], factor[-1:, :-1], lower=True)
     return Conditionals(weights[0], jnp.log(factor[-1, -1]))
-
-
-def run_on_host(compiled: Callable[..., Any], shared: Any, items: Any) -> Any:
-    """`compiled(shared, items)` in float64 NumPy, padded so that any count compiles once."""
-    count = len(jax.tree.leaves(items)[0])
-    parts = []
-    with jax.enable_x64(True):
-        shared = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), shared)
-        for start in range(0, count, _HOST_BATCH):
-            rows = np.minimum(np.arange(start, start + _HOST_BATCH), count - 1)
-            batch = jax.tree.map(lambda leaf, rows=rows: leaf[rows], items)
-            parts.append(jax.device_get(compiled(shared, batch)))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
-
-
-_compiled_conditionals = jax.jit(lambda kernel, sites: conditionals(kernel, *sites))
-
-
-def host_conditionals(
-    kernel: Kernel, shapes: Neighborhoods, noise_share: Array = None
-) -> Conditionals:
-    """`conditionals` for one-off work outside any trace."""
-    return run_on_host(_compiled_conditionals, kernel, (shapes, noise_share))
-
-
-def host_correlation(kernel: Kernel, lags: Array) -> Array:
-    """The correlation at each row of `lags`, outside any trace."""
-    return run_on_host(_compiled_correlation, kernel, lags)
-
-
-_compiled_correlation = jax.jit(lambda kernel, lags: kernel.correlation(lags.T))

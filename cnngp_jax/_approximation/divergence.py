@@ -4,15 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cnngp_jax._approximation.conditionals import (
-    Conditionals,
-    host_conditionals,
-    pair_correlations,
-    run_on_host,
-)
+from cnngp_jax._approximation.conditionals import Conditionals
+from cnngp_jax._approximation.host import host_conditionals, run_on_host
 from cnngp_jax._approximation.sharing import Sharing, site_conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods, sample_sites
 from cnngp_jax._types import Array
+from cnngp_jax._xla import host_jit, stored, take
 from cnngp_jax.kernels import Kernel
 
 
@@ -47,12 +44,14 @@ def total_divergence(
     return float(total) if np.isfinite(total) else np.inf
 
 
-_site_conditionals = jax.jit(site_conditionals)
+_site_conditionals = host_jit(site_conditionals)
 
 
-@jax.jit
+@host_jit
 def _combination_variance(kernel: Kernel, sites: tuple[Array, Array]) -> Array:
     offsets, weights = sites
-    rows, columns = np.tril_indices(weights.shape[1], -1)
-    products = weights[:, rows] * weights[:, columns] * pair_correlations(kernel, offsets)
-    return (1 + kernel._nugget) * jnp.sum(weights**2, axis=1) + 2 * jnp.sum(products, axis=1)
+    rows, columns = (pair.astype(np.uint32) for pair in np.tril_indices(weights.shape[1], -1))
+    offsets, weights = stored((jnp.moveaxis(offsets, 0, -1), weights.T))
+    lags = stored([take(axis, rows) - take(axis, columns) for axis in offsets])
+    products = take(weights, rows) * take(weights, columns) * stored(kernel.correlation(lags))
+    return (1 + kernel._nugget) * jnp.sum(weights**2, axis=0) + 2 * jnp.ones(len(rows)) @ products

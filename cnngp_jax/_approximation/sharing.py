@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from cnngp_jax._approximation.conditionals import Conditionals, conditionals
+from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods
 from cnngp_jax._types import Array
+from cnngp_jax._xla import stored, take
 from cnngp_jax.kernels import Kernel
 
 
@@ -44,6 +46,17 @@ class Sharing(NamedTuple):
         cluster = slots if self.cluster is None else self.cluster[slots]
         return self._replace(cluster=cluster, anchoring=anchoring)
 
+    def with_room(self) -> "Sharing":
+        """Padded, so that another number of clusters seldom needs another compilation."""
+        if self.cluster is None:
+            return self
+        count = len(self.representatives)
+        room = 1 << (max(count, 128, min(len(self.cluster) // 8, 4096)) - 1).bit_length()
+        slots, shapes = jax.tree.map(
+            lambda leaf: np.pad(leaf, [(0, room - count)] + [(0, 0)] * (leaf.ndim - 1)), self[:2]
+        )
+        return self._replace(representatives=slots, shapes=shapes)
+
 
 def share(graph: Graph, representatives: Array, labels: Array) -> Sharing:
     """`labels` index `representatives`, for the sites after the first m, which stay exact."""
@@ -54,19 +67,16 @@ def share(graph: Graph, representatives: Array, labels: Array) -> Sharing:
     return Sharing(slots, neighborhoods(graph, slots), cluster)
 
 
-def take(values: Array, indices: Array) -> Array:
-    """Gather along the first axis, without the bounds checks that double its cost."""
-    return jnp.asarray(values).at[indices].get(mode="promise_in_bounds")
-
-
-def factorize(sharing: Sharing, kernel: Kernel) -> Factors:
+def factorize(sharing: Sharing, kernel: Kernel, differentiable: bool = True) -> Factors:
     """Factor the representatives and hand each site its share."""
-    return distribute(sharing, kernel, conditionals(kernel, sharing.shapes))
+    factor = conditionals if differentiable else lane_conditionals
+    return distribute(sharing, kernel, factor(kernel, sharing.shapes))
 
 
 def distribute(sharing: Sharing, kernel: Kernel, shared: Conditionals) -> Factors:
-    weights, log_sd = site_conditionals(sharing, kernel, shared)
-    return Factors(weights, jnp.exp(-log_sd), -jnp.sum(log_sd))
+    weights, log_sd = site_conditionals(sharing, kernel, stored(shared))
+    log_sd = stored(log_sd)
+    return Factors(weights, stored(jnp.exp(-log_sd)), -jnp.sum(log_sd))
 
 
 def site_conditionals(sharing: Sharing, kernel: Kernel, shared: Conditionals) -> Conditionals:
@@ -76,7 +86,7 @@ def site_conditionals(sharing: Sharing, kernel: Kernel, shared: Conditionals) ->
     if sharing.anchoring is None:
         return shared
     anchor, directions, value, slopes = sharing.anchoring
-    steps = directions @ (kernel._vector() - anchor)
+    steps = stored(directions @ (kernel._vector() - anchor))
 
     def corrected(shared: Array, value: Array, *slopes: Array) -> Array:
         return (

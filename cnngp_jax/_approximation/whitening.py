@@ -3,24 +3,16 @@
 import jax.numpy as jnp
 from jax import lax
 
-from cnngp_jax._approximation.sharing import Factors, take
+from cnngp_jax._approximation.sharing import Factors
 from cnngp_jax._geometry.graph import Graph
 from cnngp_jax._types import Array
-
-
-def entry(values: Array, index: Array) -> Array:
-    """One scalar. Loops built from these compile to a single native kernel."""
-    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
-
-
-def with_entry(values: Array, index: Array, value: Array) -> Array:
-    """`values` with one scalar replaced, in place under jit."""
-    return lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)
+from cnngp_jax._xla import entry, stored, take, with_entry
 
 
 def whiten(neighbors: Array, factors: Factors, w: Array) -> Array:
     """A w."""
-    return (w - _neighbor_sum(neighbors, factors.weights, w)) * factors.inverse_sd
+    w = stored(w)
+    return stored((w - _neighbor_sum(neighbors, factors.weights, w)) * factors.inverse_sd)
 
 
 def color(graph: Graph, factors: Factors, noise: Array) -> Array:

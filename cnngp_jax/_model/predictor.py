@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from cnngp_jax._approximation.conditionals import host_correlation
+from cnngp_jax._approximation.host import host_correlation
 from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._prediction.kriging import FieldDraws
 from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_draws

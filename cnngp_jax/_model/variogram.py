@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from cnngp_jax._approximation.conditionals import host_correlation
+from cnngp_jax._approximation.host import host_correlation
 from cnngp_jax._geometry.sites import diameter
 from cnngp_jax._model.posterior import kernel_draws
 from cnngp_jax._model.result import Fit

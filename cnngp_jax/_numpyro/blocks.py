@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
-from cnngp_jax._approximation.sharing import factorize, take
+from cnngp_jax._approximation.sharing import factorize
 from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._geometry.sites import as_points, diameter, distinct_sites
 from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_draws
 from cnngp_jax._sampling.columns import column_pattern, column_values, squared_norms
 from cnngp_jax._sampling.latent import sweep
 from cnngp_jax._types import Array, require_count
+from cnngp_jax._xla import take
 from cnngp_jax.kernels import Kernel
 
 

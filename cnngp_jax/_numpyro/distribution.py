@@ -11,9 +11,10 @@ from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import validate_sample
 
 from cnngp_jax._approximation.geometry import Geometry
-from cnngp_jax._approximation.sharing import factorize, take
+from cnngp_jax._approximation.sharing import factorize
 from cnngp_jax._approximation.whitening import color, whiten
 from cnngp_jax._types import Array
+from cnngp_jax._xla import take
 from cnngp_jax.kernels import Kernel
 
 

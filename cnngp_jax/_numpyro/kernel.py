@@ -10,7 +10,6 @@ import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
 from cnngp_jax._approximation.geometry import Geometry
-from cnngp_jax._approximation.sharing import take
 from cnngp_jax._model.fitting import make_request
 from cnngp_jax._model.posterior import name_parameters
 from cnngp_jax._model.problem import pose
@@ -19,6 +18,7 @@ from cnngp_jax._sampling.chain import transition
 from cnngp_jax._sampling.reference import learn_reference
 from cnngp_jax._sampling.state import init_state
 from cnngp_jax._types import Array
+from cnngp_jax._xla import take
 
 
 class GibbsState(NamedTuple):

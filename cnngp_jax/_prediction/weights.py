@@ -6,10 +6,13 @@ import jax
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from cnngp_jax._approximation.conditionals import Conditionals, conditionals, host_conditionals
+from cnngp_jax._approximation.conditionals import Conditionals
+from cnngp_jax._approximation.host import host_conditionals
+from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Neighborhoods
 from cnngp_jax._geometry.sites import close_spacing, diameter
 from cnngp_jax._types import Array
+from cnngp_jax._xla import host_jit
 from cnngp_jax.kernels import Kernel
 
 _PROBES = 32
@@ -76,6 +79,6 @@ def _probes(observed: Array, m: int) -> Neighborhoods:
     return Neighborhoods(offsets, np.ones((_PROBES, m + 1), dtype=bool))
 
 
-@jax.jit
+@host_jit
 def _for_each_kernel(kernels: Kernel, shapes: Neighborhoods, noisy: Array) -> Conditionals:
-    return jax.lax.map(lambda kernel: conditionals(kernel, shapes, noisy), kernels)
+    return jax.lax.map(lambda kernel: lane_conditionals(kernel, shapes, noisy), kernels)

@@ -23,7 +23,7 @@ def exchange_coefficients(key: Array, target: Target, state: State) -> State:
     precision, pull = 0.0, 0.0
     for k, (operator, share) in enumerate(zip(state.operators, shares, strict=True)):
         mimics = operator.whitened_mimics
-        precision += share @ (mimics @ mimics.T) @ share / position.sigma_sq[k]
+        precision += share @ operator.mimic_products @ share / position.sigma_sq[k]
         pull += share @ (mimics @ state.whitened[k]) / position.sigma_sq[k]
     if target.slot is not None or state.augmented is not None:
         # The data see whatever part of a covariate w does not absorb.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cnngp_jax._approximation.sharing import Factors, take
-from cnngp_jax._approximation.whitening import entry, with_entry
+from cnngp_jax._approximation.sharing import Factors
 from cnngp_jax._types import Array
+from cnngp_jax._xla import entry, stored, take, with_entry
 
 # Entries per pass of the sweep's inner loops. Four halves its time against one. With many more,
 # XLA stops compiling the loops as one kernel, and the sweep is tens of times slower.
@@ -35,6 +35,8 @@ def column_pattern(neighbors: Array) -> Columns:
     places = np.repeat(starts[:-1] * GROUP - np.r_[0, np.cumsum(counts)[:-1]], counts)
     places += np.arange(len(entries))
     rows = np.repeat(np.arange(n, dtype=np.uint32), groups * GROUP)
+    # A round length lets other sites of the same number use the same compiled program.
+    rows = np.pad(rows, (0, -len(rows) % n))
     sources = np.full(len(rows), n * (m + 1), dtype=np.uint32)
     rows[places], sources[places] = entries // (m + 1), entries
     return Columns(starts.astype(np.uint32), rows, sources)
@@ -43,7 +45,7 @@ def column_pattern(neighbors: Array) -> Columns:
 def column_values(columns: Columns, factors: Factors) -> Array:
     ones = jnp.ones((len(factors.weights), 1))
     row_values = jnp.hstack([-factors.weights, ones]) * factors.inverse_sd[:, None]
-    return take(jnp.append(row_values, 0.0), columns.sources)
+    return take(stored(jnp.append(stored(row_values), 0.0)), columns.sources)
 
 
 def over_column(columns: Columns, site: Array, body: Callable[..., Array], start: Array) -> Array:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cnngp_jax._approximation.conditionals import conditionals
+from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._approximation.sharing import distribute
 from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._sampling.adaptation import Outcome, Proposal, acceptance_chance, propose
@@ -13,6 +13,7 @@ from cnngp_jax._sampling.state import State, build_operator
 from cnngp_jax._sampling.target import Field, Target
 from cnngp_jax._sampling.variance import follow_ridge
 from cnngp_jax._types import Array
+from cnngp_jax._xla import stored
 
 
 def update_correlation(
@@ -24,7 +25,7 @@ def update_correlation(
     proposal_key, accept_key = jax.random.split(key)
     theta = propose(proposal_key, proposal, position.theta[k])
     kernel = field.kernel_at(theta)
-    shared = conditionals(kernel, field.sharing.shapes)
+    shared = lane_conditionals(kernel, field.sharing.shapes)
     factors = distribute(field.sharing, kernel, shared)
     whitened = whiten(target.neighbors, factors, position.w[k])
     sigma_sq, log_ratio = follow_ridge(
@@ -42,7 +43,7 @@ def update_correlation(
 
     def accept(state: State) -> State:
         # Distributing again here spares rejected proposals from ever storing n by m weights.
-        operator = build_operator(target, field, distribute(field.sharing, kernel, shared))
+        operator = build_operator(target, field, stored(distribute(field.sharing, kernel, shared)))
         return state.with_field(
             k, theta=theta, sigma_sq=sigma_sq, operators=operator, whitened=whitened
         )

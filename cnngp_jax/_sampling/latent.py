@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cnngp_jax._approximation.whitening import entry, with_entry
 from cnngp_jax._sampling.columns import Columns, over_column
 from cnngp_jax._sampling.state import State, loading, residual, row_precision
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
+from cnngp_jax._xla import entry, stored, with_entry
 
 # Reached where the data say little about each site, and the sweep is a slow diffusion.
 _MOST_OVERSHOOT = 0.8
@@ -27,7 +27,7 @@ def update_latent(key: Array, target: Target, state: State, k: int) -> State:
         precision=target.sum_by_site(weighted * covariate),
         pull=target.sum_by_site(weighted * residual(target, state)),
         # Single precision is ample for noise, and takes less than half the time.
-        noise=jax.random.normal(key, position.w[k].shape, jnp.float32),
+        noise=stored(jax.random.normal(key, position.w[k].shape, jnp.float32)),
         overshoot=0.0 if target.reference is None else _MOST_OVERSHOOT * target.reference.share**4,
     )
     return state.with_field(k, w=position.w[k] + change, whitened=whitened)

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 
-from cnngp_jax._approximation.conditionals import conditionals
+from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, build_graph, neighborhoods, sample_sites
 from cnngp_jax._kernels.base import Kernel, Noisy, from_free, is_angle, to_free
 from cnngp_jax._sampling.scalar import log_prior_of_free
 from cnngp_jax._sampling.target import Prior
 from cnngp_jax._types import Array
+from cnngp_jax._xla import host_jit
 
 _NEIGHBORS = 10
 _WIDEST_SD = 0.7
@@ -138,7 +139,7 @@ def _draw_sample(graph: Graph, slot: Array, response: Array, design: Array, effo
     )
 
 
-@jax.jit
+@host_jit
 def _log_densities(
     sample: _Sample, kernel: Kernel, priors: dict[str, Prior], guess: dict[str, Array], point: Array
 ) -> Array:
@@ -147,7 +148,7 @@ def _log_densities(
     values = guess | {name: from_free(name, point[i]) for i, name in enumerate(names)}
     ratio = values.get("noise_ratio", values["tau_sq"] / values["sigma_sq"])
     kernel, tau_sq = Noisy.around(kernel._with(values), ratio), ratio * values["sigma_sq"]
-    weights, log_sd = conditionals(kernel, sample.shapes, sample.noise_share)
+    weights, log_sd = lane_conditionals(kernel, sample.shapes, sample.noise_share)
     log_sd += jnp.log(kernel.sigma_sq) / 2
     errors = sample.values[:, -1] - jnp.sum(weights[:, :, None] * sample.values[:, :-1], axis=1)
     errors *= (jnp.sqrt(sample.weight) * jnp.exp(-log_sd))[:, None]

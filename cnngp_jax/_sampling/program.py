@@ -1,7 +1,7 @@
 """A function compiled once, which worker processes load instead of compiling again."""
 
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import cloudpickle
@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax.experimental import serialize_executable
 
+from cnngp_jax._xla import compiler_options
+
 
 class Program:
     """Pickles as machine code, so it is only for processes on this machine."""
 
     def __init__(self, jitted: Any, *arguments: Any) -> None:
-        self._compiled = jitted.lower(*arguments).compile(_quick_options())
+        self._compiled = jitted.lower(*arguments).compile(compiler_options())
         self._payload: bytes | None = None
         self.results = self._compiled.out_info
 
@@ -33,14 +35,3 @@ def _load(payload: bytes) -> Callable[..., Any]:
     jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
     with jax.enable_x64(True):
         return serialize_executable.deserialize_and_load(*cloudpickle.loads(payload))
-
-
-@cache
-def _quick_options() -> dict[str, Any]:
-    """XLA's older code generator compiles a third faster, and its code is no slower here."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(jnp.negative).lower(1.0).compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options

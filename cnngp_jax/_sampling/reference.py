@@ -14,6 +14,7 @@ from cnngp_jax._sampling.counts import as_logistic
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Field, Gaussian, Reference, Target
 from cnngp_jax._types import Array
+from cnngp_jax._xla import host_jit
 
 
 class _Prior:
@@ -94,6 +95,6 @@ def _for_counts(
     return target.with_field(0, mimics=mimics)._replace(reference=reference)
 
 
-@jax.jit
+@host_jit
 def _factors(field: Field, theta: Array) -> Factors:
-    return factorize(field.sharing, field.kernel_at(theta))
+    return factorize(field.sharing, field.kernel_at(theta), differentiable=False)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from cnngp_jax._approximation.sharing import Factors, factorize, take
+from cnngp_jax._approximation.sharing import Factors, factorize
 from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._sampling.columns import column_values, squared_norms
 from cnngp_jax._sampling.target import Field, Target, replaced
 from cnngp_jax._types import Array
+from cnngp_jax._xla import stored, take
 
 
 class Position(NamedTuple):
@@ -32,6 +33,7 @@ class Operator(NamedTuple):
     column_values: Array
     column_norms: Array  # squared
     whitened_mimics: Array  # (p, n)
+    mimic_products: Array  # (p, p) their inner products
     whitened_reference: Array  # (2, n), or (0, n)
 
 
@@ -66,15 +68,14 @@ def build_operator(target: Target, field: Field, factors: Factors) -> Operator:
         vectors = jnp.vstack([vectors, target.reference.fields])
     whitened = lax.map(partial(whiten, target.neighbors, factors), vectors)
     values = column_values(target.columns, factors)
-    return Operator(
-        factors, values, squared_norms(target.columns, values), whitened[:p], whitened[p:]
-    )
+    mimics, norms = whitened[:p], squared_norms(target.columns, values)
+    return Operator(factors, values, norms, mimics, mimics @ mimics.T, whitened[p:])
 
 
 def init_state(target: Target, position: Position) -> State:
     operators, whitened = [], []
     for field, theta, w in zip(target.fields, position.theta, position.w, strict=True):
-        factors = factorize(field.sharing, field.kernel_at(theta))
+        factors = stored(factorize(field.sharing, field.kernel_at(theta), differentiable=False))
         operators.append(build_operator(target, field, factors))
         whitened.append(whiten(target.neighbors, factors, w))
     unset = jnp.zeros_like(target.response), jnp.ones_like(target.response)

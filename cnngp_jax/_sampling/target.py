@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from cnngp_jax._approximation.sharing import take
 from cnngp_jax._kernels.base import Kernel, from_free
 from cnngp_jax._types import Array
+from cnngp_jax._xla import take
 
 # A NumPyro distribution, or None for a parameter that is held at its starting value.
 Prior = Any

@@ -1,0 +1,79 @@
+"""How the package asks XLA for fast, single-threaded code. See docs/architecture.md."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from cnngp_jax._types import Array
+
+_WANTED_OPTIONS = {
+    # The older code generator compiles a third faster, and its code is no slower here.
+    "xla_cpu_use_fusion_emitters": False,
+    # The first pass would drop the barriers of `stored`. The second, like the two options below,
+    # would split sums by the number of cores, and so make their rounding depend on it.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """Those of the options that the installed XLA knows. None of them affects correctness."""
+    options = dict(_WANTED_OPTIONS)
+    while True:
+        try:
+            jax.jit(jnp.negative).lower(1.0).compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            unknown = [name for name in options if name in str(error)]
+            if not unknown:
+                return {}
+            del options[unknown[0]]
+        else:
+            return options
+
+
+def host_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` with those options, for functions that are never called inside a trace."""
+    # Finding the options starts the backend, which importing must not do.
+    jitted = cache(lambda: jax.jit(function, compiler_options=compiler_options()))
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return jitted()(*arguments)
+
+    return call
+
+
+def stored(values: Any) -> Any:
+    """Compute `values` once, in a loop of their own.
+
+    XLA would otherwise fuse them into their users: a gather then computes each entry again for
+    every neighbour, and a loop with too many inputs is no longer vectorised.
+    """
+    return lax.optimization_barrier(values)
+
+
+def as_one_kernel(loop: Callable[[Array], Array], values: Array) -> Array:
+    """Compile nested loops to native ones, as XLA does unasked only for the smallest bodies."""
+    return set_xla_metadata(jax.jit(loop)(values), inlineable="false", xla_cpu_small_call="true")
+
+
+def entry(values: Array, index: Array) -> Array:
+    """One scalar, or one row. Loops built from these compile to a single native kernel."""
+    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(values: Array, index: Array, value: Array) -> Array:
+    """`values` with one entry replaced, in place under jit."""
+    return lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)
+
+
+def take(values: Array, indices: Array) -> Array:
+    """Gather along the first axis, without the bounds checks that double its cost."""
+    return jnp.asarray(values).at[indices].get(mode="promise_in_bounds")
