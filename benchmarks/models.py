@@ -83,13 +83,14 @@ def calibration(folder: Path, n: int = 120) -> None:
     }
     for response, (left, options, truth) in models.items():
         covered = []
-        for seed in range(60 if response == "second" else 20):
+        for seed in range(200 if response == "second" else 40):
             table = _replicate(n + 30, np.random.default_rng(seed))
             fit = cn.fit(
                 f"{left} ~ u",
                 table[:n],
                 neighbors=8,
                 chains=1,
+                draws=2000,
                 seed=seed,
                 progress=False,
                 **options,
@@ -98,7 +99,7 @@ def calibration(folder: Path, n: int = 120) -> None:
             inside = (rows["lower"] <= values) & (values <= rows["upper"])
             scores = fit.predict(table[n:], response=response).score(table[response][n:])
             covered.append(dict(inside) | {"held out": scores["coverage"]})
-        print(response, pd.DataFrame(covered).mean().round(2).to_dict(), flush=True)
+        print(response, pd.DataFrame(covered).mean().round(3).to_dict(), flush=True)
 
 
 def _replicate(n: int, rng: np.random.Generator) -> pd.DataFrame:

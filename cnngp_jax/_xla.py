@@ -11,12 +11,17 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from cnngp_jax._types import Array
 
-_WANTED_OPTIONS = {
+_WANTED_OPTIONS: dict[str, Any] = {
     # The older code generator compiles a third faster, and its code is no slower here.
     "xla_cpu_use_fusion_emitters": False,
-    # The first pass would drop the barriers of `stored`. The second, like the two options below,
-    # would split sums by the number of cores, and so make their rounding depend on it.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": ",".join(
+        [
+            "cse_barrier_expander",  # would drop the barriers of `stored`
+            "while-loop-invariant-code-motion",  # would keep float64 copies of float32 inputs
+            "cpu-parallel-task-assigner",
+        ]
+    ),
+    # These, like the last pass, split sums by the number of cores, which changes their rounding.
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

@@ -132,4 +132,4 @@ def test_help_loads_no_numerical_library():
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
     assert result.returncode == 0
-    assert result.stdout.count(b"Usage:") == 6
+    assert result.stdout.count(b"Usage:") == 7

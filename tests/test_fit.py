@@ -140,7 +140,7 @@ def test_fixed_parameters_and_a_normal_prior_give_the_closed_form():
 
 
 def test_a_short_run_warns_with_the_remedy():
-    with pytest.warns(cn.ReliabilityWarning, match="effective draws.*Run again with draws="):
+    with pytest.warns(cn.ReliabilityWarning, match="effective draws.*Extend the fit to draws="):
         quick_fit(draws=20)
 
 

@@ -2,7 +2,7 @@ import dense
 import numpy as np
 import pytest
 
-from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_draws
+from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_tasks
 from cnngp_jax.kernels import Exponential
 
 RNG = np.random.default_rng(0)
@@ -16,7 +16,7 @@ def posterior(phis):
 
 
 def gather(field, new, settings):
-    blocks = list(stream_draws(OBSERVED, field, new, settings))
+    blocks = [task() for _, task in stream_tasks(OBSERVED, field, new, settings)]
     sites = np.concatenate([sites for sites, _ in blocks])
     assert sorted(sites) == list(range(len(new)))
     assert max(len(sites) for sites, _ in blocks) <= settings.block_size

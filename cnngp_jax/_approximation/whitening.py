@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from cnngp_jax._approximation.sharing import Factors
-from cnngp_jax._geometry.graph import Graph
 from cnngp_jax._types import Array
 from cnngp_jax._xla import entry, stored, take, with_entry
 
@@ -15,12 +14,12 @@ def whiten(neighbors: Array, factors: Factors, w: Array) -> Array:
     return stored((w - _neighbor_sum(neighbors, factors.weights, w)) * factors.inverse_sd)
 
 
-def color(graph: Graph, factors: Factors, noise: Array) -> Array:
-    """The w with A w = noise. Differentiable, through one more substitution."""
-    n, m = graph.neighbors.shape
+def color(by_site: Array, order: Array, factors: Factors, noise: Array) -> Array:
+    """The w with A w = noise, given a graph's neighbours and its sequence. Differentiable."""
+    n, m = by_site.shape
     weights = factors.weights.ravel()
-    neighbors = jnp.asarray(graph.neighbors).ravel()
-    sequence = jnp.asarray(graph.sequence)
+    neighbors = jnp.asarray(by_site).ravel()
+    sequence = jnp.asarray(order)
     zero, count = jnp.uint32(0), jnp.uint32(n)
 
     def forward(rank: Array, w: Array) -> Array:
@@ -42,7 +41,7 @@ def color(graph: Graph, factors: Factors, noise: Array) -> Array:
         return lax.fori_loop(slot * m, slot * m + m, spread, (w, entry(w, slot)))[0]
 
     return lax.custom_linear_solve(
-        lambda w: w - _neighbor_sum(graph.neighbors, factors.weights, w),
+        lambda w: w - _neighbor_sum(by_site, factors.weights, w),
         noise / factors.inverse_sd,
         solve=lambda _, start: lax.fori_loop(zero, count, forward, start),
         transpose_solve=lambda _, start: lax.fori_loop(zero, count, backward, start),

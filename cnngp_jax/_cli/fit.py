@@ -1,4 +1,4 @@
-"""`cnngp fit`, `cnngp summary` and `cnngp cv`."""
+"""`cnngp fit`, `cnngp extend`, `cnngp summary` and `cnngp cv`."""
 
 from pathlib import Path
 from typing import Any
@@ -12,27 +12,60 @@ from cnngp_jax._cli.options import (
     OUTPUT,
     Command,
     fit_arguments,
+    goal_options,
     model_options,
     read,
     reading_options,
     require_output,
+    use_scheduler,
+    worker_options,
 )
 
 
 @click.command(cls=Command)
 @click.argument("data", type=INPUT)
 @click.option("--out", type=OUTPUT, required=True, help="Where to save the fit, such as fit.nc.")
+@click.option(
+    "--checkpoint",
+    type=OUTPUT,
+    help="Keeps the run's progress.  [default: OUT.checkpoint, removed once OUT is saved]",
+)
 @model_options
 @reading_options
-def fit(data: Path, out: Path, **options: Any) -> None:
+def fit(data: Path, out: Path, checkpoint: Path | None, **options: Any) -> None:
     """Fit a spatial regression, print its posterior and save it.
 
     DATA is CSV or TSV (also gzipped), xlsx, Parquet, netCDF, GeoPackage or GeoTIFF. Rows that lack
-    the response are left out.
+    the response are left out. If the run is stopped, the same command resumes it.
     """
     require_output(out, data)
+    kept = checkpoint or out.with_name(f"{out.name}.checkpoint")
+    if kept.resolve() == out.resolve():
+        raise click.UsageError("--out and --checkpoint must be different files.")
+    use_scheduler(options)
     table = read(data, options)
-    result = cn.fit(data=table, **fit_arguments(options))
+    result = cn.fit(data=table, checkpoint=kept, **fit_arguments(options))
+    result.save(out)
+    # A conjugate fit has not looked at the file, which may be another run's.
+    if checkpoint is None and result._continuation is not None:
+        kept.unlink(missing_ok=True)
+    show_fit(result)
+    click.echo(f"Saved {out}")
+
+
+@click.command()
+@click.argument("path", metavar="FIT", type=INPUT)
+@click.option("--out", type=OUTPUT, required=True, help="Where to save it; may be FIT itself.")
+@click.option("--draws", type=int, help="The draws a chain in all, counting those made so far.")
+@goal_options
+@worker_options
+def extend(path: Path, out: Path, **options: Any) -> None:
+    """Let the chains of a saved fit go on, to more draws or to an effective sample size."""
+    if options["draws"] is None and options["min_ess"] is None:
+        raise click.UsageError("Give --draws or --min-ess.")
+    require_output(out)
+    use_scheduler(options)
+    result = cn.load(path).extend(**options)
     result.save(out)
     show_fit(result)
     click.echo(f"Saved {out}")
@@ -53,6 +86,7 @@ def summary(path: Path) -> None:
 @click.option("--response", help="Which one, of several.")
 @click.option("--folds", default=5, help="The number of folds.")
 @click.option("--hexagons", default=20, help="How many span the longer side.")
+@click.option("--checkpoint", type=OUTPUT, help="Keep each fold's progress, in FILE.fold1 and on.")
 @model_options
 @reading_options
 def cv(data: Path, out: Path | None, **options: Any) -> None:
@@ -65,6 +99,7 @@ def cv(data: Path, out: Path | None, **options: Any) -> None:
     if out:
         require_output(out, data)
         require_format(out, None)
+    use_scheduler(options)
     table = read(data, options)
     validation = cn.cross_validate(data=table, **fit_arguments(options))
     show_table("Held-out scores", validation.scores)

@@ -1,15 +1,21 @@
 """The `cnngp` command."""
 
+import os
+import platform
 import warnings
+from concurrent.futures import BrokenExecutor
+from pathlib import Path
 from typing import Any
 
 import click
 
 from cnngp_jax._cli.demo import demo
-from cnngp_jax._cli.fit import cv, fit, summary
+from cnngp_jax._cli.fit import cv, extend, fit, summary
 from cnngp_jax._cli.predict import predict
 from cnngp_jax._cli.report import report
 from cnngp_jax._types import DataNotice, ReliabilityWarning
+
+_CACHE_BYTES = 256 * 2**20
 
 
 class _PlainErrors(click.Group):
@@ -25,6 +31,10 @@ class _PlainErrors(click.Group):
             except KeyboardInterrupt:
                 click.echo("\nStopped.", err=True)
                 ctx.exit(130)
+            except BrokenExecutor:
+                raise click.ClickException(
+                    "A worker process was killed, perhaps for lack of memory. Lower --jobs."
+                ) from None
             except BrokenPipeError:
                 raise
             except (ValueError, OSError, MemoryError, ImportError) as error:
@@ -50,7 +60,22 @@ def main() -> None:
     Fit a table or raster, predict where it has gaps, and check the result. Exit codes: 0 done,
     1 a problem with the data or files, 2 a mistake in the command, 130 interrupted.
     """
+    _keep_compiled_programs()
 
 
-for _command in (cv, demo, fit, predict, report, summary):
+def _keep_compiled_programs() -> None:
+    """Turn on JAX's cache, by host because it holds machine code. JAX reads these on import."""
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = home / "cnngp-jax" / platform.node()
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder.mkdir(parents=True, exist_ok=True)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    except (OSError, RuntimeError):
+        pass  # With no home to write to, every run compiles.
+
+
+for _command in (cv, demo, extend, fit, predict, report, summary):
     main.add_command(_command)

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from cnngp_jax._types import import_extra
+
 if TYPE_CHECKING:
     import pandas as pd
 
+_CONNECT_SECONDS = 10
 INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
 _PRIORS = [
@@ -49,6 +52,17 @@ reading_options = _together(
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if unclear."),
     click.option("--missing", multiple=True, help="Another spelling of missing. Repeatable."),
     click.option("--layer", help="The sheet of a workbook, or the layer of a GeoPackage."),
+)
+
+goal_options = _together(
+    click.option("--min-ess", type=int, help="Go on until every parameter has this ESS."),
+    click.option("--max-draws", type=int, help="With --min-ess, the cap.  [default: 20000]"),
+)
+
+worker_options = _together(
+    click.option("--jobs", "n_jobs", default=-1, help="Processes; -1 for one a core."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster's workers."),
+    click.option("--progress/--no-progress", default=True, help="Show a progress bar."),
 )
 
 model_options = _together(
@@ -101,8 +115,8 @@ model_options = _together(
     click.option("--warmup", type=int, help="Iterations a chain that are dropped.  [default: 500]"),
     click.option("--draws", type=int, help="Iterations a chain that are kept.  [default: 1000]"),
     click.option("--seed", default=0, help="The same seed gives the same draws."),
-    click.option("--jobs", "n_jobs", default=-1, help="Processes; -1 for one a core."),
-    click.option("--progress/--no-progress", default=True, help="Show a progress bar."),
+    goal_options,
+    worker_options,
 )
 
 
@@ -129,6 +143,20 @@ def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
     if not matches.any():
         raise ValueError(f"No row of {path} has {where}.")
     return table[matches]
+
+
+def use_scheduler(options: dict[str, Any]) -> None:
+    """Take `--scheduler` out of `options`, and send work there until the command ends."""
+    if (address := options.pop("scheduler")) is None:
+        return
+    from joblib import parallel_config
+
+    distributed, context = import_extra("distributed", "dask"), click.get_current_context()
+    try:
+        client = context.with_resource(distributed.Client(address, timeout=_CONNECT_SECONDS))
+    except (OSError, ValueError) as error:
+        raise OSError(f"Cannot reach a Dask scheduler at {address}: {error}") from None
+    context.with_resource(parallel_config(backend="dask", client=client))
 
 
 def fit_arguments(options: dict[str, Any]) -> dict[str, Any]:

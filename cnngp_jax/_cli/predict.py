@@ -7,7 +7,15 @@ import click
 
 import cnngp_jax as cn
 from cnngp_jax._cli.display import show_scores
-from cnngp_jax._cli.options import INPUT, OUTPUT, read, reading_options, require_output
+from cnngp_jax._cli.options import (
+    INPUT,
+    OUTPUT,
+    read,
+    reading_options,
+    require_output,
+    use_scheduler,
+    worker_options,
+)
 
 
 @click.command()
@@ -42,6 +50,7 @@ from cnngp_jax._cli.options import INPUT, OUTPUT, read, reading_options, require
 @click.option("--neighbors", default=30, help="How many sites each new site conditions on.")
 @click.option("--draws", default=500, help="How many draws to simulate.")
 @click.option("--seed", default=0, help="The same seed gives the same prediction.")
+@worker_options
 @reading_options
 def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
     """Predict at the rows or cells of NEW, and score those that hold new values of the response."""
@@ -59,11 +68,22 @@ def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
             raise click.UsageError("--out and --regions-out must be different files.")
         require_output(regions_out, path, new, polygons)
         require_format(regions_out, None)
+    use_scheduler(options)
     fit, table = cn.load(path), read(new, options)
     require_format(out, fit._observations.space.read(table, strict=False)[0])
     regions = _regions(table, options) if regions_out else None
     raw = numbers(table, options["observed"], strict=True) if options["observed"] else None
-    names = ("target", "response", "back_transform", "joint", "neighbors", "draws", "seed")
+    names = (
+        "target",
+        "response",
+        "back_transform",
+        "joint",
+        "neighbors",
+        "draws",
+        "seed",
+        "n_jobs",
+        "progress",
+    )
     prediction = fit.predict(table, **{name: options[name] for name in names})
     prediction.save(out, quantiles=options["quantile"], above=options["above"])
     click.echo(f"Saved {out}")

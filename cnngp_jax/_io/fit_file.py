@@ -56,12 +56,13 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         "covariates": covariates,
         "space": observations.space._asdict(),
         "same_site": observations.same_site,
-        "kernels": describe(fit._kernels),
-        "clusterings": describe(tuple(geometry.clustering for geometry in fit._geometries)),
+        "clusterings": describe(tuple(geometry.clustering for geometry in fit._geometries), arrays),
         "parameters": list(posterior.parameters),
         "divergences": fit._divergences,
         "fixed": fit._fixed,
         "timings": fit.timings,
+        "beliefs": describe(fit._beliefs, arrays),
+        "continuation": describe(fit._continuation, arrays),
     }
     state = xr.Dataset(
         {
@@ -102,7 +103,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
 def _restore(tree: Any) -> Fit:
     arrays = {name: values.to_numpy() for name, values in tree[_GROUP].data_vars.items()}
     description = json.loads(tree[_GROUP].attrs["description"])
-    geometries = tuple(restore_geometries(restore(description["clusterings"]), arrays))
+    geometries = tuple(restore_geometries(restore(description["clusterings"], arrays), arrays))
     covariates = pd.DataFrame(index=pd.RangeIndex(len(arrays["responses"])))
     for number, covariate in enumerate(description["covariates"]):
         values, levels = arrays[f"covariate_{number}"], covariate["levels"]
@@ -141,13 +142,14 @@ def _restore(tree: Any) -> Fit:
         arrays.get("w"),
         totals,
     )
-    kernels, (center, tails) = restore(description["kernels"]), description["divergences"]
+    center, tails = description["divergences"]
     return Fit(
         description["timings"],
         geometries,
-        kernels,
+        restore(description["beliefs"], arrays),
         observations,
         posterior,
         (center, tails),
         description["fixed"],
+        restore(description["continuation"], arrays),
     )

@@ -1,10 +1,11 @@
-"""Kernels and geometries as plain descriptions and named arrays."""
+"""Kernels, geometries and the sampler's state as plain descriptions and named arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
+from numpyro.distributions import Distribution
 
 from cnngp_jax import kernels
 from cnngp_jax._approximation.anchored import Anchored
@@ -14,40 +15,72 @@ from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._approximation.leader import Leader
 from cnngp_jax._approximation.sharing import Anchoring, Sharing
 from cnngp_jax._geometry.graph import Graph, neighborhoods
+from cnngp_jax._io.stored_priors import describe_prior, restore_prior
+from cnngp_jax._model.continuation import Continuation
+from cnngp_jax._model.priors import UnsavedPrior
+from cnngp_jax._model.problem import Beliefs
+from cnngp_jax._sampling.adaptation import Proposal
+from cnngp_jax._sampling.chain import Chain, Trace
+from cnngp_jax._sampling.moments import Moments, Totals
+from cnngp_jax._sampling.runner import Run
+from cnngp_jax._sampling.state import Position
+from cnngp_jax._sampling.target import Field, Reference
 from cnngp_jax._types import Array
 
 Arrays = dict[str, Array]
+# Files hold the names of these classes and of their fields, so changing one needs a migration.
+_KINDS = (
+    *(Anchored, Exact, Leader, Beliefs, Field, UnsavedPrior),
+    *(Continuation, Run, Chain, Position, Proposal, Totals, Moments, Trace, Reference),
+)
+_MOST_INLINE = 16
 _GRAPH = ("points", "neighbors", "sequence", "site_of_slot")
 
 
-def describe(value: Any) -> Any:
-    """A kernel or a clustering as JSON."""
-    if is_dataclass(value):
-        return {"kind": type(value).__name__} | {
-            f.name: describe(getattr(value, f.name)) for f in fields(value)
-        }
-    if isinstance(value, tuple):
-        return [describe(item) for item in value]
-    return value if value is None or type(value) is int else float(value)
+def describe(value: Any, arrays: Arrays | None) -> Any:
+    """`value` as JSON. Its large arrays go into `arrays`, if that is given."""
+    if isinstance(value, Distribution):
+        return describe_prior(value)
+    if is_dataclass(value) or hasattr(value, "_fields"):
+        names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
+        parts = {name: describe(getattr(value, name), arrays) for name in names}
+        return {"kind": type(value).__name__} | parts
+    if isinstance(value, Mapping):
+        return {name: describe(item, arrays) for name, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [describe(item, arrays) for item in value]
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    values = np.asarray(value)
+    if arrays is None or values.size <= _MOST_INLINE:
+        flat = values.ravel().tolist()
+        return {"dtype": values.dtype.name, "shape": values.shape, "values": flat}
+    name = f"state_{sum(key.startswith('state_') for key in arrays)}"
+    arrays[name] = values.astype(np.uint8) if values.dtype == bool else values
+    return {"dtype": values.dtype.name, "array": name}
 
 
-def restore(description: Any) -> Any:
+def restore(description: Any, arrays: Arrays) -> Any:
     """Only classes that are already defined are used; nothing is imported."""
     if isinstance(description, list):
-        return tuple(map(restore, description))
+        return tuple(restore(item, arrays) for item in description)
     if not isinstance(description, dict):
         return description
-    kinds = {
-        kind.__name__: kind for kind in (Anchored, Exact, Leader, *_descendants(kernels.Kernel))
-    }
-    name = description["kind"]
+    if "dtype" in description:
+        if "array" in description:
+            return arrays[description["array"]].astype(description["dtype"], copy=False)
+        return np.array(description["values"], description["dtype"]).reshape(description["shape"])
+    if "prior" in description:
+        return restore_prior(description)
+    parts = {name: restore(item, arrays) for name, item in description.items()}
+    if (name := parts.pop("kind", None)) is None:
+        return parts
+    kinds = {kind.__name__: kind for kind in (*_descendants(kernels.Kernel), *_KINDS)}
     if name not in kinds:
         raise ValueError(
             f"The fit uses the kernel {name!r}. Define or import that class, then load it."
         )
-    return kinds[name](
-        **{key: restore(value) for key, value in description.items() if key != "kind"}
-    )
+    return kinds[name](**parts)
 
 
 def _descendants(kind: Any) -> Iterator[type]:

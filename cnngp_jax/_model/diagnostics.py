@@ -66,6 +66,12 @@ def summarize(names: list[str], draws: Array) -> pd.DataFrame:
     return table
 
 
+def least_ess(draws: Array) -> float:
+    """Bulk or tail, over the parameters that move; zero if the chains are too short to tell."""
+    table = summarize([str(number) for number in range(draws.shape[-1])], draws)
+    return float(np.nan_to_num(table[["ess_bulk", "ess_tail"]].min().min()))
+
+
 def _dataset(draws: Array) -> xr.Dataset:
     return xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
 
@@ -86,7 +92,7 @@ def warn_if_unconverged(summary: pd.DataFrame, draws: int, smooth: bool) -> None
         enough = max(1000, 100 * int(np.ceil(draws * factor / 100)))
         problems.append(
             f"{ess.idxmin()} has only {ess.min():.0f} effective draws, fewer than {MIN_ESS}, so "
-            f"its interval is rough. Run again with draws={enough}."
+            f"its interval is rough. Extend the fit to draws={enough}, or give min_ess."
         )
     if problems and smooth:
         problems.append(

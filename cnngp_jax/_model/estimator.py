@@ -79,7 +79,9 @@ class CNNGPRegressor(RegressorMixin, BaseEstimator):
         """The predictive mean, and sd if asked. Site by site, so no row affects another."""
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
-        frame = self.fit_.predict(_table(X), joint=False).to_frame()
+        frame = self.fit_.predict(
+            _table(X), joint=False, n_jobs=self.n_jobs, progress=False
+        ).to_frame()
         mean, sd = (frame[name].to_numpy(copy=True) for name in ("mean", "sd"))
         return (mean, sd) if return_std else mean
 

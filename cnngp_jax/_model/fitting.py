@@ -1,5 +1,6 @@
 """`fit`: from a formula and a table to a posterior."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
@@ -7,7 +8,6 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 
 from cnngp_jax._approximation.anchored import Anchored
 from cnngp_jax._approximation.exact import Exact
@@ -16,24 +16,25 @@ from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._kernels.matern import CLOSED_FORMS
 from cnngp_jax._model.choices import choose_clustering, choose_kernel, choose_method, choose_model
 from cnngp_jax._model.frames import as_table
-from cnngp_jax._model.memory import require_memory
+from cnngp_jax._model.memory import require_room_for
 from cnngp_jax._model.observations import observe
-from cnngp_jax._model.posterior import Posterior, collect, name_parameters
-from cnngp_jax._model.priors import Priors
-from cnngp_jax._model.problem import Problem, Request, pose
+from cnngp_jax._model.posterior import Posterior, name_parameters
+from cnngp_jax._model.priors import Priors, normal_prior
+from cnngp_jax._model.problem import Request, pose
 from cnngp_jax._model.result import Fit
-from cnngp_jax._model.schedule import Sampling, Timings, run_chains
+from cnngp_jax._model.schedule import Goal, Timings, finish, set_goal, start_job, steps
 from cnngp_jax._model.space import find_space
 from cnngp_jax._model.starts import approximate, position_at
-from cnngp_jax._sampling.anchoring import Range, divergences
+from cnngp_jax._sampling.anchoring import total_divergences
 from cnngp_jax._sampling.conjugate import draw_conjugate
 from cnngp_jax._sampling.runner import kept_draws_limit
-from cnngp_jax._sampling.target import Target
-from cnngp_jax._types import Array, require_count
+from cnngp_jax._types import require_count
+from cnngp_jax._workers import count_workers, on_this_machine, one_blas_thread
 from cnngp_jax.kernels import Kernel, Matern
 
 # An iteration of NUTS costs and yields several of the Gibbs sampler's.
 _WARMUP_AND_DRAWS = {"latent": (500, 1000), "response": (150, 300), "conjugate": (0, 1000)}
+SAMPLING_OPTIONS = ("chains", "warmup", "seed", "checkpoint", *Goal._fields)
 
 
 def fit(
@@ -56,6 +57,9 @@ def fit(
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
+    min_ess: int | None = None,
+    max_draws: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     seed: int = 0,
     n_jobs: int = -1,
     progress: bool = True,
@@ -88,7 +92,10 @@ def fit(
         chains: The number of chains.
         warmup: Iterations a chain that tune the sampler and are dropped: 500, or 150 under NUTS.
         draws: Iterations a chain that are kept: 1000, or 300 under NUTS.
-        seed: The same seed gives the same draws.
+        min_ess: Go on past `draws` until every parameter has this many effective draws.
+        max_draws: With `min_ess`, the most draws a chain. By default 20,000.
+        checkpoint: A file that keeps the run's progress. If it exists, the run resumes from it.
+        seed: The same seed gives the same draws, whatever `n_jobs` is.
         n_jobs: Processes to run chains in; -1 for one a core, where that saves time.
         progress: Whether to show a progress bar.
     """
@@ -109,56 +116,23 @@ def fit(
         clustering=clustering,
         priors=priors,
     )
-    observations, (usual_warmup, usual_draws) = (
-        request.observations,
-        _WARMUP_AND_DRAWS[request.method],
-    )
-    sampling = Sampling(
-        require_count("chains", chains, 1, 64),
-        require_count("warmup", usual_warmup if warmup is None else warmup, 0),
-        require_count("draws", usual_draws if draws is None else draws, 1),
-        require_count("seed", seed, 0),
-        n_jobs,
-        progress,
-    )
     conjugate = request.method == "conjugate"
-    require_memory(
-        len(observations.matrix) * len(observations.labels),
-        neighbors,
-        len(observations.coefficient_names),
-        isinstance(clustering, Exact),
-        chains,
-        sampling.warmup + sampling.draws,
-        1 if conjugate else min(chains, effective_n_jobs(n_jobs)),
-    )
-    timings = Timings(geometry=0.0, compile=0.0, warmup=0.0, sampling=0.0)
-    with timings.of("geometry"):
-        problem = pose(request)
-    if conjugate:
-        with timings.of("sampling"):
-            posterior, thetas, target, clusterings = _solve(problem, clustering, sampling)
-    else:
-        run, target, clusterings = run_chains(problem, clustering, sampling, timings)
-        posterior = collect(run, target, problem.basis, problem.graph, observations.labels)
-        thetas = run.trace(run.warmup).position.theta
-    pairs = zip(target.fields, thetas, strict=True)
-    center, tails = np.sum(
-        [divergences(problem.graph, field, Range.of(theta)) for field, theta in pairs], axis=0
-    )
-    result = Fit(
-        dict(timings),
-        tuple(
-            Geometry(problem.site_index, used, problem.graph, field.sharing)
-            for field, used in zip(target.fields, clusterings, strict=True)
-        ),
-        tuple(field.kernel for field in target.fields),
-        observations,
-        posterior,
-        (float(center), float(tails)),
-        problem.fixed,
-    )
-    result._warn_if_unreliable()
-    return result
+    usual_warmup, usual_draws = _WARMUP_AND_DRAWS[request.method]
+    chains, seed = require_count("chains", chains, 1, 64), require_count("seed", seed, 0)
+    warmup = require_count("warmup", usual_warmup if warmup is None else warmup, 0)
+    if draws is None and max_draws is not None:
+        usual_draws = min(usual_draws, require_count("max_draws", max_draws, 1))
+    draws = require_count("draws", usual_draws if draws is None else draws, 1)
+    goal = set_goal(draws, min_ess, max_draws, n_jobs, progress)
+    processes = count_workers(n_jobs, chains) if on_this_machine() and not conjugate else 1
+    require_room_for(request, clustering, chains, warmup + draws, processes)
+    with one_blas_thread():
+        if conjugate:
+            # The draws are independent, so their number is their effective number.
+            draws = min(goal.max_draws, max(draws, -(-(min_ess or 0) // chains)))
+            return _solve(request, clustering, (chains, draws), seed)
+        start = {"chains": chains, "warmup": warmup, "seed": seed}
+        return _sample(request, clustering, start, goal, checkpoint)
 
 
 _DEFAULTS = fit.__kwdefaults__
@@ -169,7 +143,7 @@ def make_request(
 ) -> tuple[Request, Clustering]:
     """Check the arguments of `fit` that describe the model. Those left out take its defaults."""
     defaults = {
-        name: value for name, value in (_DEFAULTS or {}).items() if name not in Sampling._fields
+        name: value for name, value in (_DEFAULTS or {}).items() if name not in SAMPLING_OPTIONS
     }
     for name in given.keys() - defaults.keys():
         raise TypeError(
@@ -212,23 +186,66 @@ def _settle_smoothness(kernel: Kernel, priors: Priors) -> tuple[Kernel, Priors]:
     return kernel, replace(priors, nu=None) if closed else priors
 
 
-def _solve(
-    problem: Problem, clustering: Clustering, sampling: Sampling
-) -> tuple[Posterior, tuple[Array, ...], Target, list[Clustering]]:
-    # Anchoring at the only value that the parameters take is the exact NNGP.
-    target, clusterings = approximate(
-        problem, Exact() if isinstance(clustering, Anchored) else clustering
-    )
-    start = position_at(problem, [problem.pilots[0].step_from_mode(0.0)])
-    shape = (sampling.chains, sampling.draws)
-    draws = draw_conjugate(target, start, shape, np.random.default_rng(sampling.seed))
-    per_chain = max(1, kept_draws_limit(len(target.response)) // sampling.chains)
-    posterior = Posterior(
-        problem.basis.to_user(draws.beta),
-        name_parameters(draws, target, [""]),
-        {},
-        np.arange(min(per_chain, sampling.draws)),
+def _sample(
+    request: Request,
+    clustering: Clustering,
+    start: dict[str, int],
+    goal: Goal,
+    path: str | os.PathLike[str] | None,
+) -> Fit:
+    from cnngp_jax._io.checkpoint import Checkpoint
+
+    timings, observations = Timings.zero(), request.observations
+    settings = _settings(request, clustering) | start
+    checkpoint = None if path is None else Checkpoint(path, observations, settings)
+    with timings.of("geometry"):
+        problem = pose(request)
+        if checkpoint and checkpoint.exists:
+            jobs = steps(checkpoint.resume(problem.beliefs, timings), goal, timings)
+        else:
+            jobs = steps(start_job(problem, clustering, **start), goal, timings)
+    fixed = problem.fixed
+    del problem  # A resumed job has its own copy of everything large.
+    job = finish(checkpoint.guard(jobs, timings) if checkpoint else jobs)
+    return Fit._of(job, observations, fixed, timings)
+
+
+def _settings(request: Request, clustering: Clustering) -> dict[str, Any]:
+    """All of the model that a checkpoint must share with the call that resumes it."""
+    observations, priors = request.observations, request.priors
+    beta = normal_prior(priors.beta, observations.coefficient_names)
+    return observations.model._asdict() | {
+        "formula": "".join(observations.formula.split()),
+        "lonlat": observations.space.lonlat,
+        "kernel": (request.kernel, request.sample_nu),
+        "neighbors": int(request.neighbors),
+        "method": request.method,
+        "clustering": clustering,
+        "priors": replace(priors, beta=beta),
+    }
+
+
+def _solve(request: Request, clustering: Clustering, shape: tuple[int, int], seed: int) -> Fit:
+    timings = Timings.zero()
+    with timings.of("geometry"):
+        problem = pose(request)
+    with timings.of("sampling"):
+        # Anchoring at the only value that the parameters take is the exact NNGP.
+        wanted = Exact() if isinstance(clustering, Anchored) else clustering
+        target, (used,) = approximate(problem, wanted)
+        start = position_at(problem, [problem.pilots[0].step_from_mode(0.0)])
+        draws = draw_conjugate(target, start, shape, np.random.default_rng(seed))
+    kept = np.arange(min(max(1, kept_draws_limit(len(target.response)) // shape[0]), shape[1]))
+    named = name_parameters(draws, target, [""])
+    result = Fit(
+        dict(timings),
+        (Geometry(problem.site_index, used, problem.graph, target.fields[0].sharing),),
+        problem.beliefs,
+        request.observations,
+        Posterior(problem.basis.to_user(draws.beta), named, {}, kept, None, None),
+        total_divergences(problem.graph, target, draws.theta),
+        problem.fixed,
         None,
-        None,
     )
-    return posterior, draws.theta, target, clusterings
+    result._warn_if_unreliable()
+    return result

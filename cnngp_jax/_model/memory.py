@@ -4,6 +4,9 @@ from pathlib import Path
 
 import psutil
 
+from cnngp_jax._approximation.exact import Exact
+from cnngp_jax._approximation.geometry import Clustering
+from cnngp_jax._model.problem import Request
 from cnngp_jax._sampling.runner import kept_draws_limit
 
 _PROCESS_BYTES = 5e8
@@ -19,17 +22,14 @@ def memory_limit() -> float:
     return min(limits)
 
 
-def require_memory(
-    rows: int,
-    neighbors: int,
-    coefficients: int,
-    exact: bool,
-    chains: int,
-    iterations: int,
-    workers: int,
+def require_room_for(
+    request: Request, clustering: Clustering, chains: int, iterations: int, workers: int
 ) -> None:
     """Counts every row as a site. The constants are fitted to measured peaks."""
-    entries = rows * (min(neighbors, rows) + 1)
+    observations, exact = request.observations, isinstance(clustering, Exact)
+    rows = len(observations.matrix) * len(observations.labels)
+    entries = rows * (min(request.neighbors, rows) + 1)
+    coefficients = len(observations.coefficient_names)
     process = _PROCESS_BYTES + entries * (190 if exact else 130) + rows * coefficients * 64
     parts = {
         "fewer n_jobs or neighbors, or a subset of the rows": process * (workers + (workers > 1)),

@@ -93,21 +93,23 @@ def name_parameters(draws: Position, target: Target, labels: list[str]) -> dict[
 
 
 def collect(run: Run, target: Target, basis: Basis, graph: Graph, labels: list[str]) -> Posterior:
-    trace, kept = run.trace(run.warmup), sorted(run.kept)
+    trace = run.between(run.warmup)
     failure = "diverging" if target.columns is None else "failed_factorization"
     posterior = Posterior(
         basis.to_user(trace.position.beta),
         name_parameters(trace.position, target, labels),
         {"acceptance_rate": trace.acceptance, failure: trace.failed},
-        np.array(kept),
+        np.arange(0, run.draws, run.thin),
         None,
         None,
     )
     if target.columns is None:
         return posterior
-    w = np.empty((len(run.chains), len(kept), len(labels), len(graph.sequence)), dtype=np.float32)
-    for position, draw in enumerate(kept):
-        w[:, position] = run.kept[draw][..., graph.slot_of_site]
+    w = np.empty(
+        (len(run.chains), len(run.kept), len(labels), len(graph.sequence)), dtype=np.float32
+    )
+    for position, draw in enumerate(run.kept):
+        w[:, position] = draw[..., graph.slot_of_site]
     by_chain: list[Any] = [chain.totals for chain in run.chains]
     totals, rows = pool(by_chain), np.argsort(basis.row_order)
     totals = Totals(

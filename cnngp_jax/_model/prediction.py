@@ -20,6 +20,7 @@ from cnngp_jax._model.regions import label_membership, polygon_membership, summa
 from cnngp_jax._model.space import wrap_longitudes
 from cnngp_jax._model.table import first_rows, has_column, same_name
 from cnngp_jax._model.terms import Side, parse_formula, split_terms
+from cnngp_jax._prediction.kriging import FieldDraws
 from cnngp_jax._types import Array, caution, notice
 
 TARGETS = ("y", "signal", "w")
@@ -58,9 +59,8 @@ class Prediction:
         self._points, self._matrix = points[self._usable], matrix[self._usable]
         self._warn_if_out_of_range()
         location, variance = np.empty((2, len(self._usable)))
-        for rows, field in predictor.signal(self._points, self._matrix):
-            location[rows] = field.expected.mean(axis=1)
-            variance[rows] = field.expected.var(axis=1) + field.variance
+        for rows, moments in predictor.signal(self._points, self._matrix, FieldDraws.moments):
+            location[rows], variance[rows] = moments
         spread = None if predictor.spread is None else predictor.spread.mean()
         self._marginals = self._marginals_of(location, variance, spread)
 
@@ -250,8 +250,8 @@ class Prediction:
         predictor, noisy = self._predictor, self._question.target == "y"
         seed = np.random.SeedSequence([predictor.settings.seed, self._question.response])
         rng, source = np.random.default_rng(seed.spawn(1)[0]), predictor.source
-        for some, field in predictor.signal(self._points, self._matrix):
-            rows, draws = self._usable[some], field.expected[:, source] + field.deviation
+        for some, draws in predictor.signal(self._points, self._matrix, FieldDraws.draws):
+            rows = self._usable[some]
             exposure = self._exposure[rows, None]
             if self._family == "binomial":
                 draws = rng.binomial(exposure.astype(int), expit(draws)) if noisy else expit(draws)

@@ -1,26 +1,31 @@
 """The posterior of the linear predictor at new rows."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.spatial import KDTree
+from tqdm.auto import tqdm
 
 from cnngp_jax._approximation.host import host_correlation
 from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._prediction.kriging import FieldDraws
-from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_draws
+from cnngp_jax._prediction.stream import Settings, Task, stream_tasks
 from cnngp_jax._types import Array
+from cnngp_jax._workers import count_workers, one_blas_thread, workers
 
 _ROWS_AT_ONCE = 4096
+_BLOCK_SECONDS = 6.0
 
 
 class Term(NamedTuple):
     """A field's part in the linear predictor."""
 
     number: int  # of the field; seeds its draws, so that all targets and responses share them
-    field: FieldPosterior
+    field: Any  # a `FieldPosterior`; left behind when a term goes to a worker
     loading: Array  # (K,)
     column: int | None = None  # of the design, that multiplies it
 
@@ -31,35 +36,65 @@ class Predictor(NamedTuple):
     spread: Array  # (K,) tau_sq or the dispersion; None for the binomial
     terms: list[Term]
     settings: Settings
+    n_jobs: int = 1
+    progress: bool = False
 
     @property
     def source(self) -> Array:
         """The posterior draw behind each simulated draw."""
         return np.arange(self.settings.n_draws) % len(self.beta)
 
-    def signal(self, points: Array, matrix: Array) -> Iterator[tuple[Array, FieldDraws]]:
-        """Some rows and their linear predictor, until all are done. The same on every call."""
+    def signal(
+        self, points: Array, matrix: Array, digest: Callable[[FieldDraws], Array]
+    ) -> Iterator[tuple[Array, Array]]:
+        """Some rows and a `digest` of their linear predictor, until all are done.
+
+        The same on every call. `digest` runs in the workers, so that they need send back no more.
+        """
         if not len(points):
             return
+        # A block's sites and rows are made ready here, so a worker gets only what it needs.
+        slim = self._replace(sites=None, terms=[term._replace(field=None) for term in self.terms])
         sites, site_index = distinct_sites(points)
-        streams = (
-            stream_draws(self.sites, term.field, sites, self.settings, term.number)
+        streams = [
+            stream_tasks(self.sites, term.field, sites, self.settings, term.number)
             for term in self.terms
-        )
-        for blocks in zip(*streams, strict=True):
-            place = np.full(len(sites), -1)
-            place[blocks[0][0]] = np.arange(len(blocks[0][0]))
-            members = np.flatnonzero(place[site_index] >= 0)
-            for start in range(0, len(members), _ROWS_AT_ONCE):
-                rows = members[start : start + _ROWS_AT_ONCE]
-                yield (
-                    rows,
-                    self._combine(
-                        matrix[rows], [field for _, field in blocks], place[site_index[rows]]
-                    ),
-                )
+        ]
 
-    def _combine(self, matrix: Array, fields: list[FieldDraws], at: Array) -> FieldDraws:
+        def tasks() -> Iterator[Callable[[], list[tuple[Array, Array]]]]:
+            for blocks in zip(*streams, strict=True):
+                rows = np.flatnonzero(np.isin(site_index, blocks[0][0], kind="table"))
+                draw = [task for _, task in blocks]
+                yield partial(slim._block, draw, rows, site_index[rows], matrix[rows], digest)
+
+        # A joint prediction's first block comes before all others, so it gains nothing.
+        n_blocks = -(-len(sites) // self.settings.block_size) - self.settings.joint
+        with (
+            one_blas_thread(),
+            workers(count_workers(self.n_jobs, n_blocks, _BLOCK_SECONDS)) as pool,
+            tqdm(total=len(points), desc="predicting", delay=3, disable=not self.progress) as bar,
+        ):
+            for rows, values in chain.from_iterable(pool.run_in_waves(tasks())):
+                bar.update(len(rows))
+                yield rows, values
+
+    def _block(
+        self,
+        tasks: list[Task],
+        rows: Array,
+        site_index: Array,
+        matrix: Array,
+        digest: Callable[[FieldDraws], Array],
+    ) -> list[tuple[Array, Array]]:
+        (sites, *_), fields = zip(*(task() for task in tasks), strict=True)
+        order = np.argsort(sites)
+        place = order[np.searchsorted(sites, site_index, sorter=order)]
+        parts = (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(rows), _ROWS_AT_ONCE))
+        return [
+            (rows[part], digest(self._combine(matrix[part], fields, place[part]))) for part in parts
+        ]
+
+    def _combine(self, matrix: Array, fields: Sequence[FieldDraws], at: Array) -> FieldDraws:
         expected, deviation, variance = matrix @ self.beta.T, 0.0, 0.0
         for term, field in zip(self.terms, fields, strict=True):
             z = np.ones((len(at), 1)) if term.column is None else matrix[:, [term.column]]

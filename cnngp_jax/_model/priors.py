@@ -51,6 +51,12 @@ class Priors:
     by_name: Mapping[str, Any] = field(default_factory=dict)
 
 
+class UnsavedPrior(NamedTuple):
+    """In a loaded fit, stands for a distribution that a name and numbers could not rebuild."""
+
+    name: str
+
+
 class Resolved(NamedTuple):
     priors: dict[str, Prior]
     guess: dict[str, float]  # a value that each prior allows; the value itself where it is fixed

@@ -42,10 +42,21 @@ class Request(NamedTuple):
     priors: Priors
 
 
+class Beliefs(NamedTuple):
+    """Every prior, as the sampler takes it: the last entries of a `Regression`."""
+
+    fields: tuple[Field, ...]
+    noise_priors: tuple[Any, ...]
+    beta_mean: Array
+    beta_precision: Array
+    loading_precision: Array
+
+
 @dataclass(frozen=True)
 class Problem:
     graph: Graph
     site_index: Array
+    beliefs: Beliefs
     target: Target  # with no `sharing` yet
     basis: Basis
     resolved: list[Resolved]  # by field
@@ -53,9 +64,7 @@ class Problem:
     residuals: list[Array]  # by response: site means of the residuals from least squares
     beta: Array  # where the chains start
     fixed: list[str]
-    lent: set[
-        str
-    ]  # what varying coefficients take from the first pilot, their prior being the same
+    lent: set[str]  # what varying coefficients take from the first pilot, under the same prior
 
     def values(self, k: int, estimates: dict[str, Any]) -> dict[str, Any]:
         """Field k's parameters, given estimates from its pilot or the first field's."""
@@ -155,28 +164,34 @@ def _center_angles(priors: dict[str, Any], guess: dict[str, float], given: Prior
         )
 
 
+def regression_of(observations: Observations, site_index: Array, beliefs: Beliefs) -> Regression:
+    return Regression(
+        observations.responses.to_numpy(),
+        observations.matrix,
+        site_index,
+        observations.varying_columns,
+        observations.model.family,
+        observations.exposure,
+        *beliefs,
+    )
+
+
 def _pose(request: Request, resolved: list[Resolved], metric: Array | None) -> Problem:
     observations, latent = request.observations, request.method == "latent"
     points, family = observations.points, observations.model.family
     # With noise on the diagonal, repeated rows can each be a site.
     sites, site_index = distinct_sites(points) if latent else (points, np.arange(len(points)))
     graph = build_graph(sites, request.neighbors, metric=metric)
-    responses = observations.responses.to_numpy()
-    count, spread = responses.shape[1], "tau_sq" if family == "gaussian" else "dispersion"
+    count = observations.responses.shape[1]
+    spread = "tau_sq" if family == "gaussian" else "dispersion"
     scales = np.sqrt([each.guess["sigma_sq"] for each in resolved[:count]])
-    regression = Regression(
-        responses,
-        observations.matrix,
-        site_index,
-        observations.varying_columns,
-        family,
-        observations.exposure,
-        [_field(request.kernel, each, latent) for each in resolved],
+    beliefs = Beliefs(
+        tuple(_field(request.kernel, each, latent) for each in resolved),
         tuple(each.priors.get(spread) for each in resolved[:count]),
         *normal_prior(request.priors.beta, observations.coefficient_names),
         loading_precision=(scales / (2.5 * scales[:, None])) ** 2,
     )
-    target, basis = assemble(regression, graph, latent)
+    target, basis = assemble(regression_of(observations, site_index, beliefs), graph, latent)
 
     slot = np.arange(len(sites)) if target.slot is None else target.slot
     working = on_link_scale(family, target.response, _exposure(target))
@@ -205,7 +220,9 @@ def _pose(request: Request, resolved: list[Resolved], metric: Array | None) -> P
     ]
     named = {name.partition("[")[0] for name in request.priors.by_name}
     lent = set(resolved[0].priors) - named - {"sigma_sq"}
-    return Problem(graph, site_index, target, basis, resolved, pilots, residuals, beta, fixed, lent)
+    return Problem(
+        graph, site_index, beliefs, target, basis, resolved, pilots, residuals, beta, fixed, lent
+    )
 
 
 def _exposure(target: Target) -> Array:

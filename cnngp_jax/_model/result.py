@@ -13,14 +13,26 @@ from scipy.special import logsumexp
 
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
 from cnngp_jax._model import diagnostics
+from cnngp_jax._model.continuation import (
+    Continuation,
+    pause,
+    require_saved,
+    resume,
+    with_draws_of_w,
+    without_draws_of_w,
+)
 from cnngp_jax._model.frames import as_table
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.pointwise import pointwise_log_likelihood
-from cnngp_jax._model.posterior import Posterior, kernel_draws, loading_name
+from cnngp_jax._model.posterior import Posterior, collect, kernel_draws, loading_name
 from cnngp_jax._model.prediction import TARGETS, Prediction, Question
 from cnngp_jax._model.predictor import Predictor, Term
+from cnngp_jax._model.problem import Beliefs
+from cnngp_jax._model.schedule import Job, Timings, finish, set_goal, steps
 from cnngp_jax._prediction.stream import FieldPosterior, Settings
+from cnngp_jax._sampling.anchoring import total_divergences
 from cnngp_jax._types import Array, require_choice, require_count
+from cnngp_jax._workers import one_blas_thread, require_jobs
 from cnngp_jax.kernels import Kernel
 
 MAX_PREDICTION_DRAWS = 4000
@@ -36,11 +48,12 @@ class Fit:
 
     timings: dict[str, float]
     _geometries: tuple[Geometry, ...]  # by field
-    _kernels: tuple[Kernel, ...]
+    _beliefs: Beliefs
     _observations: Observations
     _posterior: Posterior
     _divergences: tuple[float, float]
     _fixed: list[str]  # the parameters that were not sampled
+    _continuation: Continuation | None  # None for a conjugate fit, which has no chains
 
     @property
     def geometry(self) -> Geometry:
@@ -89,6 +102,35 @@ class Fit:
 
         save_fit(self, path)
 
+    def extend(
+        self,
+        draws: int | None = None,
+        *,
+        min_ess: int | None = None,
+        max_draws: int | None = None,
+        n_jobs: int = -1,
+        progress: bool = True,
+    ) -> "Fit":
+        """A new fit, whose chains go on from where these stopped. The arguments are as in `fit`.
+
+        Args:
+            draws: The draws a chain in all, counting those made so far.
+        """
+        if self._continuation is None:
+            raise ValueError("A conjugate fit has no chains to extend. Fit again with more draws.")
+        require_saved(self._beliefs)
+        if draws is None and min_ess is None:
+            raise ValueError("Say how far to extend the fit, by draws or min_ess.")
+        done = self._continuation.run.draws
+        if draws is not None and require_count("draws", draws, 1) <= done:
+            raise ValueError(f"draws counts the {done} made so far, so it must be more than that.")
+        goal = set_goal(draws or done, min_ess, max_draws, n_jobs, progress)
+        timings, observations = Timings(self.timings), self._observations
+        with one_blas_thread():
+            job = resume(self._continuation, observations, self._geometries, self._beliefs)
+            job = finish(steps(with_draws_of_w(job, self._posterior), goal, timings))
+            return Fit._of(job, observations, self._fixed, timings)
+
     def waic(self) -> pd.Series:
         """`waic` (lower is better), `elpd`, its standard error `se` and `p_waic`.
 
@@ -119,6 +161,8 @@ class Fit:
         neighbors: int = 30,
         draws: int = 500,
         seed: int = 0,
+        n_jobs: int = -1,
+        progress: bool = True,
     ) -> Prediction:
         """Predict at the rows of `data`, which needs the coordinates and the covariates.
 
@@ -130,7 +174,9 @@ class Fit:
             joint: Condition new sites on each other too. If false, on the fitted sites alone.
             neighbors: How many sites each new site conditions on.
             draws: How many draws to simulate.
-            seed: The same seed gives the same prediction.
+            seed: The same seed gives the same prediction, whatever `n_jobs` is.
+            n_jobs: Processes for blocks of sites; -1 for one a core, where that saves time.
+            progress: Whether to show a progress bar, once it takes more than a few seconds.
         """
         observations = self._observations
         require_choice("target", target, (*TARGETS, *observations.model.varying))
@@ -141,11 +187,32 @@ class Fit:
             raise ValueError("back_transform applies only to the targets 'y' and 'signal'.")
         question = Question(target, observations.response_number(response), back_transform)
         predictor = self._predictor(question, Settings(neighbors, joint, draws, seed))
+        predictor = predictor._replace(n_jobs=require_jobs(n_jobs), progress=progress)
         return Prediction(predictor, observations, as_table(data), question)
 
     def __repr__(self) -> str:
         table = self._summary.to_string(**diagnostics.NUMBER_FORMATS)
         return f"Fit of {self._observations.formula}\n{table}\n{self._clustering_line()}"
+
+    @classmethod
+    def _of(cls, job: Job, observations: Observations, fixed: list[str], timings: Timings) -> "Fit":
+        run, target = job.run, job.target
+        fit = cls(
+            dict(timings),
+            job.geometries,
+            job.beliefs,
+            observations,
+            collect(run, target, job.basis, job.graph, observations.labels),
+            total_divergences(job.graph, target, run.between(run.warmup).position.theta),
+            fixed,
+            without_draws_of_w(pause(job)),
+        )
+        fit._warn_if_unreliable()
+        return fit
+
+    @property
+    def _kernels(self) -> list[Kernel]:
+        return [field.kernel for field in self._beliefs.fields]
 
     def _predictor(self, question: Question, settings: Settings) -> Predictor:
         observations, posterior = self._observations, self._posterior

@@ -12,7 +12,7 @@ from cnngp_jax._model.problem import Problem
 from cnngp_jax._sampling import marginal
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.anchoring import Range, initial_sharing
-from cnngp_jax._sampling.gibbs import tuned_moves
+from cnngp_jax._sampling.gibbs import recolored_fields, tuned_moves
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Gaussian, Target
 from cnngp_jax._types import Array
@@ -71,6 +71,7 @@ def dispersed_start(
     proposals = [
         _proposal(0.3, position.theta[k], problem.theta(k, problem.plausible[k])) for k in fields
     ]
+    proposals += [proposals[k] for k in recolored_fields(problem.target)]
     single = _proposal(0.1, np.zeros(1), np.zeros(1))
     proposals += [single] * (len(tuned_moves(problem.target)) - len(proposals))
     return position, tuple(proposals)

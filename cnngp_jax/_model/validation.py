@@ -1,20 +1,25 @@
 """Spatial cross-validation, beside plain regression."""
 
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from joblib import effective_n_jobs
 from tqdm.auto import tqdm
 
-from cnngp_jax._model.fitting import fit, make_request
+from cnngp_jax._model.fitting import SAMPLING_OPTIONS, fit, make_request
 from cnngp_jax._model.folds import hexagonal_folds
 from cnngp_jax._model.frames import as_table
 from cnngp_jax._model.marginals import mean_scores, row_scores
+from cnngp_jax._model.memory import require_room_for
 from cnngp_jax._model.prediction import warn_if_beaten
-from cnngp_jax._model.schedule import Sampling
-from cnngp_jax._types import Array, DataNotice, notice
+from cnngp_jax._model.result import Fit
+from cnngp_jax._types import Array, ReliabilityWarning, caution, notice
+from cnngp_jax._workers import count_workers, on_this_machine, require_jobs, workers
 
 
 class CrossValidation(NamedTuple):
@@ -63,39 +68,58 @@ def cross_validate(
         folds: The number of folds.
         hexagons: How many span the longer side. Choose them as wide as the gaps to be filled.
         response: Which one to score, of several. All are held out together.
-        **options: Passed to `fit`.
+        **options: Passed to `fit`. `n_jobs` processes share the folds, and each fold has its own
+            `checkpoint`, the given name with `.fold1` and so on.
     """
     table = as_table(data)
-    progress = options.pop("progress", True)
-    described = {name: value for name, value in options.items() if name not in Sampling._fields}
-    request = make_request(formula, table, coords, **described)[0]
+    progress, n_jobs = options.pop("progress", True), require_jobs(options.pop("n_jobs", -1))
+    described = {name: value for name, value in options.items() if name not in SAMPLING_OPTIONS}
+    request, clustering = make_request(formula, table, coords, **described)
     whole, table = request.observations, table.iloc[request.rows]
     space, truth = whole.space, whole.responses.iloc[:, whole.response_number(response)].to_numpy()
     fold = hexagonal_folds(whole.points, space.lonlat, folds, hexagons, options.get("seed", 0))
-    parts = []
-    for number in tqdm(range(folds), desc="folds", disable=not progress):
+    checkpoint, count = options.pop("checkpoint", None), count_workers(n_jobs, folds)
+    # Cores to spare go to each fold's chains. On a cluster a task has one thread.
+    options["n_jobs"] = max(1, effective_n_jobs(n_jobs) // count) if on_this_machine() else 1
+    if on_this_machine():
+        require_room_for(request, clustering, options.get("chains", 4), 0, count)
+
+    def task(number: int) -> Callable[[], tuple[pd.DataFrame, list[str]]]:
         held = _levels_seen(whole.covariates, whole.design.levels, fold == number)
         held = np.flatnonzero(held & np.isfinite(truth))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataNotice)
-            fitted = fit(formula, table[fold != number], coords, progress=False, **options)
-            prediction = fitted.predict(table.iloc[held], response=response)
-        observed, ours = truth[held], prediction._marginals
-        part = pd.DataFrame({"fold": number + 1, "observed": observed}).join(
-            row_scores(ours, observed)
-        )
-        part["pit"] = ours.pit(observed)
-        parts.append(
-            part.join(row_scores(prediction._baseline(), observed).add_prefix("plain_")).set_axis(
-                held
-            )
-        )
+        own = None if checkpoint is None else f"{os.fspath(checkpoint)}.fold{number + 1}"
+        fitter = partial(fit, formula, table[fold != number], coords, checkpoint=own, **options)
+        observed = pd.DataFrame({"fold": number + 1, "observed": truth[held]}, held)
+        return partial(_score_fold, fitter, table.iloc[held], observed, response)
+
+    parts = []
+    with workers(count) as pool:
+        results = pool.run(map(task, range(folds)))
+        for part, cautions in tqdm(results, "folds", folds, disable=not progress):
+            parts.append(part)
+            for message in cautions:
+                caution(f"Fold {len(parts)}: {message}")
     scored = pd.concat(parts).sort_index()
     if skipped := np.isfinite(truth).sum() - len(scored):
         notice(f"{skipped} rows are not scored: no other fold has their factor level.")
     names = [f"{name}_" if name in scored else name for name in space.coords]
     scored = pd.DataFrame(whole.coordinates, columns=names).join(scored, how="inner")
     return CrossValidation._from_predictions(scored.set_axis(table.index[scored.index]))
+
+
+def _score_fold(
+    fitter: Callable[..., Fit], held: pd.DataFrame, rows: pd.DataFrame, response: str | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Also returns the warnings, which a worker process could not show."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ReliabilityWarning)
+        fitted = fitter(progress=False)
+        prediction = fitted.predict(held, response=response, n_jobs=1, progress=False)
+    observed, ours = rows["observed"].to_numpy(), prediction._marginals
+    scores = row_scores(ours, observed).assign(pit=ours.pit(observed))
+    scores = scores.join(row_scores(prediction._baseline(), observed).add_prefix("plain_"))
+    cautions = [str(each.message) for each in caught if each.category is ReliabilityWarning]
+    return rows.join(scores.set_axis(rows.index)), cautions
 
 
 def _levels_seen(covariates: pd.DataFrame, levels: dict[str, Any], held: Array) -> Array:

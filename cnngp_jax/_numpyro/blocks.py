@@ -12,7 +12,7 @@ from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
 from cnngp_jax._approximation.sharing import factorize
 from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._geometry.sites import as_points, diameter, distinct_sites
-from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_draws
+from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_tasks
 from cnngp_jax._sampling.columns import column_pattern, column_values, squared_norms
 from cnngp_jax._sampling.latent import sweep
 from cnngp_jax._types import Array, require_count
@@ -103,6 +103,7 @@ def krige(
         metric=jax.tree.map(np.median, kernels)._metric(sites.shape[1]),
     )
     result = np.empty((len(draws), len(sites)))
-    for block, field in stream_draws(observed, FieldPosterior(draws.T, kernels), sites, settings):
-        result[:, block] = (field.expected + field.deviation).T
+    for _, task in stream_tasks(observed, FieldPosterior(draws.T, kernels), sites, settings):
+        block, field = task()
+        result[:, block] = field.draws().T
     return result[:, site_index]

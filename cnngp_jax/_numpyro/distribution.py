@@ -121,7 +121,12 @@ def _colored(geometry: Geometry, kernel: Kernel, noise: Array) -> Array:
     graph = geometry._graph
 
     def one(kernel: Kernel, noise: Array) -> Array:
-        w = color(graph, factorize(geometry._sharing, kernel), take(noise, graph.site_of_slot))
+        w = color(
+            graph.neighbors,
+            graph.sequence,
+            factorize(geometry._sharing, kernel),
+            take(noise, graph.site_of_slot),
+        )
         return jnp.sqrt(kernel.sigma_sq) * take(w, graph.slot_of_site)
 
     return _broadcast(one, kernel, noise, "(n)")

@@ -23,6 +23,14 @@ class FieldDraws(NamedTuple):
     deviation: Array  # (sites, S), S at least K
     variance: Array  # (sites,) of the deviation
 
+    def moments(self) -> Array:
+        """The mean and the variance at each site."""
+        return np.stack([self.expected.mean(axis=1), self.expected.var(axis=1) + self.variance])
+
+    def draws(self) -> Array:
+        source = np.arange(self.deviation.shape[1]) % self.expected.shape[1]
+        return self.expected[:, source] + self.deviation
+
 
 def krige_block(
     block: Block,
@@ -30,15 +38,15 @@ def krige_block(
     deviation: Array,
     skeleton: Skeleton,
     sigma_sq: Array,
-    rng: np.random.Generator,
+    seed: list[int],
 ) -> FieldDraws:
     """`expected` holds a row for each of the block's known sites; `deviation` for the last ones.
 
     The known sites before those are the observed ones, which deviate by nothing.
     """
-    n_known, count = len(block.known), len(block.sites)
+    n_known, count = len(expected), len(block.order)
     n_observed, n_draws = n_known - len(deviation), deviation.shape[1]
-    present = block.neighbors != ABSENT
+    rng, present = np.random.default_rng(seed), block.neighbors != ABSENT
     shapes = gather_neighborhoods(
         block.points, n_known + np.arange(count), block.neighbors, present
     )
@@ -68,9 +76,10 @@ def krige_block(
 
 def _independent_groups(parents: Array) -> list[Array]:
     """Small groups of rows, in an order in which every row's parents (those >= 0) come before."""
-    depths: list[int] = []
-    for row in parents:
-        depths.append(1 + max((depths[i] for i in row.tolist() if i >= 0), default=0))
+    depths = [0] * (len(parents) + 1)  # the last stands for all known sites
+    for row, own in enumerate(np.maximum(parents, -1).tolist()):
+        depths[row] = 1 + max(map(depths.__getitem__, own))
+    del depths[-1]
     order = np.argsort(depths, kind="stable")
     levels = np.split(order, np.cumsum(np.bincount(depths))[1:-1])
     return [

@@ -1,6 +1,5 @@
 """Who conditions on whom among new sites, in blocks of bounded size."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,15 +15,14 @@ BLOCK_SIZE = 32_768
 class Block(NamedTuple):
     """New sites, each conditioned on its nearest among known sites and the block's earlier ones."""
 
-    sites: Array  # (count,) indices of the new sites, in conditioning order
-    known: Array  # indices of the known sites that the block refers to
-    points: Array  # those known sites, then the block's own
+    order: Array  # (count,) the block's sites in conditioning order
+    points: Array  # the known sites that it refers to, then its own in that order
     neighbors: Array  # (count, m) indices into `points`, padded with `ABSENT`
 
 
 def split_sites(
     observed: Array, new: Array, joint: bool, block_size: int = BLOCK_SIZE
-) -> tuple[Array, Iterator[Array]]:
+) -> tuple[Array, list[Array]]:
     """A backbone of new sites that carries the large scales, and the rest in compact tiles.
 
     The backbone is the start of the maximin order after the observed sites. Tiles are independent
@@ -33,25 +31,25 @@ def split_sites(
     backbone = maximin_order(new, observed, block_size) if joint else np.empty(0, dtype=np.intp)
     rest = np.setdiff1d(np.arange(len(new)), backbone)
     if not rest.size:
-        return backbone, iter(())
+        return backbone, []
     # Halving follows the k-d tree's own splits, which keeps the tiles boxes.
     n_tiles = 2 ** int(np.ceil(np.log2(max(1, len(rest) / block_size))))
-    return backbone, iter(np.array_split(rest[spatial_order(new[rest])], n_tiles))
+    return backbone, np.array_split(rest[spatial_order(new[rest])], n_tiles)
 
 
-def plan_block(known: Array, new: Array, sites: Array, m: int, joint: bool) -> Block:
-    """Order `new[sites]` after the `known` points and find their neighbours."""
-    neighbors = nearest_among(known, new[sites], m)
+def known_neighbors(known: Array, points: Array, m: int) -> tuple[Array, Array]:
+    """The indices of the known points that matter, and each point's nearest among those."""
+    neighbors = nearest_among(known, points, m)
     used = np.unique(neighbors[neighbors != ABSENT])
-    neighbors = np.where(neighbors == ABSENT, ABSENT, np.searchsorted(used, neighbors))
-    if joint:
-        order = maximin_order(new[sites], known[used])
-        sites, neighbors = sites[order], neighbors[order]
-    points = np.concatenate([known[used], new[sites]])
-    if joint:
-        earlier = nearest_earlier(new[sites], m)
-        candidates = np.hstack(
-            [neighbors, np.where(earlier == ABSENT, ABSENT, earlier + len(used))]
-        )
-        neighbors = keep_nearest(points, new[sites], candidates, m)[0]
-    return Block(sites, used, points, neighbors)
+    return used, np.where(neighbors == ABSENT, ABSENT, np.searchsorted(used, neighbors))
+
+
+def plan_block(known: Array, new: Array, neighbors: Array, joint: bool) -> Block:
+    """Order the `new` points after the `known` ones, and add each other to their `neighbors`."""
+    if not joint:
+        return Block(np.arange(len(new)), np.concatenate([known, new]), neighbors)
+    order, m = maximin_order(new, known), neighbors.shape[1]
+    points, earlier = np.concatenate([known, new[order]]), nearest_earlier(new[order], m)
+    earlier = np.where(earlier == ABSENT, ABSENT, earlier + len(known))
+    candidates = np.hstack([neighbors[order], earlier])
+    return Block(order, points, keep_nearest(points, new[order], candidates, m)[0])

@@ -1,14 +1,15 @@
 """Draws of w at any number of new sites, a block at a time."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.spatial import KDTree
 
 from cnngp_jax._prediction.kriging import FieldDraws, krige_block
-from cnngp_jax._prediction.plan import BLOCK_SIZE, plan_block, split_sites
+from cnngp_jax._prediction.plan import BLOCK_SIZE, known_neighbors, plan_block, split_sites
 from cnngp_jax._prediction.weights import find_skeleton
 from cnngp_jax._types import Array
 from cnngp_jax.kernels import Kernel
@@ -32,20 +33,22 @@ class Settings(NamedTuple):
     metric: Array | None = None  # neighbours are nearest among `points @ metric`
 
 
-def stream_draws(
+# Each call gives indices into the new points, and the draws there. It can run in any process.
+Task = Callable[[], tuple[Array, FieldDraws]]
+
+
+def stream_tasks(
     observed: Array, field: FieldPosterior, new: Array, settings: Settings, stream: int = 0
-) -> Iterator[tuple[Array, FieldDraws]]:
-    """Yield indices into the distinct points `new`, and the draws there, until all are done.
+) -> Iterator[tuple[Array, Task]]:
+    """For each block of the distinct points `new`, their indices and the task that draws them.
 
     Streams with other numbers draw independently, in the same blocks.
     """
-    no_deviation = np.zeros((0, settings.n_draws), np.float32)
     distance, nearest = KDTree(observed).query(new)
     repeats = np.flatnonzero(distance <= settings.same_site)
     for start in range(0, len(repeats), settings.block_size):
         sites = repeats[start : start + settings.block_size]
-        zeros = np.broadcast_to(np.float32(0), (len(sites), settings.n_draws))
-        yield sites, FieldDraws(field.w[nearest[sites]], zeros, np.zeros(len(sites)))
+        yield sites, partial(_repeated, sites, field.w[nearest[sites]], settings.n_draws)
     fresh = np.flatnonzero(distance > settings.same_site)
     if not fresh.size:
         return
@@ -55,26 +58,43 @@ def stream_draws(
     if metric is not None:
         observed, new = (observed - origin) @ metric, (new - origin) @ metric
 
-    def krige(
-        number: int, known: Array, sites: Array, backbone: FieldDraws
-    ) -> tuple[Array, FieldDraws]:
-        block = plan_block(known, new, fresh[sites], m, settings.joint)
-        if metric is not None:
-            block = block._replace(points=block.points @ np.linalg.inv(metric))
-        old, coarse = np.split(block.known, [np.searchsorted(block.known, len(observed))])
+    def task(number: int, known: Array, sites: Array, backbone: FieldDraws) -> Task:
+        used, neighbors = known_neighbors(known, new[sites], m)
+        old, coarse = np.split(used, [np.searchsorted(used, len(observed))])
         coarse = coarse - len(observed)
-        expected = np.concatenate([field.w[old], backbone.expected[coarse]])
-        rng = np.random.default_rng([settings.seed, stream, number])
-        draws = krige_block(
-            block, expected, backbone.deviation[coarse], skeleton, field.kernels.sigma_sq, rng
+        given = (
+            np.concatenate([field.w[old], backbone.expected[coarse]]),
+            backbone.deviation[coarse],
         )
-        return block.sites, draws
+        seed = [settings.seed, stream, number]
+        return partial(
+            _kriged,
+            sites,
+            (known[used], new[sites], neighbors),
+            (*given, skeleton, field.kernels.sigma_sq, seed),
+            settings,
+        )
 
     coarsest, tiles = split_sites(observed, new[fresh], settings.joint, settings.block_size)
+    no_deviation = np.zeros((0, settings.n_draws), np.float32)
     known, backbone = observed, FieldDraws(field.w[:0], no_deviation, np.zeros(0))
     if coarsest.size:
-        sites, backbone = krige(0, known, coarsest, backbone)
-        yield sites, backbone
+        sites, backbone = task(0, known, fresh[coarsest], backbone)()
+        yield sites, lambda: (sites, backbone)
         known = np.concatenate([observed, new[sites]])
     for number, tile in enumerate(tiles, start=1):
-        yield krige(number, known, tile, backbone)
+        yield fresh[tile], task(number, known, fresh[tile], backbone)
+
+
+def _repeated(sites: Array, w: Array, n_draws: int) -> tuple[Array, FieldDraws]:
+    zeros = np.broadcast_to(np.float32(0), (len(sites), n_draws))
+    return sites, FieldDraws(w, zeros, np.zeros(len(sites)))
+
+
+def _kriged(
+    sites: Array, layout: tuple[Array, Array, Array], given: tuple[Any, ...], settings: Settings
+) -> tuple[Array, FieldDraws]:
+    block = plan_block(*layout, settings.joint)
+    if settings.metric is not None:
+        block = block._replace(points=block.points @ np.linalg.inv(settings.metric))
+    return sites[block.order], krige_block(block, *given)

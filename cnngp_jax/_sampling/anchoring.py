@@ -12,7 +12,7 @@ from cnngp_jax._approximation.exact import Exact
 from cnngp_jax._approximation.geometry import Clustering
 from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph
-from cnngp_jax._sampling.target import Field
+from cnngp_jax._sampling.target import Field, Target
 from cnngp_jax._types import Array
 from cnngp_jax.kernels import Kernel
 
@@ -46,6 +46,15 @@ def divergences(graph: Graph, field: Field, plausible: Range) -> tuple[float, fl
     points = [plausible.center, *(point for pair in plausible.tails for point in pair)]
     values = [divergence(graph, field.sharing, _host_kernel(field, point)) for point in points]
     return values[0], max(values[1:], default=values[0])
+
+
+def total_divergences(
+    graph: Graph, target: Target, thetas: tuple[Array, ...]
+) -> tuple[float, float]:
+    """The same, summed over the fields, given draws of each one's theta."""
+    pairs = zip(target.fields, thetas, strict=True)
+    center, tails = np.sum([divergences(graph, f, Range.of(theta)) for f, theta in pairs], axis=0)
+    return float(center), float(tails)
 
 
 def initial_sharing(

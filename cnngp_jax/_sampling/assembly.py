@@ -1,5 +1,6 @@
 """From a regression in the user's terms to a `Target`."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ class Regression(NamedTuple):
     varying: list[int]  # the columns whose coefficients vary in space
     family: str
     exposure: Array  # (rows,) trials, or an offset
-    fields: list[Field]  # with neither `mimics` nor `covariate` yet
+    fields: Sequence[Field]  # with neither `mimics` nor `covariate` yet
     noise_priors: tuple[Any, ...]  # for each Gaussian response, or the dispersion's
     beta_mean: Array
     beta_precision: Array
@@ -83,6 +84,7 @@ def assemble(regression: Regression, graph: Graph, latent: bool = True) -> tuple
         design=design,
         slot=None if len(slot) == n_rows == n else slot,
         neighbors=graph.neighbors,
+        sequence=graph.sequence,
         columns=column_pattern(graph.neighbors) if latent else None,
         fields=tuple(fields),
         likelihood=_likelihood(regression, regression.exposure[row]),

@@ -1,5 +1,6 @@
 """Advance one chain by a stretch of iterations. A pure function, so it can run anywhere."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,13 +13,15 @@ from jax import lax
 from cnngp_jax._sampling import gibbs, marginal
 from cnngp_jax._sampling.adaptation import Outcome, Proposal, adapt
 from cnngp_jax._sampling.generator import make_key
+from cnngp_jax._sampling.likelihood import log_likelihood
 from cnngp_jax._sampling.moments import Totals, add_draw
-from cnngp_jax._sampling.program import Program
+from cnngp_jax._sampling.program import Program, flatten, unflatten
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
 
-_BUFFER = 64
+# At every such number of draws, what the state caches is computed afresh from the position.
+REFRESH = 50
 
 
 class Chain(NamedTuple):
@@ -41,7 +44,8 @@ class Trace(NamedTuple):
 class Stretch(NamedTuple):
     chain: Chain
     trace: Trace
-    kept: dict[int, Array]  # (fields, n) w in float32, by the number of the draw
+    kept: tuple[Array, ...]  # (fields, n) w in float32
+    seconds: float
 
 
 class Programs(NamedTuple):
@@ -50,16 +54,17 @@ class Programs(NamedTuple):
 
 
 def compile_programs(target: Target, chain: Chain) -> Programs:
+    """JAX remembers the result, so only the first call for a shape takes long."""
     with jax.enable_x64(True):
-        leaves, structure = jax.tree.flatten(target)
+        leaves, structure = flatten(target)
         init = Program(_init_state, structure, leaves, chain.position)
         carry = (init.results, chain.proposals, chain.totals)
         return Programs(init, Program(_iterate, structure, leaves, chain.seed, carry, 0, 0, 0))
 
 
 def advance(
-    programs: Programs,
-    leaves: list[Array],
+    programs: Programs | None,
+    target: Target,
     chain: Chain,
     start: int,
     stop: int,
@@ -68,31 +73,30 @@ def advance(
 ) -> Stretch:
     """Run iterations `start` to `stop`, keeping w at every `thin`-th draw after warm-up.
 
-    The target comes as its leaves, because NumPyro flattens a prior in an order that differs from
-    one process to the next.
+    A worker on another machine gets no `programs`, and compiles its own.
     """
-    traces, kept = [], {}
+    programs, began = programs or compile_programs(target, chain), time.perf_counter()
+    traces, kept, state = [], [], None
     with jax.enable_x64(True):
-        leaves = jax.device_put(leaves)
-        position, proposals, totals = jax.tree.map(jnp.array, chain[1:])
-        carry = (programs.init_state(leaves, position), proposals, totals)
+        leaves = jax.device_put(flatten(target)[0])
+        position, *tallies = jax.tree.map(jnp.array, chain[1:])
         while start < stop:
+            if state is None or (start - warmup) % REFRESH == 0:
+                state = None  # frees the old one first
+                state = programs.init_state(leaves, position)
             next_kept = warmup + max(0, -(-(start - warmup) // thin)) * thin
-            end = min(stop, start + _BUFFER, next_kept + 1)
-            carry, trace = programs.iterate(leaves, chain.seed, carry, start, end, warmup)
-            traces.append(
-                jax.tree.map(lambda leaf, n=end - start: np.array(leaf)[:n].copy(), trace)
+            end = min(stop, start + REFRESH - (start - warmup) % REFRESH, next_kept + 1)
+            (state, *tallies), trace = programs.iterate(
+                leaves, chain.seed, (state, *tallies), start, end, warmup
             )
-            if end == next_kept + 1:
-                kept[next_kept - warmup] = np.array(carry[0].position.w, dtype=np.float32)
+            position, count = state.position, end - start
+            traces.append(jax.tree.map(lambda leaf, n=count: np.asarray(leaf)[:n].copy(), trace))
+            if end == next_kept + 1 and position.w:
+                kept.append(np.array(position.w, dtype=np.float32))
             start = end
-        state, proposals, totals = carry
-        chain = Chain(chain.seed, *jax.device_get((state.position, proposals, totals)))
-    return Stretch(chain, join_traces(traces), kept)
-
-
-def join_traces(traces: list[Trace]) -> Trace:
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *traces)
+        chain = Chain(chain.seed, *jax.device_get((position, *tallies)))
+    trace = jax.tree.map(lambda *parts: np.concatenate(parts), *traces)
+    return Stretch(chain, trace, tuple(kept), time.perf_counter() - began)
 
 
 def transition(
@@ -119,7 +123,7 @@ def _sampler(target: Target) -> Any:
 
 @partial(jax.jit, static_argnums=0)
 def _init_state(structure: Any, leaves: list[Array], position: Position) -> Any:
-    target = jax.tree.unflatten(structure, leaves)
+    target = unflatten(structure, leaves)
     return _sampler(target).init_state(target, position)
 
 
@@ -127,7 +131,7 @@ def _init_state(structure: Any, leaves: list[Array], position: Position) -> Any:
 def _iterate(
     structure: Any, leaves: list[Array], seed: Array, carry: Any, start: int, stop: int, warmup: int
 ) -> Any:
-    target = jax.tree.unflatten(structure, leaves)
+    target = unflatten(structure, leaves)
 
     def iterate(iteration: Array, loop: Any) -> Any:
         (state, proposals, totals), trace = loop
@@ -135,7 +139,7 @@ def _iterate(
         state, proposals, outcomes = transition(key, target, state, proposals, iteration, warmup)
         if totals is not None:
             weight = jnp.where(iteration < warmup, 0.0, 1 / (iteration - warmup + 1))
-            totals = add_draw(totals, weight, state.position.w, gibbs.log_likelihood(target, state))
+            totals = add_draw(totals, weight, state.position.w, log_likelihood(target, state))
         record = Trace(
             state.position._replace(w=()),
             sum(outcome.acceptance for outcome in outcomes) / len(outcomes),
@@ -147,5 +151,5 @@ def _iterate(
         return (state, proposals, totals), trace
 
     blank = Trace(carry[0].position._replace(w=()), jnp.zeros(()), jnp.array(False))
-    empty = jax.tree.map(lambda value: jnp.zeros((_BUFFER, *value.shape), value.dtype), blank)
+    empty = jax.tree.map(lambda value: jnp.zeros((REFRESH, *value.shape), value.dtype), blank)
     return lax.fori_loop(start, stop, iterate, (carry, empty))

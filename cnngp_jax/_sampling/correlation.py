@@ -35,8 +35,8 @@ def update_correlation(
         state.whitened[k] @ state.whitened[k],
         whitened @ whitened,
     )
-    log_prior = _log_prior(field, theta)
-    log_ratio += log_prior - _log_prior(field, position.theta[k])
+    log_prior = theta_log_prior(field, theta)
+    log_ratio += log_prior - theta_log_prior(field, position.theta[k])
     log_ratio += factors.log_determinant - state.operators[k].factors.log_determinant
     usable = jnp.isfinite(factors.log_determinant)
     acceptance = jnp.where(usable, acceptance_chance(log_ratio), 0)
@@ -52,7 +52,7 @@ def update_correlation(
     return state, Outcome(state.position.theta[k], acceptance, ~usable & jnp.isfinite(log_prior))
 
 
-def _log_prior(field: Field, theta: Array) -> Array:
+def theta_log_prior(field: Field, theta: Array) -> Array:
     names = sorted(field.priors)
     return sum(
         log_prior_of_free(name, field.priors[name], theta[i]) for i, name in enumerate(names)

@@ -5,17 +5,16 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.coefficients import exchange_coefficients, update_coefficients
 from cnngp_jax._sampling.correlation import update_correlation
-from cnngp_jax._sampling.counts import log_probabilities, update_augmentation, update_dispersion
+from cnngp_jax._sampling.counts import update_augmentation, update_dispersion
 from cnngp_jax._sampling.latent import update_latent
 from cnngp_jax._sampling.loadings import exchange_loading, update_loading
 from cnngp_jax._sampling.noise import rescale_noise, update_noise
-from cnngp_jax._sampling.state import State, residual, row_precision
+from cnngp_jax._sampling.recoloring import recolor_field
+from cnngp_jax._sampling.state import State
 from cnngp_jax._sampling.state import init_state as init_state
 from cnngp_jax._sampling.target import Gaussian, Target
 from cnngp_jax._sampling.transport import transport_ratio, transport_variance
@@ -45,11 +44,18 @@ def untuned_moves(target: Target) -> list[Callable[[Array, Target, State], State
     ]
 
 
+def recolored_fields(target: Target) -> list[int]:
+    """In the plain model the transport move does this job, for far less."""
+    plain = isinstance(target.likelihood, Gaussian) and len(target.fields) == 1
+    return [k for k, field in enumerate(target.fields) if field.priors and not plain]
+
+
 def tuned_moves(
     target: Target,
 ) -> list[Callable[[Array, Target, State, Proposal], tuple[State, Outcome]]]:
-    """Each has a proposal of its own: the fields' first, then those of single numbers."""
+    """Each has a proposal of its own: those of theta first, then those of single numbers."""
     moves: list[Any] = [partial(update_correlation, k=k) for k in range(len(target.fields))]
+    moves += [partial(recolor_field, k=k) for k in recolored_fields(target)]
     counts = not isinstance(target.likelihood, Gaussian)
     if counts and target.reference and target.fields[0].variance_prior is not None:
         moves.append(transport_variance)
@@ -69,11 +75,3 @@ def step(
         state, outcome = tuned_move(next(keys), target, state, proposal)
         outcomes.append(outcome)
     return state, tuple(outcomes)
-
-
-def log_likelihood(target: Target, state: State) -> Array:
-    """Of each row, given w."""
-    if state.augmented is not None:
-        return log_probabilities(target, state.position)
-    precision = row_precision(target, state)
-    return (jnp.log(precision / (2 * np.pi)) - precision * residual(target, state) ** 2) / 2

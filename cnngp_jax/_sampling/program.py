@@ -1,6 +1,7 @@
 """A function compiled once, which worker processes load instead of compiling again."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -8,6 +9,7 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 from jax.experimental import serialize_executable
+from numpyro.distributions import Distribution
 
 from cnngp_jax._xla import compiler_options
 
@@ -35,3 +37,46 @@ def _load(payload: bytes) -> Callable[..., Any]:
     jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
     with jax.enable_x64(True):
         return serialize_executable.deserialize_and_load(*cloudpickle.loads(payload))
+
+
+def flatten(tree: Any) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, in the same order in every process, which NumPyro's own is not."""
+    return jax.tree.flatten(_with_sorted_priors(tree))
+
+
+def unflatten(structure: Any, leaves: list[Any]) -> Any:
+    return _with_plain_priors(jax.tree.unflatten(structure, leaves))
+
+
+@jax.tree_util.register_dataclass
+@dataclass
+class _SortedPrior:
+    data: dict[str, Any]  # JAX sorts a dictionary's keys
+    kind: Any = field(metadata={"static": True})
+    settings: tuple[Any, ...] = field(metadata={"static": True})
+
+
+def _with_sorted_priors(tree: Any) -> Any:
+    def convert(prior: Distribution) -> _SortedPrior:
+        values, settings = prior.tree_flatten()
+        data = dict(zip(prior.gather_pytree_data_fields(), values, strict=True))
+        return _SortedPrior(_with_sorted_priors(data), type(prior), settings)
+
+    return _convert_each(Distribution, convert, tree)
+
+
+def _with_plain_priors(tree: Any) -> Any:
+    def convert(prior: _SortedPrior) -> Distribution:
+        data = _with_plain_priors(prior.data)
+        values = tuple(data[name] for name in prior.kind.gather_pytree_data_fields())
+        return prior.kind.tree_unflatten(prior.settings, values)
+
+    return _convert_each(_SortedPrior, convert, tree)
+
+
+def _convert_each(kind: type, convert: Callable[[Any], Any], tree: Any) -> Any:
+    return jax.tree.map(
+        lambda node: convert(node) if isinstance(node, kind) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, kind),
+    )

@@ -1,21 +1,23 @@
 """Several chains, advanced together in rounds."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from joblib import Parallel, delayed
 
 from cnngp_jax._sampling.adaptation import Proposal
-from cnngp_jax._sampling.chain import Chain, Programs, Trace, advance, join_traces
+from cnngp_jax._sampling.chain import REFRESH, Chain, Programs, Stretch, Trace, advance
 from cnngp_jax._sampling.moments import init_totals
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
+from cnngp_jax._workers import Workers
 
 _KEPT_VALUES = 32_000_000
-_ROUND_SECONDS = 2.0
+_SHORTEST_ROUND, _LONGEST_ROUND = 2.0, 120.0  # seconds
 
 
 def kept_draws_limit(n_values: int) -> int:
@@ -24,75 +26,79 @@ def kept_draws_limit(n_values: int) -> int:
 
 
 def rough_seconds(target: Target) -> float:
-    """The cost of an iteration, from sizes alone, so that no draw depends on a clock."""
+    """The cost of an iteration, from sizes alone."""
     n, m = target.neighbors.shape
     matrices = sum(len(field.sharing.representatives) for field in target.fields)
-    seconds = 4e-4 + 1.5e-8 * n * (m + 5) * len(target.fields) + 2e-8 * matrices * (m + 1) ** 2
+    seconds = 4e-4 + 1.5e-8 * n * (m + 5) * len(target.fields) + 8e-9 * matrices * (m + 1) ** 2
     # NUTS takes several gradients an iteration.
-    return seconds * (8 if target.columns is None else 1)
+    return seconds * (20 if target.columns is None else 1)
 
 
-@dataclass
-class Run:
+class Run(NamedTuple):
     """Chains that have all reached the same iteration, and their draws so far."""
 
-    chains: list[Chain]
+    chains: tuple[Chain, ...]
     warmup: int
-    iteration: int = 0
-    thin: int = 1
-    traces: list[list[Trace]] = field(default_factory=list)  # by round, then by chain
-    kept: dict[int, Array] = field(default_factory=dict)  # (chains, fields, n) by draw
+    iteration: int
+    thin: int
+    trace: Trace | None  # each leaf of shape (chains, iterations, ...)
+    kept: tuple[Array, ...]  # (chains, fields, n) at draws 0, thin, 2 * thin and so on
 
-    @classmethod
-    def start(
-        cls,
-        target: Target,
-        starts: list[tuple[Position, tuple[Proposal, ...]]],
-        warmup: int,
-        seed: int,
-    ) -> "Run":
-        totals = init_totals(len(target.fields), len(target.neighbors), len(target.response))
-        seeds = np.random.SeedSequence(seed).spawn(len(starts))
-        chains = [
-            Chain(seed.generate_state(2), *start, None if target.columns is None else totals)
-            for seed, start in zip(seeds, starts, strict=True)
-        ]
-        return cls(chains, warmup)
+    @property
+    def draws(self) -> int:
+        return max(0, self.iteration - self.warmup)
 
-    def trace(self, start: int) -> Trace:
-        """The record from iteration `start` on, each leaf of shape (chains, iterations, ...)."""
-        by_chain = [join_traces(list(parts)) for parts in zip(*self.traces, strict=True)]
-        return jax.tree.map(lambda *leaves: np.stack(leaves)[:, start:], *by_chain)
+    def between(self, start: int, stop: int | None = None) -> Trace:
+        return jax.tree.map(lambda leaf: leaf[:, start:stop], self.trace)
 
-    def advance_to(
-        self,
-        stop: int,
-        programs: Programs,
-        target: Target,
-        parallel: Parallel,
-        on_round: Callable[[int], object],
-    ) -> None:
-        """Run up to iteration `stop`, telling `on_round` how many iterations each round added."""
-        self._bound_kept(stop - self.warmup, len(target.neighbors) * len(target.fields))
-        length = int(np.clip(_ROUND_SECONDS / rough_seconds(target), 25, 1000))
-        while self.iteration < stop:
-            start, end = self.iteration, min(stop, (self.iteration // length + 1) * length)
-            stretches = parallel(
-                delayed(advance)(
-                    programs, jax.tree.leaves(target), chain, start, end, self.warmup, self.thin
-                )
-                for chain in self.chains
-            )
-            self.chains = [stretch.chain for stretch in stretches]
-            self.traces.append([stretch.trace for stretch in stretches])
-            for draw in stretches[0].kept:
-                self.kept[draw] = np.stack([stretch.kept[draw] for stretch in stretches])
-            self.iteration = end
-            on_round(end - start)
 
-    def _bound_kept(self, draws: int, n_values: int) -> None:
-        """Thinning is by powers of two, so that a longer run only has to drop draws."""
-        per_chain = max(1, kept_draws_limit(n_values) // len(self.chains))
-        while draws > per_chain * self.thin:
-            self.thin *= 2
-        self.kept = {draw: w for draw, w in self.kept.items() if draw % self.thin == 0}
+def start_run(
+    target: Target, starts: list[tuple[Position, tuple[Proposal, ...]]], warmup: int, seed: int
+) -> Run:
+    totals = init_totals(len(target.fields), len(target.neighbors), len(target.response))
+    seeds = np.random.SeedSequence(seed).spawn(len(starts))
+    chains = tuple(
+        Chain(seed.generate_state(2), *start, None if target.columns is None else totals)
+        for seed, start in zip(seeds, starts, strict=True)
+    )
+    return Run(chains, warmup, 0, 1, None, ())
+
+
+def rounds(
+    run: Run, stop: int, target: Target, programs: Programs | None, workers: Workers
+) -> Iterator[Run]:
+    """The run after each round up to iteration `stop`.
+
+    Rounds end where a chain refreshes its state anyway, so no draw depends on their length.
+    """
+    run = _thinned(run, stop - run.warmup, len(target.neighbors) * len(target.fields))
+    length = _SHORTEST_ROUND / rough_seconds(target)
+    while (start := run.iteration) < stop:
+        end = start + max(REFRESH, int(length))
+        end = stop if end >= stop else end - (end - run.warmup) % REFRESH
+        task, began = partial(advance, programs, target), time.perf_counter()
+        tasks = (partial(task, chain, start, end, run.warmup, run.thin) for chain in run.chains)
+        stretches = list(workers.run(tasks))
+        seconds, busy = time.perf_counter() - began, max(part.seconds for part in stretches)
+        # Sending the target to a cluster can take longer than a short round.
+        wanted = _SHORTEST_ROUND if workers.local else 10 * (seconds - busy)
+        length = (end - start) * np.clip(wanted, _SHORTEST_ROUND, _LONGEST_ROUND) / busy
+        yield (run := _joined(run, end, stretches))
+
+
+def _joined(run: Run, end: int, stretches: list[Stretch]) -> Run:
+    trace, kept = jax.tree.map(
+        lambda *leaves: np.stack(leaves), *((part.trace, part.kept) for part in stretches)
+    )
+    if run.trace is not None:
+        trace = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), run.trace, trace)
+    chains = tuple(part.chain for part in stretches)
+    return run._replace(chains=chains, iteration=end, trace=trace, kept=(*run.kept, *kept))
+
+
+def _thinned(run: Run, draws: int, n_values: int) -> Run:
+    """Thinning is by powers of two, so that a longer run only has to drop draws."""
+    per_chain = max(1, kept_draws_limit(n_values) // len(run.chains))
+    while draws > per_chain * run.thin:
+        run = run._replace(thin=2 * run.thin, kept=run.kept[::2])
+    return run

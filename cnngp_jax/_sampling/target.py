@@ -70,6 +70,7 @@ class Target(NamedTuple):
     design: Array  # (p, rows)
     slot: Array | None  # (rows,); None where row i is alone in slot i
     neighbors: Array
+    sequence: Array
     columns: Any  # `Columns`; None where w is integrated out
     fields: tuple[Field, ...]
     likelihood: Any  # Gaussian, Binomial or NegativeBinomial
@@ -80,6 +81,13 @@ class Target(NamedTuple):
 
     def with_field(self, k: int, **changes: Any) -> "Target":
         return self._replace(fields=replaced(self.fields, k, self.fields[k]._replace(**changes)))
+
+    def with_room(self) -> "Target":
+        """See `Sharing.with_room`. Only the Gibbs sampler can skip the padding."""
+        if self.columns is None:
+            return self
+        fields = (field._replace(sharing=field.sharing.with_room()) for field in self.fields)
+        return self._replace(fields=tuple(fields))
 
     def to_rows(self, by_site: Array) -> Array:
         return by_site if self.slot is None else take(by_site, self.slot)

@@ -1,0 +1,101 @@
+"""Independent tasks on whatever joblib is set to use: local processes, or a Dask cluster."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from itertools import islice
+from numbers import Integral
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import BACKENDS, get_active_backend
+from threadpoolctl import threadpool_limits
+
+Result = TypeVar("Result")
+
+# Starting a worker process takes about this long.
+_START_SECONDS = 8.0
+_LOCAL_BACKENDS = ("loky", "multiprocessing", "threading", "sequential")
+
+
+def on_this_machine() -> bool:
+    local = tuple(BACKENDS[name] for name in _LOCAL_BACKENDS if name in BACKENDS)
+    return isinstance(get_active_backend()[0], local)
+
+
+def require_jobs(n_jobs: object) -> int:
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be a number of processes, or -1 for all, not {n_jobs!r}.")
+    return int(n_jobs)
+
+
+def count_workers(n_jobs: int, n_tasks: int, task_seconds: float = float("inf")) -> int:
+    """With `n_jobs` at -1, local processes are started only where that saves time."""
+    if n_jobs == 1 or n_tasks < 2:
+        return 1
+    if n_jobs == -1 and on_this_machine() and task_seconds * (n_tasks - 1) < _START_SECONDS:
+        return 1
+    return min(n_tasks, effective_n_jobs(n_jobs))
+
+
+class Workers:
+    """Made by `workers`."""
+
+    def __init__(self, parallel: Parallel | None, count: int) -> None:
+        self._parallel, self._count = parallel, count
+        self.local = parallel is None or on_this_machine()
+
+    def during_start(self, work: Callable[[], Result], module: str) -> Result:
+        """Do `work` here while the processes import what the tasks will need."""
+        if self._parallel is None or not self.local:
+            return work()
+        imports = self._parallel(delayed(_import)(module) for _ in range(self._count))
+        result = work()
+        list(imports)
+        return result
+
+    def run(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+        """The results in order, each as soon as it is ready."""
+        if self._parallel is None:
+            return (task() for task in tasks)
+        return self._parallel(delayed(_single_threaded)(_Sealed(task)) for task in tasks)
+
+    def run_in_waves(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+        """The same, with no more tasks or results in memory than there are workers."""
+        remaining = iter(tasks)
+        while wave := list(islice(remaining, self._count)):
+            yield from list(self.run(wave))
+
+
+@contextmanager
+def workers(count: int) -> Iterator[Workers]:
+    if count == 1:
+        yield Workers(None, 1)
+        return
+    with warnings.catch_warnings(), Parallel(count, return_as="generator", batch_size=1) as pool:
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield Workers(pool, count)
+
+
+def one_blas_thread() -> Any:
+    """A context. More threads gain nothing here, and change how sums round."""
+    return threadpool_limits(1, user_api="blas")
+
+
+class _Sealed:
+    """joblib scatters what it can weakly refer to, and Dask loses that with a killed worker."""
+
+    __slots__ = ("task",)
+
+    def __init__(self, task: Callable[[], Any]) -> None:
+        self.task = task
+
+
+def _single_threaded(sealed: _Sealed) -> Any:
+    with one_blas_thread():
+        return sealed.task()
+
+
+def _import(module: str) -> None:
+    import_module(module)
