@@ -1,7 +1,7 @@
 import os
+import tempfile
 from pathlib import Path
 
-import jax
 import pandas as pd
 import pytest
 from hypothesis import settings
@@ -14,8 +14,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("PJRT_NPROC", "1")
 
 
+def pytest_configure(config):
+    """All processes of one run, and no later run, share what they compile."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+
+
 @pytest.fixture
 def x64():
+    import jax  # Late, because it reads the settings above on import.
+
     with jax.enable_x64(True):
         yield
 

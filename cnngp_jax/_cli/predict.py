@@ -73,17 +73,8 @@ def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
     require_format(out, fit._observations.space.read(table, strict=False)[0])
     regions = _regions(table, options) if regions_out else None
     raw = numbers(table, options["observed"], strict=True) if options["observed"] else None
-    names = (
-        "target",
-        "response",
-        "back_transform",
-        "joint",
-        "neighbors",
-        "draws",
-        "seed",
-        "n_jobs",
-        "progress",
-    )
+    names = ["target", "response", "back_transform", "joint", "neighbors", "draws", "seed"]
+    names += ["n_jobs", "progress"]
     prediction = fit.predict(table, **{name: options[name] for name in names})
     prediction.save(out, quantiles=options["quantile"], above=options["above"])
     click.echo(f"Saved {out}")

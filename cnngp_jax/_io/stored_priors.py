@@ -23,7 +23,7 @@ def describe_prior(prior: dist.Distribution) -> dict[str, Any]:
         arguments = {name: _describe_argument(getattr(prior, name)) for name in names}
         description = {"prior": kind.__name__, "arguments": arguments}
         rebuilt = restore_prior(description)
-        if type(rebuilt) is kind and np.array_equal(_numbers(rebuilt), _numbers(prior)):
+        if type(rebuilt) is kind and np.allclose(_numbers(rebuilt), _numbers(prior), atol=0):
             return description
     except (AttributeError, TypeError, ValueError):
         pass

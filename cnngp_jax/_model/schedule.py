@@ -20,6 +20,7 @@ from cnngp_jax._model.starts import approximate, dispersed_start
 from cnngp_jax._sampling.anchoring import Range, reanchored
 from cnngp_jax._sampling.assembly import Basis
 from cnngp_jax._sampling.chain import REFRESH, compile_programs
+from cnngp_jax._sampling.program import can_send_programs
 from cnngp_jax._sampling.reference import learn_reference
 from cnngp_jax._sampling.runner import Run, rough_seconds, rounds, start_run
 from cnngp_jax._sampling.target import Target
@@ -142,6 +143,7 @@ def _advanced(
             programs = pool.during_start(
                 partial(compile_programs, target, job.run.chains[0]), compile_programs.__module__
             )
+        programs = programs if can_send_programs() else None
     phase = "warmup" if stop <= job.run.warmup else "sampling"
     bar.set_description(phase)
     began = time.perf_counter()

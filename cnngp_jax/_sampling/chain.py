@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -54,12 +54,18 @@ class Programs(NamedTuple):
 
 
 def compile_programs(target: Target, chain: Chain) -> Programs:
-    """JAX remembers the result, so only the first call for a shape takes long."""
+    """Only the first call for a shape takes long."""
     with jax.enable_x64(True):
         leaves, structure = flatten(target)
-        init = Program(_init_state, structure, leaves, chain.position)
-        carry = (init.results, chain.proposals, chain.totals)
-        return Programs(init, Program(_iterate, structure, leaves, chain.seed, carry, 0, 0, 0))
+        shapes = jax.tree.map(jax.typeof, (tuple(leaves), chain))
+        return _compile(structure, *shapes)
+
+
+@lru_cache(maxsize=8)
+def _compile(structure: Any, leaves: tuple[Any, ...], chain: Chain) -> Programs:
+    init = Program(_init_state, structure, list(leaves), chain.position)
+    carry = (init.results, chain.proposals, chain.totals)
+    return Programs(init, Program(_iterate, structure, list(leaves), chain.seed, carry, 0, 0, 0))
 
 
 def advance(
@@ -73,7 +79,7 @@ def advance(
 ) -> Stretch:
     """Run iterations `start` to `stop`, keeping w at every `thin`-th draw after warm-up.
 
-    A worker on another machine gets no `programs`, and compiles its own.
+    Without `programs`, it compiles its own or finds them in a cache.
     """
     programs, began = programs or compile_programs(target, chain), time.perf_counter()
     traces, kept, state = [], [], None

@@ -31,6 +31,12 @@ class Program:
         return _load, (self._payload,)
 
 
+def can_send_programs() -> bool:
+    """What JAX has read from its cache on disk cannot be pickled. Workers read it there too."""
+    config: Any = jax.config
+    return not (config.jax_enable_compilation_cache and config.jax_compilation_cache_dir)
+
+
 @lru_cache(maxsize=4)
 def _load(payload: bytes) -> Callable[..., Any]:
     # jaxlib binds LAPACK when it first lowers a call to it, which loading alone does not do.

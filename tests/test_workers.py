@@ -1,0 +1,123 @@
+"""The same seed gives the same result in one process, in several, and on a Dask cluster."""
+
+import os
+import signal
+from functools import partial
+
+import dense
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from distributed import Client, LocalCluster
+from joblib import parallel_config
+
+import cnngp_jax as cn
+from cnngp_jax._cli.main import main
+from cnngp_jax._model import result, schedule
+from cnngp_jax._prediction.stream import Settings
+from cnngp_jax._sampling import runner
+
+pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
+
+TABLE = dense.simulate(200).round(6)
+DATA, NEW = TABLE[:60], TABLE[60:]
+OPTIONS = {"neighbors": 5, "clustering": cn.Anchored(n_clusters=8), "chains": 2, "warmup": 120}
+OPTIONS |= {"draws": 200, "progress": False}
+assert_equal = partial(pd.testing.assert_frame_equal, check_exact=True)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return cn.fit("z ~ u", DATA, n_jobs=1, **OPTIONS)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(result, "Settings", partial(Settings, block_size=32))
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_chains_in_processes(fit, capsys):
+    other = cn.fit("z ~ u", DATA, n_jobs=2, **OPTIONS | {"progress": True})
+    assert_equal(other.summary(), fit.summary())
+    assert "320/320" in capsys.readouterr().err
+
+
+def test_workers_load_the_machine_code_where_there_is_no_cache_on_disk(monkeypatch):
+    monkeypatch.setattr(schedule, "can_send_programs", lambda: True)
+    # No other test has this shape, and it is large enough for threads to split a sum.
+    table = pd.DataFrame(np.random.default_rng(0).random((40_001, 3)), columns=["x", "y", "z"])
+    options = {"neighbors": 2, "clustering": "exact", "chains": 2, "warmup": 0, "draws": 10}
+    assert_equal(*(cn.fit("z ~ x", table, n_jobs=n, **options).summary() for n in (2, 1)))
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_prediction_blocks_in_processes(fit):
+    here, there = (fit.predict(TABLE, n_jobs=n_jobs, draws=50) for n_jobs in (1, 2))
+    assert_equal(here.to_frame(), there.to_frame())
+    np.testing.assert_array_equal(here.draws(), there.draws())
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_a_kernel_defined_on_the_spot_reaches_the_workers():
+    class Powered(cn.kernels.Kernel):
+        power: float = 1.0
+
+        def profile(self, distance):
+            return jnp.exp(-(distance**self.power))
+
+    fit = cn.fit("z ~ u", DATA, kernel=Powered(power=1.3), method="conjugate")
+    assert_equal(*(fit.predict(NEW, n_jobs=n_jobs).to_frame() for n_jobs in (1, 2)))
+
+
+def test_folds_in_processes_pass_their_warnings_on():
+    options = {"method": "conjugate", "clustering": cn.Leader(9.0), "folds": 2, "progress": False}
+    with pytest.warns(cn.ReliabilityWarning, match="Fold 2: Clustering moved"):
+        here, there = (cn.cross_validate("z ~ u", TABLE, n_jobs=n, **options) for n in (1, 2))
+    assert_equal(here.predictions, there.predictions)
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_a_cluster_runs_the_commands(fit, client, tmp_path):
+    def run(*arguments):
+        before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+        outcome = CliRunner().invoke(main, [*arguments, "--scheduler", client.scheduler.address])
+        assert outcome.exit_code == 0, outcome.output
+        assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
+
+    data, new, saved, out = (str(tmp_path / name) for name in ("a.csv", "b.csv", "c.nc", "d.csv"))
+    DATA.to_csv(data, index=False)
+    NEW.to_csv(new, index=False)
+    model = "--formula z~u --neighbors 5 --clusters 8 --chains 2 --warmup 120 --draws 200"
+    run("fit", data, *model.split(), "--out", saved)
+    assert_equal(cn.load(saved).summary(), fit.summary())
+    run("predict", saved, new, "--out", out)
+    np.testing.assert_allclose(pd.read_csv(out)["sd"], fit.predict(NEW).to_frame()["sd"])
+    run("cv", data, "--formula", "z~u", "--method", "conjugate", "--folds", "2")
+
+
+def test_a_worker_killed_in_the_middle_of_a_round_changes_nothing(
+    fit, client, tmp_path, monkeypatch
+):
+    original, marker = runner.advance, tmp_path / "killed"
+
+    def advance(programs, target, chain, start, *rest):
+        if start >= 120 and not marker.exists():
+            marker.write_text(str(os.getpid()))
+            os.kill(os.getpid(), signal.SIGKILL)
+        return original(programs, target, chain, start, *rest)
+
+    monkeypatch.setattr(runner, "advance", advance)
+    workers = client.run(os.getpid).values()
+    with parallel_config(backend="dask", client=client):
+        other = cn.fit("z ~ u", DATA, **OPTIONS)
+    assert int(marker.read_text()) in workers
+    assert_equal(other.summary(), fit.summary())
