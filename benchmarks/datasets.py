@@ -4,15 +4,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
+from scipy import fft
 from scipy.spatial.distance import cdist
 
 import cnngp_jax as cn
 
-PAPER_PRIORS = cn.Priors(
-    phi=dist.Uniform(1, 30), sigma_sq=dist.InverseGamma(2, 1), tau_sq=dist.InverseGamma(2, 0.1)
-)
+
+def paper_priors() -> "cn.Priors":
+    import numpyro.distributions as dist  # Late, so that a peer's run does not pay for it.
+
+    return cn.Priors(
+        phi=dist.Uniform(1, 30), sigma_sq=dist.InverseGamma(2, 1), tau_sq=dist.InverseGamma(2, 0.1)
+    )
 
 
 class Dataset(NamedTuple):
@@ -22,7 +26,7 @@ class Dataset(NamedTuple):
     test: pd.DataFrame
     truth: str
 
-    def fit(self, **options: Any) -> cn.Fit:
+    def fit(self, **options: Any) -> "cn.Fit":
         return cn.fit(self.formula, self.train, self.coords, progress=False, **options)
 
 
@@ -35,6 +39,25 @@ def simulate(
     x1, noise = rng.standard_normal((2, len(points)))
     y = 1 + 5 * x1 + w + np.sqrt(tau_sq) * noise
     return pd.DataFrame({"sx": points[:, 0], "sy": points[:, 1], "x1": x1, "y": y, "holdout": 0})
+
+
+def grid_field(shape: tuple[int, int], phi: float, rng: np.random.Generator) -> np.ndarray:
+    """An exponential field of variance one on cells of size one, by circulant embedding."""
+    torus = [2 * size for size in shape]
+    rows, columns = (np.minimum(np.arange(size), size - np.arange(size)) for size in torus)
+    spectrum = fft.rfft2(np.exp(-phi * np.hypot(rows[:, None], columns))).real
+    field = fft.irfft2(np.sqrt(spectrum.clip(0)) * fft.rfft2(rng.standard_normal(torus)), torus)
+    return field[: shape[0], : shape[1]].copy()
+
+
+def random_field(n: int, part: int) -> pd.DataFrame:
+    """The paper's short-range model at n scattered sites. Parts 0 and 1 share the field only."""
+    rng, side = np.random.default_rng(0), 1600
+    w = grid_field((side, side), 11.51 / side, rng).ravel()
+    cells = rng.permutation(side**2)[part::2][:n]
+    (u, noise), (x, y) = np.random.default_rng(part + 1).normal(size=(2, n)), divmod(cells, side)
+    z = 1 + 5 * u + w[cells] + np.sqrt(0.1) * noise
+    return pd.DataFrame({"x": x / side, "y": y / side, "u": u, "z": z})
 
 
 def load(name: str, folder: Path) -> Dataset:

@@ -14,6 +14,13 @@ def whiten(neighbors: Array, factors: Factors, w: Array) -> Array:
     return stored((w - _neighbor_sum(neighbors, factors.weights, w)) * factors.inverse_sd)
 
 
+def whiten_each(neighbors: Array, factors: Factors, vectors: Array) -> Array:
+    """A times each row. Side by side in memory, they share one pass over the weights."""
+    by_site = stored(jnp.asarray(vectors).T.ravel()).reshape(vectors.shape[::-1])
+    residuals = by_site - _neighbor_sum(neighbors, factors.weights[..., None], by_site)
+    return stored(stored(residuals * factors.inverse_sd[:, None]).ravel()).reshape(by_site.shape).T
+
+
 def color(by_site: Array, order: Array, factors: Factors, noise: Array) -> Array:
     """The w with A w = noise, given a graph's neighbours and its sequence. Differentiable."""
     n, m = by_site.shape

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -109,10 +110,12 @@ def variance_defaults(variance: float) -> dict[str, tuple[Any, float]]:
 def kernel_defaults(kernel: Kernel, sites: Array, sample_nu: bool) -> dict[str, tuple[Any, float]]:
     extent = np.ptp(sites, axis=0)
     extent = np.where(extent > 0, extent, extent.max())
-    decays = {
-        per_axis: (0.3 / diameter(scaled), 3 / close_spacing(scaled))
-        for per_axis, scaled in ((False, sites), (True, sites / extent))
-    }
+
+    @cache
+    def decays(per_axis: bool) -> tuple[float, float]:
+        scaled = sites / extent if per_axis else sites
+        return 0.3 / diameter(scaled), 3 / close_spacing(scaled)
+
     parameters = kernel._parameters()
     defaults, n_parts = {}, len(kernel._terms())
     with jax.enable_x64(True):
@@ -121,7 +124,7 @@ def kernel_defaults(kernel: Kernel, sites: Array, sample_nu: bool) -> dict[str, 
                 axis, part = re.search(r"phi_(\d+)$", name), re.match(r"part(\d+)", name)
                 # Axes may be in units of their own, as space and time are, unless they can turn.
                 per_axis = bool(axis) and re.sub(r"phi_\d+$", "angle", name) not in parameters
-                slowest, fastest = decays[per_axis]
+                slowest, fastest = decays(per_axis)
                 unit = extent[int(axis[1]) - 1] if per_axis and axis else 1.0
                 # The parts of a sum start apart, the longest range first.
                 place = (int(part[1]) if part else 1) / (n_parts + 1)

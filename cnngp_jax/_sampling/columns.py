@@ -9,7 +9,7 @@ from jax import lax
 
 from cnngp_jax._approximation.sharing import Factors
 from cnngp_jax._types import Array
-from cnngp_jax._xla import entry, stored, take, with_entry
+from cnngp_jax._xla import entry, take, with_entry
 
 # Entries per pass of the sweep's inner loops. Four halves its time against one. With many more,
 # XLA stops compiling the loops as one kernel, and the sweep is tens of times slower.
@@ -21,7 +21,7 @@ class Columns(NamedTuple):
 
     starts: Array  # (n + 1,) each column's first group
     rows: Array  # (entries,)
-    sources: Array  # (entries,) where each value stands in `row_values`
+    sources: Array  # (entries,) places in the flattened weights; past them, padding and diagonal
 
 
 def column_pattern(neighbors: Array) -> Columns:
@@ -37,15 +37,19 @@ def column_pattern(neighbors: Array) -> Columns:
     rows = np.repeat(np.arange(n, dtype=np.uint32), groups * GROUP)
     # A round length lets other sites of the same number use the same compiled program.
     rows = np.pad(rows, (0, -len(rows) % n))
-    sources = np.full(len(rows), n * (m + 1), dtype=np.uint32)
-    rows[places], sources[places] = entries // (m + 1), entries
+    sources, (owner, position) = np.full(len(rows), n * m, np.uint32), np.divmod(entries, m + 1)
+    rows[places], sources[places] = owner, np.where(position < m, entries - owner, n * m + 1)
     return Columns(starts.astype(np.uint32), rows, sources)
 
 
 def column_values(columns: Columns, factors: Factors) -> Array:
-    ones = jnp.ones((len(factors.weights), 1))
-    row_values = jnp.hstack([-factors.weights, ones]) * factors.inverse_sd[:, None]
-    return take(stored(jnp.append(stored(row_values), 0.0)), columns.sources)
+    weights, sources = factors.weights.ravel(), columns.sources
+    unscaled = jnp.where(
+        sources < weights.size,
+        -take(weights, jnp.minimum(sources, weights.size - 1)),
+        sources > weights.size,
+    )
+    return unscaled * take(factors.inverse_sd, columns.rows)
 
 
 def over_column(columns: Columns, site: Array, body: Callable[..., Array], start: Array) -> Array:

@@ -1,13 +1,11 @@
 """Where a chain stands, and what is kept so that no move has to factor again."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from cnngp_jax._approximation.sharing import Factors, factorize
-from cnngp_jax._approximation.whitening import whiten
+from cnngp_jax._approximation.whitening import whiten, whiten_each
 from cnngp_jax._sampling.columns import column_values, squared_norms
 from cnngp_jax._sampling.target import Field, Target, replaced
 from cnngp_jax._types import Array
@@ -66,7 +64,7 @@ def build_operator(target: Target, field: Field, factors: Factors) -> Operator:
     vectors, p = field.mimics, len(field.mimics)
     if target.reference is not None:
         vectors = jnp.vstack([vectors, target.reference.fields])
-    whitened = lax.map(partial(whiten, target.neighbors, factors), vectors)
+    whitened = whiten_each(target.neighbors, factors, vectors)
     values = column_values(target.columns, factors)
     mimics, norms = whitened[:p], squared_norms(target.columns, values)
     return Operator(factors, values, norms, mimics, mimics @ mimics.T, whitened[p:])

@@ -1,0 +1,260 @@
+"""Our speed beside the peers', as ratios from one run on the same, otherwise idle, cores.
+
+    python benchmarks/speed.py DATA_FOLDER [PART ...] [--repeats 3]
+
+Peers that are not installed are skipped, and named.
+"""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import peers
+import psutil
+from datasets import Dataset, load, paper_priors
+
+import cnngp_jax as cn
+from cnngp_jax._model.diagnostics import summarize
+from cnngp_jax._sampling.columns import GROUP, column_pattern
+from cnngp_jax._sampling.latent import sweep
+from cnngp_jax._xla import host_jit
+
+PEERS = ("CNNGP", "spNNGP", "gpboost", "numba")
+
+
+def show(label: str, values: object) -> None:
+    """The median, and the range where there are repeats."""
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    spread = f" ({low:.4g} to {high:.4g})" if np.size(values) > 1 else ""
+    print(f"  {label}: {middle:.4g}{spread}", flush=True)
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """For this process's threads and its children. Only Linux can."""
+
+    def pin(cores: set[int]) -> None:
+        for thread in psutil.Process().threads():
+            os.sched_setaffinity(thread.id, cores)
+
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    pin({min(cores)})
+    try:
+        yield
+    finally:
+        pin(cores)
+
+
+def more(fit: cn.Fit, iterations: int) -> tuple[float, np.ndarray]:
+    """The seconds of further iterations, and their draws of shape (iterations, parameters)."""
+    done = fit._posterior.beta.shape[1]
+    longer = fit.extend(done + iterations, n_jobs=1, progress=False)
+    return longer.timings["sampling"] - fit.timings["sampling"], longer._scalar_draws()[1][0, done:]
+
+
+def one_chain(data: Dataset, **options: object) -> cn.Fit:
+    priors = paper_priors() if data.truth == "y" else None
+    return data.fit(chains=1, draws=50, **{"priors": priors} | options)
+
+
+def our_iteration(fit: cn.Fit, iterations: int) -> float:
+    return more(fit, iterations)[0] / iterations
+
+
+def r_iteration(sampler: str, data: Dataset, m: int, radius: float, iterations: int) -> float:
+    """From the difference of two runs, so that its setting up is not counted."""
+    short, long = (peers.run_r(sampler, data, m, radius, 2 + n)[0] for n in (0, iterations))
+    return (long - short) / iterations
+
+
+@one_core()
+def iteration(folder: Path, repeats: int) -> None:
+    for name, m, radius, count in (
+        ("sim_short", 10, 2, 1000),
+        ("sim_short", 20, 4, 400),
+        ("bcef", 15, 0, 100),
+    ):
+        data, timers = load(name, folder), {}
+        clusterings = {
+            "leader": cn.Leader(radius or None),
+            "anchored": "anchored",
+            "exact": "exact",
+        }
+        for label in clusterings if radius else ["anchored"]:
+            fit = one_chain(data, neighbors=m, clustering=clusterings[label], warmup=200)
+            label += f", {fit.geometry.n_clusters} clusters"
+            timers[label] = partial(our_iteration, fit, count // (4 if "exact" in label else 1))
+        for sampler in peers.r_samplers(*([] if radius else ["spNNGP latent"])):
+            share = 2 if sampler == "authors" else 20
+            timers[sampler] = partial(r_iteration, sampler, data, m, radius, count // share)
+        # In turns, so that a slow minute of the machine's falls on all alike.
+        times = pd.DataFrame([{k: timer() for k, timer in timers.items()} for _ in range(repeats)])
+        print(f"{name}, m = {m}")
+        for label, seconds in times.items():
+            show(f"{label}, ms", 1000 * seconds)
+            if label != times.columns[0]:
+                show(f"  over {times.columns[0]}", seconds / times.iloc[:, 0])
+
+
+def show_mixing(label: str, seconds: float, draws: np.ndarray, dropped: int = 0) -> float:
+    """Returns the slowest parameter's bulk ESS per second of the iterations that are kept."""
+    kept = draws[dropped:]
+    ess = summarize(list(range(kept.shape[1])), kept[None])["ess_bulk"]
+    rate = ess.min() / (seconds * len(kept) / len(draws))
+    print(
+        f"  {label}: {1000 * seconds / len(draws):.3g} ms an iteration, slowest ESS "
+        f"{ess.min():.3g} in {len(kept)} (parameter {ess.idxmin()}), {rate:.3g} a second",
+        flush=True,
+    )
+    return rate
+
+
+@one_core()
+def efficiency(folder: Path, repeats: int) -> None:
+    data = load("sim_short", folder)
+    fit = one_chain(data, neighbors=10, priors=None)
+    ours, rates = show_mixing("defaults", *more(fit, 5000)), {}
+    exact = one_chain(data, neighbors=10, clustering="exact", warmup=200)
+    rates["exact"] = show_mixing("exact", *more(exact, 1500))
+    for sampler in peers.r_samplers():
+        count = {"authors": 10_000, "spNNGP latent": 1000, "spNNGP response": 2000}[sampler]
+        rates[sampler] = show_mixing(sampler, *peers.run_r(sampler, data, 10, 2, count), count // 5)
+    rates["NUTS"] = show_mixing("NUTS", *peers.run_nuts(data, fit, 50, 100))
+    for label, rate in rates.items():
+        show(f"defaults over {label}", ours / rate)
+
+
+@one_core()
+def mixing(folder: Path, repeats: int) -> None:
+    for name, count in (("noisy", 10_000), ("bcef", 1500)):
+        fit = one_chain(load(name, folder), priors=None)
+        plain = replace(fit, _continuation=fit._continuation._replace(reference=None))
+        ours = show_mixing(name, *more(fit, count))
+        show("over that", ours / show_mixing("with no transport or overshoot", *more(plain, count)))
+
+
+def whole_run(*arguments: object) -> dict[str, float]:
+    command = [sys.executable, "-W", "ignore", Path(__file__).with_name("whole_runs.py")]
+    cold, began = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}, time.perf_counter()
+    output = subprocess.check_output([*command, *map(str, arguments)], env=cold, text=True)
+    result = {"seconds": time.perf_counter() - began} | json.loads(output.splitlines()[-1])
+    figures = ", ".join(f"{name} {value:.4g}" for name, value in result.items())
+    print(f"  {arguments[0]} {arguments[1]}: {figures}", flush=True)
+    return result
+
+
+def maps(folder: Path, repeats: int) -> None:
+    for name in ("satellite", "bcef"):
+        programs = ["ours", "gpboost"] if peers.version("gpboost") else ["ours"]
+        times = np.array(
+            [
+                [whole_run(each, name, folder)["seconds"] for each in programs]
+                for _ in range(repeats)
+            ]
+        )
+        if len(programs) > 1:
+            show(f"{name}, ours over GPBoost", times[:, 0] / times[:, 1])
+
+
+def parallel(folder: Path, repeats: int) -> None:
+    serial, together = (
+        pd.DataFrame(runs)
+        for runs in zip(
+            *([whole_run("two_chains", n, folder) for n in (1, 2)] for _ in range(repeats)),
+            strict=True,
+        )
+    )
+    for phase in ("sampling", "seconds"):
+        show(f"speed-up, {phase}", serial[phase] / together[phase])
+    print("  the same draws:", serial["sum of draws"].equals(together["sum of draws"]))
+
+
+@one_core()
+def scaling(folder: Path, repeats: int) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        paths = {n: Path(scratch, f"{n}.nc") for n in (100_000, 1_000_000)}
+        small, large = (whole_run("one_chain", *pair) for pair in paths.items())
+        for phase in ("geometry", "iteration"):
+            show(f"growth of {phase}", large[phase] / small[phase])
+        whole_run("predict", 1_000_000, paths[1_000_000])
+
+
+@one_core()
+def native(folder: Path, repeats: int) -> None:
+    def seconds(function: Callable[[], object]) -> float:
+        return min(timeit.repeat(function, number=1, repeat=10))
+
+    for name, m in (("sim_short", 10), ("bcef", 15)) if peers.version("numba") else ():
+        data, loop, rng = load(name, folder), peers.native_sweep(), np.random.default_rng(0)
+        columns = column_pattern(
+            cn.build_geometry(data.train[list(data.coords)], m)._graph.neighbors
+        )
+        values, ones = rng.random(len(columns.rows)) / m, np.ones(len(columns.starts) - 1)
+        theirs = partial(loop, columns.starts * GROUP, columns.rows, values, ones / 2)
+        with jax.enable_x64(True):
+            arguments = jax.device_put((columns, values, ones, ones, 1.0, ones, ones, ones))
+            ours = partial(host_jit(sweep), *arguments)
+            timers = (
+                lambda f=ours: jax.block_until_ready(f()),
+                lambda f=theirs, o=ones: f(o.copy(), o.copy()),
+            )
+            times = np.array([[seconds(timer) for timer in timers] for _ in range(repeats)])
+        show(f"{name}, ms a sweep", 1000 * times[:, 0])
+        show("  over a native loop", times[:, 0] / times[:, 1])
+
+
+def describe_machine() -> None:
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    processor = names[0].partition(": ")[2] if names else platform.processor()
+    print(f"{processor}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 1e9:.0f} GB")
+    versions = {name: peers.version(name) for name in ("cnngp-jax", "jax", "numpyro", *PEERS)}
+    print(
+        f"Python {platform.python_version()}",
+        *(f"{k} {v}" for k, v in versions.items() if v),
+        sep=", ",
+    )
+    print("Skipped, not installed:", ", ".join(k for k, v in versions.items() if not v) or "none")
+
+
+def main() -> None:
+    every = (iteration, efficiency, mixing, maps, parallel, scaling, native)
+    parts = {part.__name__: part for part in every}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_intermixed_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {min(unknown)!r}")
+    warnings.simplefilter("ignore", UserWarning)
+    describe_machine()
+    for name in arguments.parts:
+        print(f"\n{name}", flush=True)
+        parts[name](arguments.data, arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()

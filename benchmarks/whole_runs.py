@@ -1,0 +1,69 @@
+"""One run from a cold start, for speed.py, which needs a process of its own to time and weigh.
+
+It prints one line of JSON. Imports are late, so that each program pays only for its own.
+"""
+
+import json
+import resource
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from datasets import load, random_field
+
+
+def ours(name: str, folder: str) -> dict[str, Any]:
+    data = load(name, Path(folder))
+    fit = data.fit(min_ess=400)
+    prediction = fit.predict(data.test, progress=False)
+    ess, iterations = fit.summary()[["ess_bulk", "ess_tail"]], fit._posterior.beta[..., 0].size
+    details = {"least ESS": ess.min().min(), "draws": iterations}
+    return details | fit.timings | prediction.score(data.test[data.truth]).to_dict()
+
+
+def gpboost(name: str, folder: str) -> dict[str, Any]:
+    import gpboost
+
+    data = load(name, Path(folder))
+    response, _, *covariates = data.formula.replace("+", "").split()
+
+    def arrays(rows: Any) -> tuple[np.ndarray, np.ndarray]:
+        return rows[list(data.coords)].to_numpy(), np.c_[np.ones(len(rows)), rows[covariates]]
+
+    (points, design), (new_points, new_design) = arrays(data.train), arrays(data.test)
+    model = gpboost.GPModel(
+        gp_coords=points, cov_function="exponential", gp_approx="vecchia", num_neighbors=15
+    )
+    model.fit(data.train[response].to_numpy(), design)
+    mean = model.predict(gp_coords_pred=new_points, X_pred=new_design, predict_var=True)["mu"]
+    return {"rmse": np.sqrt(np.mean((mean - data.test[data.truth]) ** 2))}
+
+
+def two_chains(n_jobs: str, folder: str) -> dict[str, Any]:
+    fit = load("bcef", Path(folder)).fit(chains=2, n_jobs=int(n_jobs))
+    return fit.timings | {"sum of draws": fit._posterior.beta.sum()}
+
+
+def one_chain(n: str, path: str) -> dict[str, Any]:
+    import cnngp_jax as cn
+
+    # Enough draws that the fit holds as many of w as it ever will at a million sites.
+    fit = cn.fit("z ~ u", random_field(int(n), 0), chains=1, warmup=100, draws=128, progress=False)
+    fit.save(path)
+    return fit.timings | {"iteration": fit.timings["sampling"] / 128}
+
+
+def predict(n: str, path: str) -> dict[str, Any]:
+    import cnngp_jax as cn
+
+    new = random_field(int(n), 1)
+    return cn.load(path).predict(new, n_jobs=1, progress=False).score(new["z"]).to_dict()
+
+
+if __name__ == "__main__":
+    runs = {run.__name__: run for run in (ours, gpboost, two_chains, one_chain, predict)}
+    result = runs[sys.argv[1]](*sys.argv[2:])
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    print(json.dumps(result | {"peak GB": peak}))
