@@ -73,7 +73,10 @@ def workers(count: int) -> Iterator[Workers]:
     if count == 1:
         yield Workers(None, 1)
         return
-    with warnings.catch_warnings(), Parallel(count, return_as="generator", batch_size=1) as pool:
+    # The multiprocessing backend forks, which JAX cannot survive.
+    backend = "loky" if isinstance(get_active_backend()[0], BACKENDS["multiprocessing"]) else None
+    pool = Parallel(count, backend, return_as="generator", batch_size=1)
+    with warnings.catch_warnings(), pool:
         warnings.filterwarnings("ignore", "Sending large graph")
         yield Workers(pool, count)
 

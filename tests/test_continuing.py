@@ -19,6 +19,7 @@ from click.testing import CliRunner
 import cnngp_jax as cn
 from cnngp_jax._cli.main import main
 from cnngp_jax._io import checkpoint as checkpoints
+from cnngp_jax._io.stored import describe, restore
 from cnngp_jax._io.stored_priors import describe_prior, restore_prior
 from cnngp_jax._model import schedule
 from cnngp_jax._sampling import runner
@@ -30,7 +31,7 @@ pytestmark = pytest.mark.filterwarnings(
 FIXTURES = Path(__file__).parent / "fixtures"
 DATA = dense.simulate(60).round(6)
 # The anchor is far off, so the warm-up has to move it.
-FAR_OFF = cn.Anchored(cn.kernels.Exponential(phi=60), n_clusters=8)
+FAR_OFF = cn.Anchored(cn.kernels.Exponential(phi=60), n_clusters=np.int64(8))
 
 
 def quick_fit(data=DATA, formula="z ~ u", **options):
@@ -121,7 +122,7 @@ def test_an_extended_fit_equals_a_longer_one_also_from_a_file(whole, tmp_path):
     short = quick_fit(draws=100)
     short.save(tmp_path / "short.nc")
     for fit in (short, cn.load(tmp_path / "short.nc")):
-        assert_same_draws(fit.extend(600, n_jobs=1, progress=False), whole)
+        assert_same_draws(fit.extend(np.int32(600), n_jobs=1, progress=False), whole)
     assert short._posterior.beta.shape[1] == 100
     with pytest.raises(ValueError, match="counts the 100 made so far"):
         short.extend(50)
@@ -150,6 +151,12 @@ def test_another_data_set_of_the_same_shape_is_not_compiled_for(whole, monkeypat
     quick_fit(draws=1)
     quick_fit(dense.simulate(60, seed=1), draws=1, clustering=cn.Anchored(n_clusters=11))
     assert len({id(executable) for executable in executables}) == 1
+
+
+def test_a_smoothness_held_by_name_keeps_its_form_in_a_file():
+    leaf = cn.kernels.Matern(nu=1.0)._with({"nu": 1.5})
+    for kernel in (leaf, cn.kernels.Matern(nu=1.5), leaf + cn.kernels.Exponential()):
+        assert restore(describe(kernel, None), {})._parameters() == kernel._parameters()
 
 
 class OwnPrior(dist.LogNormal):

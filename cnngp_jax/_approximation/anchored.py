@@ -58,7 +58,8 @@ class Anchored:
         if not (isinstance(self.spread, Real) and 1 < self.spread < np.inf):
             raise ValueError(f"spread must be a number above 1, not {self.spread!r}.")
         if self.n_clusters is not None:
-            require_count("n_clusters", self.n_clusters, 1, MAX_CLUSTERS)
+            vars(self)["n_clusters"] = require_count("n_clusters", self.n_clusters, 1, MAX_CLUSTERS)
+        vars(self).update(tolerance=float(self.tolerance), spread=float(self.spread))
 
     def _share(
         self, graph: Graph, axes: Array | None = None, budget: int | None = None

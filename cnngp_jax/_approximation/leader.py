@@ -40,6 +40,7 @@ class Leader:
     def __post_init__(self) -> None:
         if self.radius is not None and not (isinstance(self.radius, Real) and self.radius > 0):
             raise ValueError(f"radius must be a positive number, not {self.radius!r}.")
+        object.__setattr__(self, "radius", self.radius and float(self.radius))
 
     def _share(self, graph: Graph) -> tuple[Sharing, "Leader"]:
         slots = graph.sequence[graph.m :]

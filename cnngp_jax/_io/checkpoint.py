@@ -32,7 +32,7 @@ class Checkpoint:
     ) -> None:
         self._path, self._observations = require_writable(path), observations
         identity = {"data": _digest(observations)} | describe(settings, None)
-        self._identity = json.loads(json.dumps(identity))
+        self._identity = json.loads(json.dumps(identity, default=repr))
         self._found = self._read() if self._path.exists() else None
 
     @property

@@ -44,6 +44,8 @@ def describe(value: Any, arrays: Arrays | None) -> Any:
     if is_dataclass(value) or hasattr(value, "_fields"):
         names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
         parts = {name: describe(getattr(value, name), arrays) for name in names}
+        if isinstance(value, kernels.Matern):
+            parts["closed_form"] = bool(value._static())
         return {"kind": type(value).__name__} | parts
     if isinstance(value, Mapping):
         return {name: describe(item, arrays) for name, item in value.items()}
@@ -69,7 +71,8 @@ def restore(description: Any, arrays: Arrays) -> Any:
     if "dtype" in description:
         if "array" in description:
             return arrays[description["array"]].astype(description["dtype"], copy=False)
-        return np.array(description["values"], description["dtype"]).reshape(description["shape"])
+        values = np.array(description["values"], description["dtype"])
+        return values.reshape(description["shape"])[()]
     if "prior" in description:
         return restore_prior(description)
     parts = {name: restore(item, arrays) for name, item in description.items()}
@@ -80,7 +83,11 @@ def restore(description: Any, arrays: Arrays) -> Any:
         raise ValueError(
             f"The fit uses the kernel {name!r}. Define or import that class, then load it."
         )
-    return kinds[name](**parts)
+    closed_form = parts.pop("closed_form", True)
+    value = kinds[name](**parts)
+    if not closed_form:
+        vars(value)["_fixed"] = ()
+    return value
 
 
 def _descendants(kind: Any) -> Iterator[type]:

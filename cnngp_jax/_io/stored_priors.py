@@ -27,8 +27,10 @@ def describe_prior(prior: dist.Distribution) -> dict[str, Any]:
             return description
     except (AttributeError, TypeError, ValueError):
         pass
-    # The numbers still tell whether a checkpoint was made under this prior.
-    return {"prior": kind.__name__, "numbers": [repr(number) for number in _numbers(prior)]}
+    # These still tell whether a checkpoint was made under this prior.
+    inner = getattr(prior, "base_dist", None), *getattr(prior, "transforms", ())
+    marks = [*(type(part).__name__ for part in inner), *map(repr, _numbers(prior))]
+    return {"prior": kind.__name__, "marks": marks}
 
 
 def restore_prior(description: dict[str, Any]) -> dist.Distribution | UnsavedPrior:

@@ -1,6 +1,6 @@
 """The posterior of the linear predictor at new rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -61,7 +61,7 @@ class Predictor(NamedTuple):
             for term in self.terms
         ]
 
-        def tasks() -> Iterator[Callable[[], list[tuple[Array, Array]]]]:
+        def tasks() -> Iterator[Callable[[], Iterable[tuple[Array, Array]]]]:
             for blocks in zip(*streams, strict=True):
                 rows = np.flatnonzero(np.isin(site_index, blocks[0][0], kind="table"))
                 draw = [task for _, task in blocks]
@@ -69,12 +69,17 @@ class Predictor(NamedTuple):
 
         # A joint prediction's first block comes before all others, so it gains nothing.
         n_blocks = -(-len(sites) // self.settings.block_size) - self.settings.joint
+        # A worker returns all rows of a block at once, which repeats could make too many.
+        if digest is FieldDraws.draws and len(points) - len(sites) > self.settings.block_size:
+            n_blocks = 1
+        count = count_workers(self.n_jobs, n_blocks, _BLOCK_SECONDS)
         with (
             one_blas_thread(),
-            workers(count_workers(self.n_jobs, n_blocks, _BLOCK_SECONDS)) as pool,
+            workers(count) as pool,
             tqdm(total=len(points), desc="predicting", delay=3, disable=not self.progress) as bar,
         ):
-            for rows, values in chain.from_iterable(pool.run_in_waves(tasks())):
+            whole = tasks() if count == 1 else (partial(_listed, task) for task in tasks())
+            for rows, values in chain.from_iterable(pool.run_in_waves(whole)):
                 bar.update(len(rows))
                 yield rows, values
 
@@ -85,14 +90,13 @@ class Predictor(NamedTuple):
         site_index: Array,
         matrix: Array,
         digest: Callable[[FieldDraws], Array],
-    ) -> list[tuple[Array, Array]]:
+    ) -> Iterator[tuple[Array, Array]]:
         (sites, *_), fields = zip(*(task() for task in tasks), strict=True)
         order = np.argsort(sites)
         place = order[np.searchsorted(sites, site_index, sorter=order)]
-        parts = (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(rows), _ROWS_AT_ONCE))
-        return [
-            (rows[part], digest(self._combine(matrix[part], fields, place[part]))) for part in parts
-        ]
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            yield rows[part], digest(self._combine(matrix[part], fields, place[part]))
 
     def _combine(self, matrix: Array, fields: Sequence[FieldDraws], at: Array) -> FieldDraws:
         expected, deviation, variance = matrix @ self.beta.T, 0.0, 0.0
@@ -112,3 +116,7 @@ class Predictor(NamedTuple):
         return float(
             np.mean(np.max([host_correlation(kernel, lags) for kernel in kernels], axis=0) < 0.05)
         )
+
+
+def _listed(task: Callable[[], Iterable[Any]]) -> list[Any]:
+    return list(task())

@@ -122,7 +122,7 @@ class Fit:
         if draws is None and min_ess is None:
             raise ValueError("Say how far to extend the fit, by draws or min_ess.")
         done = self._continuation.run.draws
-        if draws is not None and require_count("draws", draws, 1) <= done:
+        if draws is not None and (draws := require_count("draws", draws, 1)) <= done:
             raise ValueError(f"draws counts the {done} made so far, so it must be more than that.")
         goal = set_goal(draws or done, min_ess, max_draws, n_jobs, progress)
         timings, observations = Timings(self.timings), self._observations

@@ -46,7 +46,7 @@ def set_goal(
     draws: int, min_ess: int | None, max_draws: int | None, n_jobs: int, progress: bool
 ) -> Goal:
     if min_ess is not None:
-        require_count("min_ess", min_ess, 1)
+        min_ess = require_count("min_ess", min_ess, 1)
     elif max_draws is not None:
         raise ValueError("max_draws is the cap for min_ess, so it needs min_ess.")
     most = max(draws, _USUAL_MAX_DRAWS) if max_draws is None else max_draws
