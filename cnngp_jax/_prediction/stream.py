@@ -14,6 +14,8 @@ from cnngp_jax._prediction.weights import find_skeleton
 from cnngp_jax._types import Array
 from cnngp_jax.kernels import Kernel
 
+_FEW_SITES, _DEEP_SHARE, _MOST_DEEP, _DEEP_NEIGHBORS = 4096, 32, 1024, 90
+
 
 class FieldPosterior(NamedTuple):
     w: Array  # (observed sites, K) float32
@@ -52,13 +54,14 @@ def stream_tasks(
     fresh = np.flatnonzero(distance > settings.same_site)
     if not fresh.size:
         return
-    m = min(settings.neighbors, len(observed) + (len(fresh) - 1) * settings.joint)
+    most = len(observed) + (len(fresh) - 1) * settings.joint
+    m = min(settings.neighbors, most)
     skeleton = find_skeleton(field.kernels, observed, m)
     origin, metric = observed[0], settings.metric
     if metric is not None:
         observed, new = (observed - origin) @ metric, (new - origin) @ metric
 
-    def task(number: int, known: Array, sites: Array, backbone: FieldDraws) -> Task:
+    def task(number: int, known: Array, sites: Array, backbone: FieldDraws, m: int) -> Task:
         used, neighbors = known_neighbors(known, new[sites], m)
         old, coarse = np.split(used, [np.searchsorted(used, len(observed))])
         coarse = coarse - len(observed)
@@ -78,12 +81,22 @@ def stream_tasks(
     coarsest, tiles = split_sites(observed, new[fresh], settings.joint, settings.block_size)
     no_deviation = np.zeros((0, settings.n_draws), np.float32)
     known, backbone = observed, FieldDraws(field.w[:0], no_deviation, np.zeros(0))
-    if coarsest.size:
-        sites, backbone = task(0, known, fresh[coarsest], backbone)()
-        yield sites, lambda: (sites, backbone)
-        known = np.concatenate([observed, new[sites]])
-    for number, tile in enumerate(tiles, start=1):
-        yield fresh[tile], task(number, known, fresh[tile], backbone)
+    # The first sites lie deep in gaps, where the nearest data are one patch that says little more
+    # than one site would. All later sites inherit their error, so they get more neighbours.
+    n_deep = min(len(fresh) // _DEEP_SHARE, _MOST_DEEP) * (len(fresh) >= _FEW_SITES)
+    stages = ((coarsest[:n_deep], min(max(m, _DEEP_NEIGHBORS), most)), (coarsest[n_deep:], m))
+    for number, (some, count) in enumerate(stages):
+        if some.size:
+            sites, draws = task(number, known, fresh[some], backbone, count)()
+            yield sites, partial(_given, sites, draws)
+            known = np.concatenate([known, new[sites]])
+            backbone = FieldDraws(*map(np.concatenate, zip(backbone, draws, strict=True)))
+    for number, tile in enumerate(tiles, start=len(stages)):
+        yield fresh[tile], task(number, known, fresh[tile], backbone, m)
+
+
+def _given(sites: Array, draws: FieldDraws) -> tuple[Array, FieldDraws]:
+    return sites, draws
 
 
 def _repeated(sites: Array, w: Array, n_draws: int) -> tuple[Array, FieldDraws]:
