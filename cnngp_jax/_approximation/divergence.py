@@ -6,6 +6,7 @@ import numpy as np
 
 from cnngp_jax._approximation.conditionals import Conditionals
 from cnngp_jax._approximation.host import host_conditionals, run_on_host
+from cnngp_jax._approximation.lanes import paired
 from cnngp_jax._approximation.sharing import Sharing, site_conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods, sample_sites
 from cnngp_jax._types import Array
@@ -52,6 +53,5 @@ def _combination_variance(kernel: Kernel, sites: tuple[Array, Array]) -> Array:
     offsets, weights = sites
     rows, columns = (pair.astype(np.uint32) for pair in np.tril_indices(weights.shape[1], -1))
     offsets, weights = stored((jnp.moveaxis(offsets, 0, -1), weights.T))
-    lags = stored([take(axis, rows) - take(axis, columns) for axis in offsets])
-    products = take(weights, rows) * take(weights, columns) * stored(kernel.correlation(lags))
+    products = take(weights, rows) * take(weights, columns) * paired(kernel, offsets, rows, columns)
     return (1 + kernel._nugget) * jnp.sum(weights**2, axis=0) + 2 * jnp.ones(len(rows)) @ products

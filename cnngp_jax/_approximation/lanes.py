@@ -36,9 +36,10 @@ def lane_conditionals(
         excess = diagonal_excess(kernel, some, share)
         batch = (some.offsets, some.present.astype(excess.dtype), excess)
         offsets, present, excess = stored([jnp.moveaxis(leaf, 0, -1) for leaf in batch])
-        lags = stored([take(axis, rows) - take(axis, columns) for axis in offsets])
         # A missing neighbour is made independent of the rest, so that its weight is zero.
-        packed = stored(kernel.correlation(lags)) * take(present, rows) * take(present, columns)
+        packed = (
+            paired(kernel, offsets, rows, columns) * take(present, rows) * take(present, columns)
+        )
         packed = jnp.where((rows == columns)[:, None], 1 + take(excess, rows), packed)
         last_row = as_one_kernel(partial(_condition_last, size), packed)[-size:]
         return jax.tree.map(
@@ -50,6 +51,16 @@ def lane_conditionals(
     n_batches = -(-jnp.sum(shapes.present[:, -1]) // lanes)
     empty = Conditionals(jnp.zeros((count, size - 1)), jnp.zeros(count))
     return lax.fori_loop(0, n_batches, condition, empty)
+
+
+def paired(kernel: Kernel, offsets: Array, rows: Array, columns: Array) -> Array:
+    """The correlation of those pairs of members, given offsets of shape (axes, members, lanes)."""
+    # The lags are one array so that the result cannot overwrite them: XLA may not vectorise a
+    # loop that works in place, and this one is then four times slower.
+    flat = offsets.reshape(-1, offsets.shape[-1])
+    starts = offsets.shape[1] * np.arange(len(offsets), dtype=np.uint32)[:, None]
+    lags = stored(take(flat, starts + rows) - take(flat, starts + columns))
+    return stored(kernel.correlation(list(lags)))
 
 
 def _condition_last(size: int, packed: Array) -> Array:

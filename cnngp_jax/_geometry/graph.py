@@ -9,6 +9,8 @@ from cnngp_jax._geometry.ordering import maximin_order
 from cnngp_jax._geometry.sites import spatial_order
 from cnngp_jax._types import Array
 
+_NEAR_SLOTS = 512
+
 
 class Graph(NamedTuple):
     """Sites are stored in *slots* that follow space, since that keeps neighbours in cache."""
@@ -43,6 +45,10 @@ def build_graph(sites: Array, m: int, maximin: bool = True, metric: Array = None
     earlier = nearest_earlier(ordered, max(1, min(m, n - 1)))
     earlier = np.where(earlier == ABSENT, np.arange(n, dtype=np.int32)[:, None], earlier)
     rank_of_slot = spatial_order(ordered)
+    # Among near sites, those with as many dependants stand together: loops over the dependants
+    # then have lengths that the processor can predict.
+    dependants = np.bincount(earlier.ravel(), minlength=n)[rank_of_slot]
+    rank_of_slot = rank_of_slot[np.lexsort((dependants, np.arange(n) // _NEAR_SLOTS))]
     sequence = np.argsort(rank_of_slot).astype(np.uint32)
     site_of_slot = order[rank_of_slot]
     return Graph(

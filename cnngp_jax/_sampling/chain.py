@@ -19,6 +19,7 @@ from cnngp_jax._sampling.program import Program, flatten, unflatten
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
+from cnngp_jax._xla import with_entry
 
 # At every such number of draws, what the state caches is computed afresh from the position.
 REFRESH = 50
@@ -65,7 +66,7 @@ def compile_programs(target: Target, chain: Chain) -> Programs:
 def _compile(structure: Any, leaves: tuple[Any, ...], chain: Chain) -> Programs:
     init = Program(_init_state, structure, list(leaves), chain.position)
     carry = (init.results, chain.proposals, chain.totals)
-    return Programs(init, Program(_iterate, structure, list(leaves), chain.seed, carry, 0, 0, 0))
+    return Programs(init, Program(_iterate, structure, list(leaves), chain.seed, carry, 0, 0, 0, 0))
 
 
 def advance(
@@ -82,7 +83,7 @@ def advance(
     Without `programs`, it compiles its own or finds them in a cache.
     """
     programs, began = programs or compile_programs(target, chain), time.perf_counter()
-    traces, kept, state = [], [], None
+    traces, kept, state, room = [], [], None, _room_for_w(target)
     with jax.enable_x64(True):
         leaves = jax.device_put(flatten(target)[0])
         position, *tallies = jax.tree.map(jnp.array, chain[1:])
@@ -90,16 +91,16 @@ def advance(
             if state is None or (start - warmup) % REFRESH == 0:
                 state = None  # frees the old one first
                 state = programs.init_state(leaves, position)
-            next_kept = warmup + max(0, -(-(start - warmup) // thin)) * thin
-            end = min(stop, start + REFRESH - (start - warmup) % REFRESH, next_kept + 1)
-            (state, *tallies), trace = programs.iterate(
-                leaves, chain.seed, (state, *tallies), start, end, warmup
+            end = min(stop, start + REFRESH - (start - warmup) % REFRESH)
+            due = [i for i in range(max(start, warmup), end) if (i - warmup) % thin == 0]
+            if len(due) >= room:
+                due, end = due[:room], due[room - 1] + 1
+            (state, *tallies), trace, w = programs.iterate(
+                leaves, chain.seed, (state, *tallies), start, end, warmup, thin
             )
-            position, count = state.position, end - start
+            position, count, start = state.position, end - start, end
             traces.append(jax.tree.map(lambda leaf, n=count: np.asarray(leaf)[:n].copy(), trace))
-            if end == next_kept + 1 and position.w:
-                kept.append(np.array(position.w, dtype=np.float32))
-            start = end
+            kept += [draw.copy() for draw in np.asarray(w)[: len(due)] if draw.size]
         chain = Chain(chain.seed, *jax.device_get((position, *tallies)))
     trace = jax.tree.map(lambda *parts: np.concatenate(parts), *traces)
     return Stretch(chain, trace, tuple(kept), time.perf_counter() - began)
@@ -123,6 +124,11 @@ def transition(
     return state, jax.tree.map(partial(jnp.where, iteration < warmup), adapted, proposals), outcomes
 
 
+def _room_for_w(target: Target) -> int:
+    """The draws of w that one call can hand back. Each call has a cost of its own."""
+    return int(np.clip(8_000_000 // (len(target.neighbors) * len(target.fields)), 4, REFRESH))
+
+
 def _sampler(target: Target) -> Any:
     return marginal if target.columns is None else gibbs
 
@@ -135,27 +141,38 @@ def _init_state(structure: Any, leaves: list[Array], position: Position) -> Any:
 
 @partial(jax.jit, static_argnums=0, donate_argnames="carry")
 def _iterate(
-    structure: Any, leaves: list[Array], seed: Array, carry: Any, start: int, stop: int, warmup: int
+    structure: Any,
+    leaves: list[Array],
+    seed: Array,
+    carry: Any,
+    start: int,
+    stop: int,
+    warmup: int,
+    thin: int,
 ) -> Any:
     target = unflatten(structure, leaves)
 
     def iterate(iteration: Array, loop: Any) -> Any:
-        (state, proposals, totals), trace = loop
+        (state, proposals, totals), trace, kept, n_kept = loop
         key = jax.random.fold_in(make_key(seed), iteration)
         state, proposals, outcomes = transition(key, target, state, proposals, iteration, warmup)
         if totals is not None:
             weight = jnp.where(iteration < warmup, 0.0, 1 / (iteration - warmup + 1))
             totals = add_draw(totals, weight, state.position.w, log_likelihood(target, state))
+            # A draw that is not kept is overwritten by the next.
+            kept = with_entry(kept, n_kept, jnp.stack(state.position.w).astype(kept.dtype))
+            n_kept += (iteration >= warmup) & ((iteration - warmup) % thin == 0)
         record = Trace(
             state.position._replace(w=()),
             sum(outcome.acceptance for outcome in outcomes) / len(outcomes),
             jnp.any(jnp.stack([outcome.failed for outcome in outcomes])),
         )
         trace = jax.tree.map(
-            lambda buffer, value: buffer.at[iteration - start].set(value), trace, record
+            lambda buffer, value: with_entry(buffer, iteration - start, value), trace, record
         )
-        return (state, proposals, totals), trace
+        return (state, proposals, totals), trace, kept, n_kept
 
     blank = Trace(carry[0].position._replace(w=()), jnp.zeros(()), jnp.array(False))
     empty = jax.tree.map(lambda value: jnp.zeros((REFRESH, *value.shape), value.dtype), blank)
-    return lax.fori_loop(start, stop, iterate, (carry, empty))
+    shape = (_room_for_w(target), len(carry[0].position.w), len(target.neighbors))
+    return lax.fori_loop(start, stop, iterate, (carry, empty, jnp.zeros(shape, jnp.float32), 0))[:3]

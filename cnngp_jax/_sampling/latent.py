@@ -28,7 +28,9 @@ def update_latent(key: Array, target: Target, state: State, k: int) -> State:
         pull=target.sum_by_site(weighted * residual(target, state)),
         # Single precision is ample for noise, and takes less than half the time.
         noise=stored(jax.random.normal(key, position.w[k].shape, jnp.float32)),
-        overshoot=0.0 if target.reference is None else _MOST_OVERSHOOT * target.reference.share**4,
+        overshoot=0.0
+        if target.reference is None
+        else stored(_MOST_OVERSHOOT * target.reference.share**4),
     )
     return state.with_field(k, w=position.w[k] + change, whitened=whitened)
 
@@ -51,7 +53,7 @@ def sweep(
     far on the other side of its mean (Adler 1981), which moves smooth patterns faster.
     """
     rows = columns.rows
-    variance = 1 / (precision + norms / sigma_sq)
+    variance = stored(1 / (precision + norms / sigma_sq))
     gain = (1 + overshoot) * variance / sigma_sq
 
     def visit(site: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -71,5 +73,7 @@ def sweep(
 
         return with_entry(change, site, step), over_column(columns, site, spread, whitened)
 
-    from_data = (1 + overshoot) * variance * pull + jnp.sqrt((1 - overshoot**2) * variance) * noise
+    from_data = (1 + overshoot) * variance * pull + stored(
+        jnp.sqrt((1 - overshoot**2) * variance)
+    ) * noise
     return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(noise)), visit, (from_data, whitened))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cnngp_jax._types import Array
+from cnngp_jax._xla import stored
 
 
 class Moments(NamedTuple):
@@ -36,7 +37,7 @@ def add_draw(totals: Totals, weight: Array, w: tuple[Array, ...], log_likelihood
         variance = (1 - weight) * (moments.variance + weight * deviation**2)
         return Moments(moments.mean + weight * deviation, variance)
 
-    likelihood = totals.likelihood + weight * (jnp.exp(log_likelihood) - totals.likelihood)
+    likelihood = totals.likelihood + weight * (stored(jnp.exp(log_likelihood)) - totals.likelihood)
     return Totals(
         tuple(map(add, totals.w, w)), add(totals.log_likelihood, log_likelihood), likelihood
     )
