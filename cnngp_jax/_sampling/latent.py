@@ -10,29 +10,37 @@ from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
 from cnngp_jax._xla import entry, stored, with_entry
 
-# Reached where the data say little about each site, and the sweep is a slow diffusion.
-_MOST_OVERSHOOT = 0.8
+# Where the data say little about each site, the sweep is a slow diffusion. So it overshoots more,
+# and past this share of the precision coming from the prior, it is made twice.
+_MOST_OVERSHOOT, _WEAK_DATA = 0.9, 0.7
 
 
 def update_latent(key: Array, target: Target, state: State, k: int) -> State:
-    position, operator = state.position, state.operators[k]
-    covariate = loading(target, position, k)
+    operator, share = state.operators[k], target.reference.share if target.reference else 0.0
+    covariate = loading(target, state.position, k)
     weighted = covariate * row_precision(target, state)
-    change, whitened = sweep(
-        target.columns,
-        operator.column_values,
-        operator.column_norms,
-        state.whitened[k],
-        position.sigma_sq[k],
-        precision=target.sum_by_site(weighted * covariate),
-        pull=target.sum_by_site(weighted * residual(target, state)),
+    precision = target.sum_by_site(weighted * covariate)
+
+    def once(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        w, whitened = carry
         # Single precision is ample for noise, and takes less than half the time.
-        noise=stored(jax.random.normal(key, position.w[k].shape, jnp.float32)),
-        overshoot=0.0
-        if target.reference is None
-        else stored(_MOST_OVERSHOOT * target.reference.share**4),
-    )
-    return state.with_field(k, w=position.w[k] + change, whitened=whitened)
+        noise = jax.random.normal(jax.random.fold_in(key, number), w.shape, jnp.float32)
+        change, whitened = sweep(
+            target.columns,
+            operator.column_values,
+            operator.column_norms,
+            whitened,
+            state.position.sigma_sq[k],
+            precision,
+            pull=target.sum_by_site(weighted * residual(target, state.with_field(k, w=w))),
+            noise=stored(noise),
+            overshoot=stored(_MOST_OVERSHOOT * share**3),
+        )
+        return w + change, whitened
+
+    start = (state.position.w[k], state.whitened[k])
+    w, whitened = lax.fori_loop(0, 1 + jnp.int32(share > _WEAK_DATA), once, start)
+    return state.with_field(k, w=w, whitened=whitened)
 
 
 def sweep(
