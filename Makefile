@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test examples lint
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -13,7 +13,10 @@ demo: $(VENV)/.installed
 	$(BIN)/cnngp demo
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile --durations 10
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile --durations 10 -m "not manual"
+
+examples: $(VENV)/.installed
+	$(BIN)/python -m pytest -q --numprocesses 2 --durations 10 -m manual
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

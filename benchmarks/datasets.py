@@ -1,5 +1,6 @@
 """The data that the benchmarks share: reference files from a folder, and simulated designs."""
 
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,12 +42,22 @@ def simulate(
     return pd.DataFrame({"sx": points[:, 0], "sy": points[:, 1], "x1": x1, "y": y, "holdout": 0})
 
 
-def grid_field(shape: tuple[int, int], phi: float, rng: np.random.Generator) -> np.ndarray:
-    """An exponential field of variance one on cells of size one, by circulant embedding."""
-    torus = [2 * size for size in shape]
-    rows, columns = (np.minimum(np.arange(size), size - np.arange(size)) for size in torus)
-    spectrum = fft.rfft2(np.exp(-phi * np.hypot(rows[:, None], columns))).real
-    field = fft.irfft2(np.sqrt(spectrum.clip(0)) * fft.rfft2(rng.standard_normal(torus)), torus)
+@lru_cache(maxsize=2)
+def amplitudes(sides: tuple[int, ...], phi: float) -> np.ndarray:
+    """The root of the exponential kernel's spectrum on a torus, less any negative part."""
+    rows, columns = (np.minimum(np.arange(side), side - np.arange(side)) for side in sides)
+    return np.sqrt(fft.rfft2(np.exp(-phi * np.hypot(rows[:, None], columns))).real.clip(0))
+
+
+def grid_field(
+    shape: tuple[int, int], phi: float, rng: np.random.Generator, torus: int = 2
+) -> np.ndarray:
+    """An exponential field of variance one on cells of size one, by circulant embedding.
+
+    The longer the range, the larger the `torus` must be, as a multiple of the grid.
+    """
+    sides = tuple(torus * size for size in shape)
+    field = fft.irfft2(amplitudes(sides, phi) * fft.rfft2(rng.standard_normal(sides)), sides)
     return field[: shape[0], : shape[1]].copy()
 
 

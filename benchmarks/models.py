@@ -1,6 +1,6 @@
 """The models beyond the plain one, on real data and against simulated truth.
 
-python benchmarks/models.py DATA_FOLDER [hemlock satellite meuse anisotropy calibration]
+python benchmarks/models.py DATA_FOLDER [hemlock satellite meuse anisotropy coverage]
 """
 
 import argparse
@@ -64,9 +64,11 @@ def anisotropy(folder: Path) -> None:
         print(fit, fit.timings, reweighted(fit), sep="\n", flush=True)
 
 
-def calibration(folder: Path, n: int = 120) -> None:
+def coverage(
+    folder: Path, responses: tuple[str, ...] = ("hits", "count", "sloped", "second")
+) -> None:
     """How often the 95% intervals of default-prior fits cover the truth and held-out values."""
-    field = {"sigma_sq": 1, "phi": 5}
+    n, field = 120, {"sigma_sq": 1, "phi": 5}
     models = {
         "hits": ("hits", {"family": "binomial", "trials": 4}, {"Intercept": 0.5, "u": 0.7} | field),
         "count": ("count", {"family": "negative_binomial"}, {"u": 0.7, "dispersion": 5} | field),
@@ -81,7 +83,8 @@ def calibration(folder: Path, n: int = 120) -> None:
             {"u[second]": 1, "loading[second, first]": 0.8, "tau_sq[second]": 0.2, "phi[first]": 5},
         ),
     }
-    for response, (left, options, truth) in models.items():
+    for response in responses:
+        left, options, truth = models[response]
         covered = []
         for seed in range(200 if response == "second" else 40):
             table = _replicate(n + 30, np.random.default_rng(seed))
@@ -99,7 +102,9 @@ def calibration(folder: Path, n: int = 120) -> None:
             inside = (rows["lower"] <= values) & (values <= rows["upper"])
             scores = fit.predict(table[n:], response=response).score(table[response][n:])
             covered.append(dict(inside) | {"held out": scores["coverage"]})
-        print(response, pd.DataFrame(covered).mean().round(3).to_dict(), flush=True)
+            if len(covered) % 40 == 0:
+                shares = pd.DataFrame(covered).mean().round(3).to_dict()
+                print(response, len(covered), shares, flush=True)
 
 
 def _replicate(n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -117,7 +122,7 @@ def _replicate(n: int, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (hemlock, satellite, meuse, anisotropy, calibration)}
+    cases = {case.__name__: case for case in (hemlock, satellite, meuse, anisotropy, coverage)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("cases", nargs="*", default=list(cases))

@@ -33,6 +33,19 @@ def test_maximin_after_placed_points_equals_brute_force(points, count):
     assert maximin_order(points, placed, count).tolist() == dense.maximin(points, placed)[:count]
 
 
+@pytest.mark.parametrize("lattice", [60, 10**9])
+def test_every_point_of_a_long_order_with_ties_and_repeats_is_the_farthest(lattice):
+    points = np.floor(np.random.default_rng(0).random((5000, 2)) * lattice)
+    points = points[np.lexsort(points.T[::-1])]
+    first, *rest = maximin_order(points)
+    gaps, previous = np.full(5000, np.inf), first
+    for chosen in rest:
+        gaps = np.minimum(gaps, np.sum((points - points[previous]) ** 2, axis=1))
+        gaps[previous], previous = -1, chosen
+        assert chosen == np.argmax(gaps)
+    assert len(rest) == 4999
+
+
 @given(point_sets(), st.integers(1, 12), st.booleans())
 def test_neighbors_equal_brute_force(points, m, sort):
     points = np.unique(points, axis=0) if sort else points

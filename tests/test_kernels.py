@@ -1,3 +1,4 @@
+import dense
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import cnngp_jax as cn
+from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax.kernels import Exponential, Kernel, Matern, Spherical, SquaredExponential
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -106,3 +108,19 @@ def test_mistakes_name_their_cause():
         Exponential(angle=1)
     with pytest.raises(ValueError, match="three dimensions"):
         cn.CNNGP(cn.build_geometry(np.eye(4)), Spherical())
+
+
+@pytest.mark.parametrize("count", [1, 64, 150])
+def test_lanes_equal_dense_algebra_and_skip_padding(count):
+    points = np.random.default_rng(0).random((count + 1, 2))
+    geometry = cn.build_geometry(points, 7)
+    graph, shapes = geometry._graph, geometry._sharing.shapes
+    padded = jax.tree.map(lambda leaf: np.concatenate([leaf, np.zeros_like(leaf[:1])]), shapes)
+    weights, log_sd = jax.jit(lane_conditionals)(cn.kernels.Exponential(phi=3.0), padded)
+    for slot, neighbors in enumerate(graph.neighbors):
+        present = neighbors != slot
+        expected, variance = dense.conditional(graph.points, slot, neighbors[present], 3)
+        np.testing.assert_allclose(weights[slot][present], expected, atol=1e-8)
+        assert not np.any(weights[slot][~present])
+        assert log_sd[slot] == pytest.approx(np.log(variance) / 2, abs=1e-8)
+    assert np.all(np.abs(log_sd[-1]) < 1e-9)

@@ -2,6 +2,7 @@ import dense
 import numpy as np
 import pytest
 
+from cnngp_jax._prediction import stream
 from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_tasks
 from cnngp_jax.kernels import Exponential
 
@@ -55,6 +56,15 @@ def test_many_tiles_keep_the_variance_of_a_regional_mean():
     deviation = gather(posterior([2.0]), new, Settings(30, True, count, 0, block_size=150))[1]
     ratio = deviation.mean(axis=0).var() / dense_kriging(new, 2.0)[1].mean()
     assert abs(ratio - 1) < 4 * np.sqrt(2 / count)
+
+
+def test_more_neighbors_for_the_first_sites_bring_a_gap_nearer_to_dense_kriging(monkeypatch):
+    new, field = np.random.default_rng(2).random((600, 2)) + 1, posterior([1.0])
+    exact, errors = dense_kriging(new, 1.0)[0] @ field.w, []
+    for few_sites in (601, 600):
+        monkeypatch.setattr(stream, "_FEW_SITES", few_sites)
+        errors.append(np.std(gather(field, new, Settings(5, True, 2, 0))[0] - exact))
+    assert errors[1] < errors[0] / 2
 
 
 def test_site_by_site_variances_are_exact():
