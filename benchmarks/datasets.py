@@ -1,6 +1,6 @@
 """The data that the benchmarks share: reference files from a folder, and simulated designs."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +10,20 @@ from scipy import fft
 from scipy.spatial.distance import cdist
 
 import cnngp_jax as cn
+
+TRUTH = {"Intercept": 1.0, "x1": 5.0, "sigma_sq": 1.0, "tau_sq": 0.1}
+
+
+def respond(x1: np.ndarray, w: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The paper's model, from standard normal noise and a field of variance one."""
+    return TRUTH["Intercept"] + TRUTH["x1"] * x1 + w + np.sqrt(TRUTH["tau_sq"]) * noise
+
+
+@cache
+def elbow_leader(n: int, m: int) -> "cn.Leader":
+    """As in the paper, the radius is chosen once for each size, on trial coordinates."""
+    trial = cn.build_geometry(np.random.default_rng(0).random((n, 2)), m)
+    return cn.Leader(trial.radius_curve().elbow)
 
 
 def paper_priors() -> "cn.Priors":
@@ -31,14 +45,12 @@ class Dataset(NamedTuple):
         return cn.fit(self.formula, self.train, self.coords, progress=False, **options)
 
 
-def simulate(
-    points: np.ndarray, phi: float, rng: np.random.Generator, tau_sq: float = 0.1
-) -> pd.DataFrame:
-    """The paper's model, y = 1 + 5 x1 + w + noise with sigma_sq = 1, from the dense GP."""
+def simulate(points: np.ndarray, phi: float, rng: np.random.Generator) -> pd.DataFrame:
+    """The paper's model, from the dense GP."""
     covariance = np.exp(-phi * cdist(points, points))
     w = np.linalg.cholesky(covariance) @ rng.standard_normal(len(points))
     x1, noise = rng.standard_normal((2, len(points)))
-    y = 1 + 5 * x1 + w + np.sqrt(tau_sq) * noise
+    y = respond(x1, w, noise)
     return pd.DataFrame({"sx": points[:, 0], "sy": points[:, 1], "x1": x1, "y": y, "holdout": 0})
 
 
@@ -67,7 +79,7 @@ def random_field(n: int, part: int) -> pd.DataFrame:
     w = grid_field((side, side), 11.51 / side, rng).ravel()
     cells = rng.permutation(side**2)[part::2][:n]
     (u, noise), (x, y) = np.random.default_rng(part + 1).normal(size=(2, n)), divmod(cells, side)
-    z = 1 + 5 * u + w[cells] + np.sqrt(0.1) * noise
+    z = respond(u, w[cells], noise)
     return pd.DataFrame({"x": x / side, "y": y / side, "u": u, "z": z})
 
 

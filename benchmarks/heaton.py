@@ -46,6 +46,8 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["defaults", "chosen"])
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_intermixed_args()
+    if set(arguments.parts) - {"defaults", "chosen"}:
+        parser.error("the parts are defaults and chosen")
     warnings.simplefilter("ignore", UserWarning)
     data = load("satellite", arguments.data)
     if "defaults" in arguments.parts:

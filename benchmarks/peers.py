@@ -59,13 +59,13 @@ def run_nuts(data: Dataset, fit: cn.Fit, warmup: int, draws: int) -> tuple[float
     """NumPyro's NUTS on the model and clusters of `fit`, started in its posterior."""
     covariate, response = data.train["x1"].to_numpy(), data.train["y"].to_numpy()
 
-    def model(geometry: cn.Geometry) -> None:
+    def model() -> None:
         sigma_sq, tau_sq, phi = (
             numpyro.sample(name, getattr(paper_priors(), name)) for name in names[1:]
         )
         beta = numpyro.sample("beta", dist.Normal(0, 1e3).expand([2]))
         kernel = cn.kernels.Exponential(sigma_sq=sigma_sq, phi=phi)
-        mean = beta[0] + beta[1] * covariate + numpyro.sample("w", cn.CNNGP(geometry, kernel))
+        mean = beta[0] + beta[1] * covariate + numpyro.sample("w", cn.CNNGP(fit.geometry, kernel))
         numpyro.sample("y", dist.Normal(mean, tau_sq**0.5), obs=response)
 
     names, posterior = ("beta", "sigma_sq", "tau_sq", "phi"), fit.to_arviz(log_likelihood=True)
@@ -73,13 +73,16 @@ def run_nuts(data: Dataset, fit: cn.Fit, warmup: int, draws: int) -> tuple[float
     with jax.enable_x64(True):
         strategy = numpyro.infer.init_to_value(values=start)
         nuts = numpyro.infer.NUTS(model, init_strategy=strategy, max_tree_depth=7)
-        mcmc = numpyro.infer.MCMC(nuts, num_warmup=warmup, num_samples=draws, progress_bar=False)
-        mcmc.warmup(jax.random.key(0), fit.geometry)
-        jax.block_until_ready(mcmc.post_warmup_state)
+        state = nuts.init(jax.random.key(0), warmup, model_args=(), model_kwargs={})
+        step, samples = jax.jit(lambda state: nuts.sample(state, (), {})), []
+        for _ in range(warmup):
+            state = jax.block_until_ready(step(state))
         began = time.perf_counter()
-        mcmc.run(jax.random.key(1), fit.geometry)
-        samples = np.column_stack([mcmc.get_samples()[name] for name in names])
-    return time.perf_counter() - began, samples
+        for _ in range(draws):
+            # ESS goes by ranks, so it is the same on the unconstrained scale.
+            state = step(state)
+            samples.append(np.hstack([state.z[name] for name in names]))
+    return time.perf_counter() - began, np.array(samples)
 
 
 def native_sweep() -> Callable[..., None]:

@@ -92,14 +92,14 @@ def fit_and_predict(
     train = train.iloc[np.argsort(mesh.block_of(train[["sx", "sy"]].to_numpy()))]
     points, new = train[["sx", "sy"]].to_numpy(), test[["sx", "sy"]].to_numpy()
     columns, rng = np.c_[np.ones(len(train)), train[["x1", "y"]]], np.random.default_rng(0)
-    edges = np.geomspace(*PHI_BOUNDS, 19)
-    phis = np.sqrt(edges[1:] * edges[:-1])
+    edges = np.geomspace(*PHI_BOUNDS, 27)
+    phis, middle = np.sqrt(edges[1:] * edges[:-1]), len(edges) // 2
     given = [Given(mesh, points, columns, phi) for phi in phis]
     # The data know sigma_sq * phi and tau_sq well, so the best ratio is in proportion to phi.
     best = optimize.minimize_scalar(
-        lambda x: -given[9].log_density(x), bounds=(-8, 2), options={"xatol": 0.03}
+        lambda x: -given[middle].log_density(x), bounds=(-8, 2), options={"xatol": 0.03}
     ).x
-    log_ratios = best + np.log(phis / phis[9])[:, None] + np.linspace(-0.6, 0.6, 9)
+    log_ratios = best + np.log(phis / phis[middle])[:, None] + np.linspace(-0.54, 0.54, 7)
     table = [list(map(at.log_density, row)) for at, row in zip(given, log_ratios, strict=True)]
     chances = special.softmax(np.array(table) + np.log(np.diff(edges))[:, None])
     counts = rng.multinomial(draws, chances.ravel()).reshape(chances.shape)

@@ -148,7 +148,11 @@ def mixing(folder: Path, repeats: int) -> None:
         fit = one_chain(load(name, folder), priors=None)
         plain = replace(fit, _continuation=fit._continuation._replace(reference=None))
         ours = show_mixing(name, *more(fit, count))
-        show("over that", ours / show_mixing("with no transport or overshoot", *more(plain, count)))
+        show(
+            "over that",
+            ours
+            / show_mixing("with one plain sweep, and rescaling for transport", *more(plain, count)),
+        )
 
 
 def whole_run(*arguments: object) -> dict[str, float]:
@@ -208,7 +212,9 @@ def native(folder: Path, repeats: int) -> None:
             cn.build_geometry(data.train[list(data.coords)], m)._graph.neighbors
         )
         values, ones = rng.random(len(columns.rows)) / m, np.ones(len(columns.starts) - 1)
-        theirs = partial(loop, columns.starts * GROUP, columns.rows, values, ones / 2)
+        real = np.flatnonzero(columns.sources != len(ones) * m)  # The loop needs no padding.
+        starts = np.searchsorted(real, columns.starts * GROUP).astype(np.uint32)
+        theirs = partial(loop, starts, columns.rows[real], values[real], ones / 2)
         with jax.enable_x64(True):
             arguments = jax.device_put((columns, values, ones, ones, 1.0, ones, ones, ones))
             ours = partial(host_jit(sweep), *arguments)
@@ -245,7 +251,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument(
+        "--repeats", type=int, default=3, help="of iteration, maps, parallel, native"
+    )
     arguments = parser.parse_intermixed_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"there is no part {min(unknown)!r}")

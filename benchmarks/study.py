@@ -8,16 +8,15 @@ Each fit leaves one small file. The tables and plots are of all the files so far
 import argparse
 import json
 import warnings
-from functools import cache
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import rivals
-from datasets import Dataset, grid_field, paper_priors
+from datasets import Dataset, elbow_leader, grid_field, paper_priors, respond
 from joblib import Parallel, delayed
-from study_report import TRUTH, report
+from study_report import report
 
 import cnngp_jax as cn
 from cnngp_jax._io.atomic import replacing
@@ -38,19 +37,12 @@ def replicate(n: int, phi: float, number: int) -> Dataset:
     cells = rng.choice(LATTICE**2, int(1.2 * n), replace=False)
     w = grid_field((LATTICE, LATTICE), phi / LATTICE, rng, torus=4).ravel()[cells]
     x1, noise = rng.standard_normal((2, len(cells)))
-    y = TRUTH["Intercept"] + TRUTH["x1"] * x1 + w + np.sqrt(TRUTH["tau_sq"]) * noise
+    y = respond(x1, w, noise)
     sx, sy = (np.array(divmod(cells, LATTICE)) + 0.5) / LATTICE
     table = pd.DataFrame({"sx": sx, "sy": sy, "x1": x1, "y": y})
     train, test = next(cn.HexagonalKFold(5, hexagons=20, random_state=number).split(table))
     parts = table.iloc[train[: n - n // 5]], table.iloc[test[: n // 5]]
     return Dataset("y ~ x1", ("sx", "sy"), *parts, "y")
-
-
-@cache
-def leader(n: int, m: int) -> cn.Leader:
-    """As in the paper, the radius is chosen once for each size, on trial coordinates."""
-    trial = cn.build_geometry(np.random.default_rng(0).random((n - n // 5, 2)), m)
-    return cn.Leader(trial.radius_curve().elbow)
 
 
 def measure(data: Dataset, method: str, n: int, m: int, seed: int) -> dict[str, float]:
@@ -62,13 +54,17 @@ def measure(data: Dataset, method: str, n: int, m: int, seed: int) -> dict[str, 
         summary = pd.DataFrame({"mean": draws.mean()} | bounds)
         row = score(NormalMarginals(mean, sd), observed).to_dict()
     else:
-        clustering = leader(n, m) if method == "cNNGP" else method.replace("NNGP", "exact")
+        clustering = (
+            elbow_leader(n - n // 5, m) if method == "cNNGP" else method.replace("NNGP", "exact")
+        )
         options = {"chains": 1, "warmup": 150, "draws": 500, "min_ess": 100, "max_draws": 4000}
         fit = data.fit(
             neighbors=m, clustering=clustering, priors=paper_priors(), seed=seed, **options
         )
         summary = fit.summary()
-        row = fit.predict(data.test, draws=200, progress=False).score(observed).to_dict() | {
+        # As the paper predicts, and not by our joint method.
+        prediction = fit.predict(data.test, joint=False, neighbors=m, draws=200, progress=False)
+        row = prediction.score(observed).to_dict() | {
             "seconds": sum(fit.timings.values()) - fit.timings["compile"],
             "waic": fit.waic()["waic"],
             "clusters": fit.geometry.n_clusters,

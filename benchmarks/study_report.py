@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from datasets import TRUTH
 from matplotlib.figure import Figure
 
-TRUTH = {"Intercept": 1.0, "x1": 5.0, "sigma_sq": 1.0, "tau_sq": 0.1}
 PARAMETERS = [*TRUTH, "phi"]
 SCORES = ["crps", "mae", "rmse", "coverage", "width", "waic"]
 CASE = ["n", "phi", "m", "method"]
@@ -39,7 +39,9 @@ def boxes(rows: pd.DataFrame, columns: list[str]) -> Figure:
     panels = figure.subplots(len(columns), len(scenarios), sharex="col", squeeze=False)
     for stack, ((n, phi), scenario) in zip(panels.T, scenarios, strict=True):
         cases = scenario.groupby(["m", "method"])
-        labels = [f"{method}, m = {m}" if m else f"{method} (ours)" for m, method in cases.groups]
+        labels = [
+            f"{method}, m = {m}" if m else f"{method} (our code)" for m, method in cases.groups
+        ]
         for axes, column in zip(stack, columns, strict=True):
             axes.boxplot([case[column].dropna() for _, case in cases], flierprops={"marker": "."})
             axes.set_ylabel(column)

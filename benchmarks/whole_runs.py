@@ -4,12 +4,13 @@ It prints one line of JSON. Imports are late, so that each program pays only for
 """
 
 import json
-import resource
+import re
 import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from datasets import load, random_field
 
 
@@ -61,9 +62,15 @@ def predict(n: str, path: str) -> dict[str, Any]:
     return cn.load(path).predict(new, n_jobs=1, progress=False).score(new["z"]).to_dict()
 
 
+def peak_bytes() -> float:
+    """The peaks of this process and its workers, summed. Only Linux tells them."""
+    me = psutil.Process()
+    paths = [Path(f"/proc/{process.pid}/status") for process in (me, *me.children())]
+    peaks = [re.findall(r"VmHWM:\s*(\d+)", path.read_text()) for path in paths if path.exists()]
+    return 1024 * sum(int(peak[0]) for peak in peaks if peak) or float("nan")
+
+
 if __name__ == "__main__":
     runs = {run.__name__: run for run in (ours, gpboost, two_chains, one_chain, predict)}
     result = runs[sys.argv[1]](*sys.argv[2:])
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    print(json.dumps(result | {"peak GB": peak}))
+    print(json.dumps(result | {"peak GB": peak_bytes() / 1e9}))

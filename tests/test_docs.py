@@ -59,11 +59,7 @@ def files(tmp_path, monkeypatch):
 @pytest.mark.manual
 @pytest.mark.parametrize(
     "page",
-    [
-        page
-        for page in PAGES
-        if examples(page, "python") + commands(page) and page.stem != "numpyro"
-    ],
+    [p for p in PAGES if examples(p, "python") + commands(p) and p.stem != "numpyro"],
     ids=lambda page: page.stem,
 )
 def test_examples_run(page, files):

@@ -198,7 +198,8 @@ def has_folds(points, count):
 def test_cross_validation_predicts_each_fold_from_the_others():
     data = DATA.rename(index="r{}".format)
     options = {"priors": cn.Priors(phi=4, sigma_sq=1, tau_sq=0.2), "chains": 1, "neighbors": 29}
-    scores, rows = cn.cross_validate("z ~ u", data, folds=2, progress=False, **options)
+    validation = cn.cross_validate("z ~ u", data, folds=2, n_jobs=1, progress=False, **options)
+    scores, rows = validation.scores, validation.predictions
     assert list(scores.index) == ["cNNGP", "plain regression"]
     pd.testing.assert_series_equal(rows["observed"], data["z"], check_names=False)
     held, covariance = (rows["fold"] == 1).to_numpy(), dense_covariance(data)

@@ -112,8 +112,12 @@ model_options = _together(
         help="Such as 'phi=Uniform(1,30)', or 'phi=7' to fix it. Repeatable.",
     ),
     click.option("--chains", default=4, help="The number of chains."),
-    click.option("--warmup", type=int, help="Iterations a chain that are dropped.  [default: 500]"),
-    click.option("--draws", type=int, help="Iterations a chain that are kept.  [default: 1000]"),
+    click.option(
+        "--warmup", type=int, help="Iterations a chain that are dropped.  [default: 500; NUTS 150]"
+    ),
+    click.option(
+        "--draws", type=int, help="Iterations a chain that are kept.  [default: 1000; NUTS 300]"
+    ),
     click.option("--seed", default=0, help="The same seed gives the same draws."),
     goal_options,
     worker_options,
@@ -172,7 +176,8 @@ def fit_arguments(options: dict[str, Any]) -> dict[str, Any]:
     }
     chosen = options["clustering"]
     for kind in (kind for kind in given if given[kind] and kind != chosen):
-        raise click.UsageError(f"{', '.join(given[kind])} applies only to --clustering {kind}.")
+        flags = ", ".join(f"--{name.removeprefix('n_')}" for name in given[kind])
+        raise click.UsageError(f"{flags} applies only to --clustering {kind}.")
     priors = dict(map(_parse_prior, options.pop("prior")))
     names, trials = {field.name for field in fields(cn.Priors)} - {"by_name"}, options["trials"]
     general = {name: priors.pop(name) for name in names & set(priors)}

@@ -38,6 +38,8 @@ class CNNGPRegressor(RegressorMixin, BaseEstimator):
         chains: int = 2,
         warmup: int | None = None,
         draws: int | None = None,
+        min_ess: int | None = None,
+        max_draws: int | None = None,
         n_jobs: int = 1,
         random_state: Any = 0,
     ) -> None:
@@ -52,6 +54,8 @@ class CNNGPRegressor(RegressorMixin, BaseEstimator):
         self.chains = chains
         self.warmup = warmup
         self.draws = draws
+        self.min_ess = min_ess
+        self.max_draws = max_draws
         self.n_jobs = n_jobs
         self.random_state = random_state
 

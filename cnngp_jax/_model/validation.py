@@ -3,8 +3,9 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,8 @@ from cnngp_jax._types import Array, ReliabilityWarning, caution, notice
 from cnngp_jax._workers import count_workers, on_this_machine, require_jobs, workers
 
 
-class CrossValidation(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
     """Made by `cross_validate`.
 
     Attributes:
