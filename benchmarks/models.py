@@ -87,7 +87,7 @@ def coverage(
         left, options, truth = models[response]
         covered = []
         for seed in range(200 if response == "second" else 40):
-            table = _replicate(n + 30, np.random.default_rng(seed))
+            table = replicate(n + 30, np.random.default_rng(seed))
             fit = cn.fit(
                 f"{left} ~ u",
                 table[:n],
@@ -107,7 +107,7 @@ def coverage(
                 print(response, len(covered), shares, flush=True)
 
 
-def _replicate(n: int, rng: np.random.Generator) -> pd.DataFrame:
+def replicate(n: int, rng: np.random.Generator) -> pd.DataFrame:
     points, u = rng.random((n, 2)), rng.standard_normal(n)
     w, other = (np.linalg.cholesky(np.exp(-5 * cdist(points, points))) @ rng.normal(size=(n, 2))).T
     signal, other, noise = 0.5 + 0.7 * u + w, np.sqrt(0.3) * other, rng.normal(0, 0.2**0.5, (2, n))

@@ -198,7 +198,9 @@ def scaling(folder: Path, repeats: int) -> None:
         small, large = (whole_run("one_chain", *pair) for pair in paths.items())
         for phase in ("geometry", "iteration"):
             show(f"growth of {phase}", large[phase] / small[phase])
-        whole_run("predict", 1_000_000, paths[1_000_000])
+        for n, path in paths.items():
+            print(f"From the fit of {n:,} sites")
+            whole_run("predict", 1_000_000, path)
 
 
 @one_core()

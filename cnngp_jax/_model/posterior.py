@@ -16,8 +16,6 @@ from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array
 
-_SITES_AT_ONCE = 4096
-
 
 @dataclass(frozen=True)
 class Posterior:
@@ -50,18 +48,25 @@ class Posterior:
             name: draws[index] for name, draws in self.parameters.items()
         }
 
-    def centered_w(self, chosen: tuple[Array, Array], k: int) -> Array:
-        """Field k's chosen draws, (sites, draws), shifted to have the mean of all draws."""
+    def centered_w(self, chosen: tuple[Array, Array], k: int) -> "CenteredDraws":
         assert self.w is not None
         assert self.totals is not None
-        w = np.empty((self.w.shape[-1], len(chosen[0])), np.float32)
-        for start in range(0, len(w), _SITES_AT_ONCE):
-            sites = slice(start, start + _SITES_AT_ONCE)
-            part = self.w[*chosen, k, sites]
-            w[sites] = (
-                part + (self.totals.w[k].mean[sites] - part.mean(axis=0, dtype=np.float64))
-            ).T
-        return w
+        return CenteredDraws(self.w[:, :, k], chosen, self.totals.w[k].mean)
+
+
+@dataclass(frozen=True)
+class CenteredDraws:
+    """A field's chosen draws, shifted to have the mean of all draws. It copies only on indexing."""
+
+    kept: Array  # (chains, kept, sites)
+    chosen: tuple[Array, Array]
+    mean: Array
+
+    def __getitem__(self, sites: Any) -> Array:
+        """Of shape (sites, draws)."""
+        part = np.stack([self.kept[pair][sites] for pair in zip(*self.chosen, strict=True)], axis=1)
+        part += (self.mean[sites] - part.mean(axis=1, dtype=np.float64))[:, None]
+        return part
 
 
 def kernel_draws(template: Kernel, values: dict[str, Array], label: str) -> Kernel:

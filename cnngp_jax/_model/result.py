@@ -226,7 +226,7 @@ class Fit:
         terms = []
         for k, loading, column in parts:
             if posterior.w is None:
-                w = np.empty((len(observations.matrix), len(beta)), np.float32)
+                w: Array = np.empty((len(observations.matrix), len(beta)), np.float32)
                 for draw, coefficients in enumerate(beta):
                     w[:, draw] = (
                         observations.responses.iloc[:, 0].to_numpy()

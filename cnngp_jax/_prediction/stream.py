@@ -18,7 +18,7 @@ _FEW_SITES, _DEEP_SHARE, _MOST_DEEP, _DEEP_NEIGHBORS = 4096, 32, 1024, 90
 
 
 class FieldPosterior(NamedTuple):
-    w: Array  # (observed sites, K) float32
+    w: Array  # (observed sites, K) float32, or anything that gives rows of that when indexed
     kernels: Kernel  # each parameter of shape (K,)
 
     def at(self, draw: int) -> Kernel:
