@@ -59,7 +59,7 @@ def stored(values: Any) -> Any:
     """Compute `values` once, in a loop of their own.
 
     XLA would otherwise fuse them into their users: a gather then computes each entry again for
-    every neighbour, and a loop with too many inputs is no longer vectorised.
+    every neighbour, and a loop with too many inputs is not vectorised.
     """
     return lax.optimization_barrier(values)
 

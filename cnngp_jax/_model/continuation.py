@@ -12,7 +12,6 @@ from cnngp_jax._model.priors import UnsavedPrior
 from cnngp_jax._model.problem import Beliefs, regression_of
 from cnngp_jax._model.schedule import Job
 from cnngp_jax._sampling.assembly import assemble
-from cnngp_jax._sampling.moments import Totals
 from cnngp_jax._sampling.runner import Run
 from cnngp_jax._sampling.target import Reference
 from cnngp_jax._types import Array
@@ -74,10 +73,7 @@ def with_draws_of_w(job: Job, posterior: Posterior) -> Job:
         return job
     sites, rows = job.graph.site_of_slot, job.basis.row_order
     # The totals are linear in their start, so each chain may go on from those of all chains.
-    totals = Totals(
-        jax.tree.map(lambda leaf: leaf[sites], posterior.totals.w),
-        *jax.tree.map(lambda leaf: leaf[rows], posterior.totals[1:]),
-    )
+    totals = posterior.totals.at(sites, rows)
     chains = tuple(chain._replace(totals=totals) for chain in job.run.chains)
     kept = tuple(w[..., sites] for w in np.moveaxis(posterior.w, 1, 0))
     return job._replace(run=job.run._replace(chains=chains, kept=kept))

@@ -27,7 +27,7 @@ from cnngp_jax._model.space import find_space
 from cnngp_jax._model.starts import approximate, position_at
 from cnngp_jax._sampling.anchoring import total_divergences
 from cnngp_jax._sampling.conjugate import draw_conjugate
-from cnngp_jax._sampling.runner import kept_draws_limit
+from cnngp_jax._sampling.runner import kept_per_chain
 from cnngp_jax._types import require_count
 from cnngp_jax._workers import count_workers, on_this_machine, one_blas_thread
 from cnngp_jax.kernels import Kernel, Matern
@@ -193,11 +193,11 @@ def _sample(
     goal: Goal,
     path: str | os.PathLike[str] | None,
 ) -> Fit:
-    from cnngp_jax._io.checkpoint import Checkpoint
+    timings, observations, checkpoint = Timings.zero(), request.observations, None
+    if path is not None:
+        from cnngp_jax._io.checkpoint import Checkpoint
 
-    timings, observations = Timings.zero(), request.observations
-    settings = _settings(request, clustering) | start
-    checkpoint = None if path is None else Checkpoint(path, observations, settings)
+        checkpoint = Checkpoint(path, observations, _settings(request, clustering) | start)
     with timings.of("geometry"):
         problem = pose(request)
         if checkpoint and checkpoint.exists:
@@ -235,7 +235,7 @@ def _solve(request: Request, clustering: Clustering, shape: tuple[int, int], see
         target, (used,) = approximate(problem, wanted)
         start = position_at(problem, [problem.pilots[0].step_from_mode(0.0)])
         draws = draw_conjugate(target, start, shape, np.random.default_rng(seed))
-    kept = np.arange(min(max(1, kept_draws_limit(len(target.response)) // shape[0]), shape[1]))
+    kept = np.arange(min(kept_per_chain(len(target.response), shape[0]), shape[1]))
     named = name_parameters(draws, target, [""])
     result = Fit(
         dict(timings),

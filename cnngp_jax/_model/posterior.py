@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
-import jax
 import numpy as np
 
 from cnngp_jax._geometry.graph import Graph
@@ -116,9 +115,5 @@ def collect(run: Run, target: Target, basis: Basis, graph: Graph, labels: list[s
     for position, draw in enumerate(run.kept):
         w[:, position] = draw[..., graph.slot_of_site]
     by_chain: list[Any] = [chain.totals for chain in run.chains]
-    totals, rows = pool(by_chain), np.argsort(basis.row_order)
-    totals = Totals(
-        jax.tree.map(lambda leaf: leaf[graph.slot_of_site], totals.w),
-        *jax.tree.map(lambda leaf: leaf[rows], totals[1:]),
-    )
+    totals = pool(by_chain).at(graph.slot_of_site, np.argsort(basis.row_order))
     return replace(posterior, w=w, totals=totals)

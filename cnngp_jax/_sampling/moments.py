@@ -20,6 +20,13 @@ class Totals(NamedTuple):
     log_likelihood: Moments
     likelihood: Array  # mean
 
+    def at(self, sites: Array, rows: Array) -> "Totals":
+        """In another order of the sites and of the rows."""
+        return Totals(
+            jax.tree.map(lambda leaf: leaf[sites], self.w),
+            *jax.tree.map(lambda leaf: leaf[rows], self[1:]),
+        )
+
 
 def init_totals(n_fields: int, n_sites: int, n_rows: int) -> Totals:
     return Totals(

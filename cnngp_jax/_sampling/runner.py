@@ -25,6 +25,10 @@ def kept_draws_limit(n_values: int) -> int:
     return int(np.clip(_KEPT_VALUES // n_values, 128, 1024))
 
 
+def kept_per_chain(n_values: int, chains: int) -> int:
+    return max(1, kept_draws_limit(n_values) // chains)
+
+
 def rough_seconds(target: Target) -> float:
     """The cost of an iteration, from sizes alone."""
     n, m = target.neighbors.shape
@@ -98,7 +102,7 @@ def _joined(run: Run, end: int, stretches: list[Stretch]) -> Run:
 
 def _thinned(run: Run, draws: int, n_values: int) -> Run:
     """Thinning is by powers of two, so that a longer run only has to drop draws."""
-    per_chain = max(1, kept_draws_limit(n_values) // len(run.chains))
+    per_chain = kept_per_chain(n_values, len(run.chains))
     while draws > per_chain * run.thin:
         run = run._replace(thin=2 * run.thin, kept=run.kept[::2])
     return run
