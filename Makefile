@@ -13,7 +13,7 @@ demo: $(VENV)/.installed
 	$(BIN)/cnngp demo
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile --durations 10 -m "not manual"
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal --durations 10 -m "not manual"
 
 examples: $(VENV)/.installed
 	$(BIN)/python -m pytest -q --numprocesses 2 --durations 10 -m manual

@@ -14,7 +14,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from datasets import simulate
+from datasets import SHAPE, SIGMA_SQ_RATE, TAU_SQ_RATE, simulate
 from matplotlib.figure import Figure
 from scipy import sparse, stats
 from scipy.sparse.linalg import splu
@@ -47,8 +47,8 @@ def quadrature(solver: Solver, columns: np.ndarray) -> tuple[np.ndarray, np.ndar
             log_weights += [
                 -(log_determinant + (N - 2) * np.log(SIGMA_SQS) + pivots[-1] ** 2 / SIGMA_SQS) / 2
                 - np.log(pivots[:-1]).sum()
-                + stats.invgamma.logpdf(SIGMA_SQS, 2)
-                + stats.invgamma.logpdf(tau_sqs, 2, scale=0.1)
+                + stats.invgamma.logpdf(SIGMA_SQS, SHAPE, scale=SIGMA_SQ_RATE)
+                + stats.invgamma.logpdf(tau_sqs, SHAPE, scale=TAU_SQ_RATE)
                 + np.log(SIGMA_SQS * tau_sqs * phi)
             ]
             points.append(np.column_stack([SIGMA_SQS, tau_sqs, np.full_like(SIGMA_SQS, phi)]))

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from datasets import least_ess
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
 from scipy import stats
@@ -53,8 +54,7 @@ def ranks(number: int) -> dict[str, float]:
         )
         for name, (draws, true) in pairs.items()
     }
-    ess = fit.summary()[["ess_bulk", "ess_tail"]].min().min()
-    return row | {"clustered": fit.geometry.n_clusters < N - 15, "mixed": bool(ess >= DRAWS)}
+    return row | {"clustered": fit.geometry.n_clusters < N - 15, "mixed": least_ess(fit) >= DRAWS}
 
 
 def run(folder: Path, number: int) -> None:

@@ -13,6 +13,9 @@ import cnngp_jax as cn
 
 TRUTH = {"Intercept": 1.0, "x1": 5.0, "sigma_sq": 1.0, "tau_sq": 0.1}
 
+# The paper's priors: phi is uniform, and both variances are inverse gamma.
+PHI_BOUNDS, SHAPE, SIGMA_SQ_RATE, TAU_SQ_RATE = (1, 30), 2, 1.0, 0.1
+
 
 def respond(x1: np.ndarray, w: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The paper's model, from standard normal noise and a field of variance one."""
@@ -30,8 +33,14 @@ def paper_priors() -> "cn.Priors":
     import numpyro.distributions as dist  # Late, so that a peer's run does not pay for it.
 
     return cn.Priors(
-        phi=dist.Uniform(1, 30), sigma_sq=dist.InverseGamma(2, 1), tau_sq=dist.InverseGamma(2, 0.1)
+        phi=dist.Uniform(*PHI_BOUNDS),
+        sigma_sq=dist.InverseGamma(SHAPE, SIGMA_SQ_RATE),
+        tau_sq=dist.InverseGamma(SHAPE, TAU_SQ_RATE),
     )
+
+
+def least_ess(fit: "cn.Fit") -> float:
+    return float(fit.summary()[["ess_bulk", "ess_tail"]].min(axis=None))
 
 
 class Dataset(NamedTuple):

@@ -34,7 +34,7 @@ def choose(data: Dataset, n_jobs: int) -> dict[str, str]:
     for options in CANDIDATES:
         scores = cn.cross_validate(
             data.formula, data.train, data.coords, n_jobs=n_jobs, **settings, **options
-        ).scores.loc["cNNGP"]
+        ).scores.loc["spatial model"]
         print(options, scores.round(3).to_dict(), flush=True)
         results.append(scores["crps"])
     return CANDIDATES[results.index(min(results))]

@@ -16,11 +16,12 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import cnngp_jax as cn
+from cnngp_jax._model.scores import side_by_side
 
 
 def show_scores(prediction: cn.Prediction, observed: pd.Series) -> None:
-    scores = {"cNNGP": prediction.score(observed), "plain": prediction.baseline_score(observed)}
-    print(pd.DataFrame(scores).T.round(4).to_string())
+    scores = side_by_side(prediction.score(observed), prediction.baseline_score(observed))
+    print(scores.round(4).to_string())
 
 
 def hemlock(folder: Path) -> None:

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from datasets import PHI_BOUNDS, SHAPE, SIGMA_SQ_RATE, TAU_SQ_RATE
 from scipy import linalg, optimize, special
 from scipy.spatial.distance import cdist
-
-PHI_BOUNDS, SIGMA_SQ_RATE, TAU_SQ_RATE, SHAPE = (1, 30), 1.0, 0.1, 2
 
 
 class Mesh(NamedTuple):

@@ -14,13 +14,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import rivals
-from datasets import Dataset, elbow_leader, grid_field, paper_priors, respond
+from datasets import Dataset, elbow_leader, grid_field, least_ess, paper_priors, respond
 from joblib import Parallel, delayed
 from study_report import report
 
 import cnngp_jax as cn
 from cnngp_jax._io.atomic import replacing
-from cnngp_jax._model.marginals import NormalMarginals, score
+from cnngp_jax._model.marginals import NormalMarginals
+from cnngp_jax._model.scores import score
 
 PHIS = (2.88, 11.51)
 OURS, RIVALS = ("NNGP", "cNNGP", "anchored"), ("blockNNGP", "meshed GP")
@@ -68,7 +69,7 @@ def measure(data: Dataset, method: str, n: int, m: int, seed: int) -> dict[str, 
             "seconds": sum(fit.timings.values()) - fit.timings["compile"],
             "waic": fit.waic()["waic"],
             "clusters": fit.geometry.n_clusters,
-            "ess": summary[["ess_bulk", "ess_tail"]].min().min(),
+            "ess": least_ess(fit),
         }
     estimates = summary[["mean", "lower", "upper"]].stack()
     return row | {f"{name} {part}": value for (name, part), value in estimates.items()}

@@ -14,11 +14,8 @@ CASE = ["n", "phi", "m", "method"]
 
 def with_errors(rows: pd.DataFrame) -> pd.DataFrame:
     for name in PARAMETERS:
-        truth, lower, upper = (
-            TRUTH.get(name, rows["phi"]),
-            rows[f"{name} lower"],
-            rows[f"{name} upper"],
-        )
+        truth = TRUTH.get(name, rows["phi"])
+        lower, upper = rows[f"{name} lower"], rows[f"{name} upper"]
         rows[f"{name} bias"] = rows[f"{name} mean"] - truth
         rows[f"{name} covered"] = ((lower <= truth) & (truth <= upper)).astype(float)
         rows[f"{name} interval"] = upper - lower

@@ -11,15 +11,14 @@ from typing import Any
 
 import numpy as np
 import psutil
-from datasets import load, random_field
+from datasets import least_ess, load, random_field
 
 
 def ours(name: str, folder: str) -> dict[str, Any]:
     data = load(name, Path(folder))
     fit = data.fit(min_ess=400)
     prediction = fit.predict(data.test, progress=False)
-    ess, iterations = fit.summary()[["ess_bulk", "ess_tail"]], fit._posterior.beta[..., 0].size
-    details = {"least ESS": ess.min().min(), "draws": iterations}
+    details = {"least ESS": least_ess(fit), "draws": fit._posterior.beta[..., 0].size}
     return details | fit.timings | prediction.score(data.test[data.truth]).to_dict()
 
 

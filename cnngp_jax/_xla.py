@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -67,6 +68,13 @@ def stored(values: Any) -> Any:
 def as_one_kernel(loop: Callable[[Array], Array], values: Array) -> Array:
     """Compile nested loops to native ones, as XLA does unasked only for the smallest bodies."""
     return set_xla_metadata(jax.jit(loop)(values), inlineable="false", xla_cpu_small_call="true")
+
+
+def padded(arrays: Any, multiple: int) -> Any:
+    """Lengthen with zeros to a multiple, so that other data seldom need another compilation."""
+    return jax.tree.map(
+        lambda leaf: np.pad(leaf, [(0, -len(leaf) % multiple)] + [(0, 0)] * (leaf.ndim - 1)), arrays
+    )
 
 
 def entry(values: Array, index: Array) -> Array:

@@ -3,10 +3,11 @@
 from functools import cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from scipy import stats
 from scipy.spatial.distance import cdist
+from scipy.special import expit
 
 import cnngp_jax as cn
 from cnngp_jax._sampling.assembly import Regression, assemble
@@ -30,11 +31,8 @@ CASES = {
 
 
 def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", count=1, **options):
-    geometry, n, varying = (
-        cn.build_geometry(points, m, "given"),
-        len(points),
-        options.get("varying", []),
-    )
+    geometry, n = cn.build_geometry(points, m, ordering="given"), len(points)
+    varying = options.get("varying", [])
     responses = np.zeros((n, count))
     if count == 2:
         responses[[1, 6], 0] = responses[[2, 4, 8], 1] = np.nan
@@ -68,13 +66,10 @@ def joint_draws(case):
     """A target, its sites' distances, and draws of positions and responses."""
     options, rng = dict(CASES[case]), np.random.default_rng(0)
     target, graph = make_target(rng.random((6, 2))[options.pop("rows", slice(None))], 5, **options)
-    distances, keys = (
-        cdist(graph.points, graph.points),
-        iter(jax.random.split(jax.random.key(0), 9)),
-    )
+    distances = cdist(graph.points, graph.points)
 
     def draw(prior, count):
-        return tuple(np.asarray(prior.sample(next(keys), (REPLICATES,))) for _ in range(count))
+        return tuple(in_scipy(prior).rvs(REPLICATES, rng) for _ in range(count))
 
     count, gaussian = options.get("count", 1), isinstance(target.likelihood, Gaussian)
     phi, sigma_sq = (draw(prior, len(target.fields)) for prior in (PHI, options["sigma_sq"]))
@@ -92,7 +87,17 @@ def joint_draws(case):
         np.eye(2) + np.tril(rng.normal(0, 0.5**0.5, (REPLICATES, 2, 2)), -1) if count > 1 else None,
         noise[0] if "negative" in case else None,
     )
-    return target, distances, position, np.asarray(simulate(next(keys), target, position))
+    return target, distances, position, simulate(rng, target, position)
+
+
+def in_scipy(prior):
+    if isinstance(prior, dist.Uniform):
+        return stats.uniform(prior.low, prior.high - prior.low)
+    if isinstance(prior, dist.LogNormal):
+        return stats.lognorm(prior.scale, scale=np.exp(prior.loc))
+    if isinstance(prior, dist.InverseGamma):
+        return stats.invgamma(prior.concentration, scale=prior.rate)
+    return stats.gamma(prior.concentration, scale=1 / prior.rate)
 
 
 def root(distances, sigma_sq, phi):
@@ -100,7 +105,8 @@ def root(distances, sigma_sq, phi):
 
 
 def law(target, position):
-    """Of the responses, for one position or a batch."""
+    """Of the responses, for a batch of positions."""
+    target = jax.device_get(target)
     slot = np.arange(6) if target.slot is None else target.slot
     group = 0 * slot if position.loadings is None else target.coregionalization.response_of_row
     predictor, likelihood = position.beta @ target.design, target.likelihood
@@ -108,20 +114,20 @@ def law(target, position):
         loading = 1 if position.loadings is None else position.loadings[..., group, k]
         predictor += loading * w[..., slot] * (1 if field.covariate is None else field.covariate)
     if isinstance(likelihood, Gaussian):
-        return dist.Normal(predictor, jnp.sqrt(jnp.stack(position.tau_sq, axis=-1))[..., group])
+        return stats.norm(predictor, np.sqrt(np.stack(position.tau_sq, axis=-1))[..., group])
     if isinstance(likelihood, Binomial):
-        return dist.Binomial(likelihood.trials.astype(int), logits=predictor)
-    mean = jnp.exp(predictor + likelihood.offset)
-    return dist.NegativeBinomial2(mean, position.dispersion[..., None])
+        return stats.binom(likelihood.trials.astype(int), expit(predictor))
+    mean, size = np.exp(predictor + likelihood.offset), position.dispersion[..., None]
+    return stats.nbinom(size, size / (size + mean))
 
 
-def simulate(key, target, position):
-    return law(target, position).sample(key).astype(float)
+def simulate(rng, target, position):
+    return law(target, position).rvs(random_state=rng).astype(float)
 
 
 def statistics(target, distances, position, response):
-    position, given = jax.tree.map(np.asarray, position), law(target, position)
-    errors = np.arcsinh((response - given.mean) / np.sqrt(given.variance))
+    mean, variance = law(target, position).stats()
+    errors = np.arcsinh((response - mean) / np.sqrt(variance))
     vectors = [errors] + [
         np.linalg.solve(root(distances, sigma_sq, np.exp(theta[:, 0])), w[..., None])[..., 0]
         for w, theta, sigma_sq in zip(position.w, position.theta, position.sigma_sq, strict=True)
@@ -131,14 +137,14 @@ def statistics(target, distances, position, response):
     base += [] if position.loadings is None else [position.loadings[:, 1, 0]]
     for vector in vectors:
         base += [vector[:, [0, -1]], np.log(np.sum(vector**2, axis=1))]
-    base = np.column_stack(base)
-    i, j = np.tril_indices(base.shape[1])
-    return np.hstack([base, base[:, i] * base[:, j]])
+    base = np.column_stack(base).T.copy()
+    return np.vstack([base, *(base[i] * base[: i + 1] for i in range(len(base)))])
 
 
 def assert_same_law(before, after):
     change = after - before
-    moved = change.std(axis=0) > 1e-6
+    mean, sd = change.mean(axis=1), change.std(axis=1)
+    moved = sd > 1e-6
     assert moved.any()
-    z = change.mean(axis=0)[moved] / change.std(axis=0)[moved] * np.sqrt(len(change))
+    z = mean[moved] / sd[moved] * np.sqrt(change.shape[1])
     assert np.abs(z).max() < 4.5

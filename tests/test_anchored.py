@@ -15,7 +15,7 @@ ANCHOR = Exponential(phi=8)
 
 
 def geometry(**options):
-    return cn.build_geometry(POINTS, 6, "given", cn.Anchored(ANCHOR, **options))
+    return cn.build_geometry(POINTS, 6, ordering="given", clustering=cn.Anchored(ANCHOR, **options))
 
 
 def log_prob(geometry, phi, w=W):
@@ -67,7 +67,7 @@ def test_gradient_equals_finite_differences(x64):
 @pytest.mark.parametrize("clustering", [cn.Leader(2), cn.Anchored(ANCHOR, n_clusters=3)])
 def test_reported_kl_equals_the_expected_log_ratio_under_the_dense_gp(x64, clustering):
     points = POINTS
-    clustered = cn.build_geometry(points, 6, "given", clustering)
+    clustered = cn.build_geometry(points, 6, ordering="given", clustering=clustering)
     covariance = dense.covariance(points, points, 2, 20)
     # Both densities' expectations under the dense GP involve only local covariances.
     approximate, exact = precision(clustered, 20.0), dense.nngp_precision(points, 6, 2, 20)

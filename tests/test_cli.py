@@ -24,7 +24,7 @@ def test_demo_beats_plain_regression_and_saves_a_map(tmp_path):
     lines = result.stdout.splitlines()
     ours, plain = (
         float(next(line for line in lines if line.startswith(name)).split()[-5])
-        for name in ("cNNGP", "plain regression")
+        for name in ("spatial model", "plain regression")
     )
     assert ours < 0.7 * plain
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
@@ -48,7 +48,8 @@ def folder(tmp_path_factory):
 
 MODEL = [
     *("--formula", "log(z) ~ `<b>$u^$`", "--chains", 1, "--warmup", 100, "--draws", 100),
-    *("--prior", "phi=Uniform(1, 20)", "--coords", "=1+1", "y"),
+    *("--prior", "phi=LogUniform(1, 20)", "--neighbors", 5, "--clusters", 8),
+    *("--coords", "=1+1", "y"),
 ]
 
 
@@ -86,7 +87,8 @@ def test_predict_scores_new_values_beside_plain_regression(folder):
 
 
 def test_cv_and_report_make_one_page_in_which_names_stay_text(folder):
-    result = run("cv", folder / "data.csv", *MODEL, "--folds", 2, "--out", folder / "cv.csv")
+    options = ("--method", "conjugate", "--folds", 2, "--out", folder / "cv.csv")
+    result = run("cv", folder / "data.csv", *MODEL, *options)
     assert "plain regression" in result.stdout
     inputs = ("--new", folder / "grid.csv", "--cv", folder / "cv.csv")
     assert run("report", folder / "fit.nc", *inputs, "--out", folder / "page.html").exit_code == 0

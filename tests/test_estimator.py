@@ -19,16 +19,15 @@ def test_beats_linear_regression_in_a_pipeline_under_spatial_folds():
     encode = make_column_transformer(("passthrough", ["x", "y", "u"]), (OneHotEncoder(), ["soil"]))
     ours, plain = (
         cross_val_score(make_pipeline(encode, model), X, table["z"], cv=folds, error_score="raise")
-        for model in (cn.CNNGPRegressor(chains=1, warmup=100, draws=200), LinearRegression())
+        for model in (cn.CNNGPRegressor(method="conjugate"), LinearRegression())
     )
     assert np.all(ours > plain)
 
 
 def test_named_coordinates_and_return_std():
     table = dense.simulate(60)
-    model = cn.CNNGPRegressor(("x", "y"), chains=1, draws=200).fit(
-        table[["u", "y", "x"]], table["z"]
-    )
+    options = {"neighbors": 5, "clustering": cn.Anchored(n_clusters=8), "chains": 1, "draws": 200}
+    model = cn.CNNGPRegressor(("x", "y"), **options).fit(table[["u", "y", "x"]], table["z"])
     np.testing.assert_array_equal(model.fit_.geometry.coords, table[["x", "y"]])
     mean, sd = model.predict(table[["u", "y", "x"]].assign(x=table["x"] + 5), return_std=True)
     assert np.all(sd > model.predict(table[["u", "y", "x"]], return_std=True)[1])

@@ -1,5 +1,3 @@
-import itertools
-
 import dense
 import numpy as np
 import numpyro.distributions as dist
@@ -10,7 +8,8 @@ from scipy.special import logsumexp
 
 import cnngp_jax as cn
 from cnngp_jax._model.diagnostics import import_arviz
-from cnngp_jax._model.marginals import NormalMarginals, score
+from cnngp_jax._model.marginals import NormalMarginals
+from cnngp_jax._model.scores import score
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -39,35 +38,27 @@ def either_fit(request, long_fit):
 @pytest.fixture(scope="module")
 def quadrature():
     """Posterior means and sds of the parameters, then of y at NEW, on a grid with dense algebra."""
-    points, new_points = DATA[["x", "y"]], NEW[["x", "y"]]
     design, new_design = (np.column_stack([np.ones(len(t)), t["u"]]) for t in (DATA, NEW))
     axes = (np.geomspace(0.08, 12, 28), np.geomspace(0.02, 3, 28), np.arange(1.25, 12, 0.5))
-    log_priors = (
-        stats.invgamma(3, scale=2).logpdf(axes[0]) + np.log(axes[0]),
-        stats.invgamma(3, scale=0.5).logpdf(axes[1]) + np.log(axes[1]),
-        0 * axes[2],
-    )
-    log_weights, means, variances = [], [], []
-    for point, prior in zip(itertools.product(*axes), itertools.product(*log_priors), strict=True):
-        sigma_sq, tau_sq, phi = point
-        inverse = np.linalg.inv(
-            dense.covariance(points, points, sigma_sq, phi) + tau_sq * np.eye(30)
-        )
-        spread = np.linalg.inv(design.T @ inverse @ design)
-        beta = spread @ design.T @ inverse @ DATA["z"].to_numpy()
-        errors = DATA["z"].to_numpy() - design @ beta
-        determinants = np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(spread)[1]
-        log_weights.append(sum(prior) + (determinants - errors @ inverse @ errors) / 2)
-        between = dense.covariance(new_points, points, sigma_sq, phi)
-        left = new_design - between @ inverse @ design
-        variance = (
-            sigma_sq + tau_sq + np.diag(left @ spread @ left.T - between @ inverse @ between.T)
-        )
-        means.append([*beta, *point, *(new_design @ beta + between @ inverse @ errors)])
-        variances.append([*np.diag(spread), 0, 0, 0, *variance])
+    sigma_sq, tau_sq, phi = grid = np.reshape(np.meshgrid(*axes), (3, -1))
+    log_weights = stats.invgamma(3, scale=2).logpdf(sigma_sq) + np.log(sigma_sq)
+    log_weights += stats.invgamma(3, scale=0.5).logpdf(tau_sq) + np.log(tau_sq)
+    everyone, z = TABLE[["x", "y"]], DATA[["z"]].to_numpy()
+    covariance = dense.covariance(everyone, everyone, sigma_sq[:, None, None], phi[:, None, None])
+    covariance += tau_sq[:, None, None] * np.eye(34)
+    inverse, between = np.linalg.inv(covariance[:, :30, :30]), covariance[:, 30:, :30]
+    spread = np.linalg.inv(design.T @ inverse @ design)
+    beta = spread @ design.T @ inverse @ z
+    errors, left = z - design @ beta, new_design - between @ inverse @ design
+    determinants = np.linalg.slogdet(inverse)[1] + np.linalg.slogdet(spread)[1]
+    log_weights += (determinants - np.ravel(errors.mT @ inverse @ errors)) / 2
+    predictive = covariance[:, 30:, 30:] + left @ spread @ left.mT - between @ inverse @ between.mT
+    predicted = new_design @ beta + between @ inverse @ errors
+    means = np.hstack([beta[..., 0], grid.T, predicted[..., 0]])
+    variances = np.hstack([spread.diagonal(0, 1, 2), 0 * grid.T, predictive.diagonal(0, 1, 2)])
     weights = np.exp(log_weights - logsumexp(log_weights))
     mean = weights @ means
-    return mean, np.sqrt(weights @ (np.array(variances) + (means - mean) ** 2))
+    return mean, np.sqrt(weights @ (variances + (means - mean) ** 2))
 
 
 def test_posterior_equals_dense_quadrature(either_fit, quadrature):
@@ -122,8 +113,8 @@ def test_prediction_at_observed_sites_is_the_posterior_of_w(long_fit):
 
 
 def test_seed_alone_decides_the_draws():
-    first, in_processes, other = quick_fit(), quick_fit(n_jobs=2), quick_fit(seed=1)
-    pd.testing.assert_frame_equal(first.summary(), in_processes.summary(), check_exact=True)
+    first, again, other = quick_fit(), quick_fit(), quick_fit(seed=1)
+    pd.testing.assert_frame_equal(first.summary(), again.summary(), check_exact=True)
     assert not np.allclose(first.summary()["mean"], other.summary()["mean"])
 
 

@@ -83,7 +83,7 @@ def test_near_repeats_merge_even_when_every_site_has_one():
 def test_memory_stays_far_below_all_distance_vectors():
     points, m = np.random.default_rng(0).random((30_000, 2)), 30
     tracemalloc.start()
-    cn.build_geometry(points, m, "given", cn.Leader(15.0))
+    cn.build_geometry(points, m, ordering="given", clustering=cn.Leader(15.0))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.5 * len(points) * m * (m + 1) / 2 * 8
@@ -98,6 +98,7 @@ def test_memory_stays_far_below_all_distance_vectors():
         ({"coords": [0, 1], "neighbors": 0}, "neighbors"),
         ({"coords": [0, 1], "neighbors": 101}, "from 1 to 100"),
         ({"coords": [0, 1], "ordering": "best"}, "ordering"),
+        ({"coords": [0, 1], "clustering": "best"}, "clustering must be one of"),
     ],
 )
 def test_bad_input_names_the_cause(arguments, message):

@@ -27,7 +27,7 @@ def test_density_equals_the_papers_construction(x64):
     rng = np.random.default_rng(0)
     points, w = rng.random((1300, 2)), rng.standard_normal(1300)
     stand_in = slow_leaders(points, 6, 0.6)
-    geometry = cn.build_geometry(points, 6, "given", cn.Leader(0.6))
+    geometry = cn.build_geometry(points, 6, ordering="given", clustering=cn.Leader(0.6))
     assert 128 < geometry.n_clusters == len(set(stand_in)) - 6 < 1000
     expected = dense.normal_log_density(dense.nngp_precision(points, 6, 2, 5, stand_in), w)
     actual = cn.CNNGP(geometry, cn.kernels.Exponential(sigma_sq=2.0, phi=5.0)).log_prob(w)
@@ -38,13 +38,14 @@ def test_density_equals_the_papers_construction(x64):
 @pytest.mark.parametrize("ordering", ["given", "maxmin"])
 def test_counts_match_the_authors_package(reference_data, m, radius, count, ordering):
     sites = reference_data("sim_short.csv").query("holdout == 0")[["sx", "sy"]]
-    assert cn.build_geometry(sites, m, ordering, cn.Leader(radius)).n_clusters == count
+    assert (
+        cn.build_geometry(sites, m, ordering=ordering, clustering=cn.Leader(radius)).n_clusters
+        == count
+    )
 
 
 def test_default_radius_is_the_elbow_of_the_curve():
-    geometry = cn.build_geometry(
-        np.random.default_rng(0).random((1500, 2)), 8, "maxmin", cn.Leader()
-    )
+    geometry = cn.build_geometry(np.random.default_rng(0).random((1500, 2)), 8, clustering="leader")
     radii, counts, elbow = geometry.radius_curve()
     assert geometry.clustering == cn.Leader(elbow)
     assert radii[0] < elbow < radii[-1]
@@ -53,7 +54,9 @@ def test_default_radius_is_the_elbow_of_the_curve():
 
 def test_an_even_transect_is_one_cluster_despite_rounding():
     transect = 5e6 + 0.1 * np.arange(200)
-    assert cn.build_geometry(transect, 5, "given", cn.Leader(0.5)).n_clusters == 1
+    assert (
+        cn.build_geometry(transect, 5, ordering="given", clustering=cn.Leader(0.5)).n_clusters == 1
+    )
 
 
 @pytest.mark.parametrize("n", [1, 2, 5])

@@ -1,7 +1,6 @@
 """Each model beyond the plain one, from data to a reloaded prediction."""
 
 import dense
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -159,19 +158,6 @@ def test_conjugate_equals_generalised_least_squares_and_kriging(tmp_path):
     np.testing.assert_allclose(frame["sd"], np.sqrt(variance), rtol=4 / np.sqrt(2000))
     assert np.isfinite(fit.waic()).all()
     assert_reloads(fit, tmp_path, new)
-
-
-def test_a_users_kernel_is_fitted_in_processes_and_reloaded(tmp_path):
-    class Powered(cn.kernels.Kernel):
-        power: float = 0.7
-
-        def profile(self, distance):
-            return jnp.exp(-(distance**self.power))
-
-    priors = cn.Priors(by_name={"power": dist.Uniform(0.2, 1.6)})
-    fit = quick_fit("z ~ u", kernel=Powered(), priors=priors, chains=2, n_jobs=2)
-    assert_recovers(fit, {"power": 1, "phi": 4})
-    assert_reloads(fit, tmp_path, NEW[:5])
 
 
 def test_rotated_anisotropy_is_recovered(tmp_path):

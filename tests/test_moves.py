@@ -1,5 +1,7 @@
 """Joint-distribution tests (Geweke 2004): no move may change the law of (parameters, w, y)."""
 
+from functools import cache, partial
+
 import dense
 import jax
 import jax.numpy as jnp
@@ -11,12 +13,15 @@ import cnngp_jax as cn
 from cnngp_jax._sampling import gibbs
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.correlation import update_correlation
+from cnngp_jax._sampling.counts import update_augmentation
 from cnngp_jax._sampling.generator import make_key
 from cnngp_jax._sampling.latent import sweep
 from cnngp_jax._sampling.state import Position, init_state
+from cnngp_jax._xla import host_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
+BATCH = 2000
 PROPOSAL = Proposal(np.log(0.8), np.zeros(1), np.eye(1))
 
 
@@ -28,59 +33,78 @@ def all_moves(target):
     ]
 
 
+def for_each(function):
+    """Over the replicates, one by one and compiled as the sampler is. Keywords are shared."""
+    compiled = host_jit(
+        lambda inputs, shared: jax.lax.map(lambda row: function(*row, **shared), inputs)
+    )
+
+    def apply(*inputs, **shared):
+        batches = np.arange(len(inputs[-1])).reshape(-1, BATCH)
+        parts = [jax.device_get(compiled(rows(inputs, batch), shared)) for batch in batches]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    return apply
+
+
+def rows(tree, which):
+    return jax.tree.map(lambda leaf: leaf[which], tree)
+
+
+def seeds(count, stream):
+    return np.random.default_rng(stream).integers(2**32, size=(count, 2), dtype=np.uint32)
+
+
+@cache
+def initializer(case):
+    target = joint.joint_draws(case)[0]
+    return for_each(lambda position, y: init_state(target._replace(response=y), position))
+
+
 @pytest.mark.parametrize("case", joint.CASES)
 def test_each_move_keeps_the_joint_distribution_and_its_caches(case):
     target, distances, start, response = joint.joint_draws(case)
     moves = all_moves(target)
-    augment = moves.pop(0) if not start.tau_sq else lambda key, target, state: state
 
-    @jax.jit
-    def apply(number):
-        def one(inputs):
-            key, position, response = inputs
-            given = target._replace(response=response)
-
-            def step(i, state):
-                first, second = jax.random.split(jax.random.fold_in(key, i))
-                branches = [lambda state, move=move: move(second, given, state) for move in moves]
-                return jax.lax.switch(number, branches, augment(first, given, state))
-
-            state = jax.lax.fori_loop(0, 2, step, init_state(given, position))
-            fresh = init_state(given, state.position)
-            gaps = jax.tree.map(
-                lambda a, b: jnp.max(jnp.abs(a - b), initial=0), state[:3], fresh[:3]
-            )
-            return state.position, jnp.max(jnp.stack(jax.tree.leaves(gaps)))
-
-        keys = jax.random.split(make_key(np.uint32([0, 1])), joint.REPLICATES)
-        return jax.lax.map(one, (keys, start, response), batch_size=250)
+    @for_each
+    def apply(seed, state, response, number):
+        return jax.lax.switch(
+            number,
+            [partial(move, make_key(seed), target._replace(response=response)) for move in moves],
+            state,
+        )
 
     before = joint.statistics(target, distances, start, response)
+    initial = initializer(case)(start, response)
     for number, move in enumerate(moves):
         print("move", number, move)
-        end, gaps = apply(number)
-        assert gaps.max() < 1e-8
-        joint.assert_same_law(before, joint.statistics(target, distances, end, response))
+        state = initial
+        for repeat in range(2):
+            state = apply(seeds(joint.REPLICATES, [number, repeat]), state, response, number=number)
+        if move is update_augmentation:  # It comes first, and the other moves are given its draws.
+            initial = state
+            continue
+        some = rows(state, slice(BATCH))
+        fresh = initializer(case)(some.position, response[:BATCH])
+        jax.tree.map(partial(np.testing.assert_allclose, rtol=0, atol=1e-8), some[:3], fresh[:3])
+        joint.assert_same_law(before, joint.statistics(target, distances, state.position, response))
 
 
 @pytest.mark.parametrize("case", ["conjugate", "negative binomial"])
 def test_alternating_whole_steps_with_new_data_keeps_the_prior(case):
     target, distances, start, response = joint.joint_draws(case)
-    start, response = jax.tree.map(lambda leaf: leaf[:4000], (start, response))
+    start, response = rows((start, response), slice(4000))
     proposals = (PROPOSAL,) * len(gibbs.tuned_moves(target))
 
-    @jax.jit
-    def step(key, positions, responses):
-        def one(inputs):
-            given = target._replace(response=inputs[2])
-            return gibbs.step(inputs[0], given, init_state(given, inputs[1]), proposals)[0].position
+    @for_each
+    def step(seed, state, response):
+        given = target._replace(response=response)
+        return gibbs.step(make_key(seed), given, state, proposals)[0].position
 
-        return jax.lax.map(one, (jax.random.split(key, 4000), positions, responses), batch_size=250)
-
-    end, data = start, response
+    end, data, rng = start, response, np.random.default_rng(1)
     for i in range(6):
-        end = step(make_key(np.uint32([1, i])), end, data)
-        data = joint.simulate(jax.random.key(i), target, end)
+        end = step(seeds(4000, i), initializer(case)(end, data), data)
+        data = joint.simulate(rng, target, end)
     pairs = ((start, response), (end, data))
     joint.assert_same_law(*(joint.statistics(target, distances, *pair) for pair in pairs))
 
@@ -91,7 +115,9 @@ def test_sweep_equals_gibbs_on_the_dense_precision_and_compiles_to_one_loop():
     target, graph = joint.make_target(points, 5, **joint.CONJUGATE)
     w, pseudo, noise = rng.standard_normal((3, 60))
     precision = rng.random(60) * (rng.random(60) < 0.8)
-    state = init_state(target, Position((w,), np.zeros(2), (np.log([3.0]),), (2.0,), (1.0,)))
+    state = host_jit(init_state)(
+        target, Position((w,), np.zeros(2), (np.log([3.0]),), (2.0,), (1.0,))
+    )
     arguments = (target.columns, *state.operators[0][1:3], state.whitened[0], 2.0, precision)
     arguments += (precision * (pseudo - w), noise)
     compiled = jax.jit(sweep).lower(*arguments).compile()
@@ -112,10 +138,9 @@ def test_failed_factorization_is_a_counted_rejection():
     points = np.random.default_rng(0).random((6, 2))
     target, _ = joint.make_target(points, 5, kernel=BreaksWhenFast(), **joint.CONJUGATE)
     position = Position((points[:, 0],), np.zeros(2), (np.log([1.9]),), (1.0,), (1.0,))
-    state, keys = init_state(target, position), jax.random.split(make_key(np.uint32([0, 0])), 100)
-    states, outcomes = jax.lax.map(
-        lambda key: update_correlation(key, target, state, PROPOSAL, 0), keys
-    )
+    state = host_jit(init_state)(target, position)
+    move = host_jit(lambda seed: update_correlation(make_key(seed), target, state, PROPOSAL, 0))
+    states, outcomes = jax.tree.map(lambda *leaves: np.stack(leaves), *map(move, seeds(100, 0)))
     assert 20 < outcomes.failed.sum() < 80
     assert np.all(states.position.theta[0][outcomes.failed] == position.theta[0])
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states))

@@ -17,8 +17,9 @@ from scipy.special import logsumexp
 import cnngp_jax as cn
 from cnngp_jax._io import outputs
 from cnngp_jax._model.diagnostics import import_arviz
-from cnngp_jax._model.marginals import NormalMarginals, response_link, score
+from cnngp_jax._model.marginals import NormalMarginals, response_link
 from cnngp_jax._model.regions import polygon_membership
+from cnngp_jax._model.scores import score
 from cnngp_jax._model.space import Space
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
@@ -200,7 +201,7 @@ def test_cross_validation_predicts_each_fold_from_the_others():
     options = {"priors": cn.Priors(phi=4, sigma_sq=1, tau_sq=0.2), "chains": 1, "neighbors": 29}
     validation = cn.cross_validate("z ~ u", data, folds=2, n_jobs=1, progress=False, **options)
     scores, rows = validation.scores, validation.predictions
-    assert list(scores.index) == ["cNNGP", "plain regression"]
+    assert list(scores.index) == ["spatial model", "plain regression"]
     pd.testing.assert_series_equal(rows["observed"], data["z"], check_names=False)
     held, covariance = (rows["fold"] == 1).to_numpy(), dense_covariance(data)
     expected = covariance[held][:, ~held] @ np.linalg.solve(

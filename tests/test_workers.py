@@ -7,6 +7,7 @@ from functools import partial
 import dense
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from click.testing import CliRunner
@@ -67,15 +68,21 @@ def test_prediction_blocks_in_processes(fit):
 
 
 @pytest.mark.usefixtures("small_blocks")
-def test_a_kernel_defined_on_the_spot_reaches_the_workers():
+def test_a_kernel_defined_on_the_spot_is_fitted_by_workers_and_reloaded(tmp_path):
     class Powered(cn.kernels.Kernel):
-        power: float = 1.0
+        power: float = 0.7
 
         def profile(self, distance):
             return jnp.exp(-(distance**self.power))
 
-    fit = cn.fit("z ~ u", DATA, kernel=Powered(power=1.3), method="conjugate")
-    assert_equal(*(fit.predict(NEW, n_jobs=n_jobs).to_frame() for n_jobs in (1, 2)))
+    priors = cn.Priors(by_name={"power": dist.Uniform(0.2, 1.6)})
+    options = {"neighbors": 5, "chains": 2, "n_jobs": 2, "progress": False}
+    fit = cn.fit("z ~ u", TABLE, kernel=Powered(), priors=priors, **options)
+    summary = fit.summary().loc[["power", "phi"]]
+    assert np.all(np.abs(summary["mean"] - [1, 4]) < 3.5 * summary["sd"])
+    fit.save(tmp_path / "fit.nc")
+    loaded, new = cn.load(tmp_path / "fit.nc"), TABLE.assign(x=TABLE["x"] + 0.01)
+    assert_equal(fit.predict(new, n_jobs=1).to_frame(), loaded.predict(new, n_jobs=2).to_frame())
 
 
 def test_folds_in_processes_pass_their_warnings_on():

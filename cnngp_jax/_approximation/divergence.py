@@ -1,13 +1,12 @@
 """What an approximation costs: its KL divergence from the exact NNGP, summed over sites."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cnngp_jax._approximation.conditionals import Conditionals
-from cnngp_jax._approximation.host import host_conditionals, run_on_host
+from cnngp_jax._approximation.host import host_conditionals, host_site_conditionals, run_on_host
 from cnngp_jax._approximation.lanes import paired
-from cnngp_jax._approximation.sharing import Sharing, site_conditionals
+from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods, sample_sites
 from cnngp_jax._types import Array
 from cnngp_jax._xla import host_jit, stored, take
@@ -25,11 +24,7 @@ def divergence(graph: Graph, sharing: Sharing, kernel: Kernel) -> float:
     slots, weight = audit_sites(graph)
     shapes = neighborhoods(graph, slots)
     exact = host_conditionals(kernel, shapes)
-    shared = host_conditionals(kernel, sharing.shapes)
-    with jax.enable_x64(True):
-        # Copies, because JAX remembers arrays that a float32 model has traced as float32.
-        audited = jax.tree.map(np.array, sharing.at(slots))
-        approximate = jax.device_get(_site_conditionals(audited, kernel, shared))
+    approximate = host_site_conditionals(sharing.at(slots), kernel)
     error = Conditionals(*(a - b for a, b in zip(approximate, exact, strict=True)))
     return total_divergence(kernel, shapes, exact.log_sd, error, weight)
 
@@ -43,9 +38,6 @@ def total_divergence(
         relative = np.maximum(excess, 0) * np.exp(-2 * (exact_log_sd + error.log_sd))
         total = weight @ (error.log_sd + (np.expm1(-2 * error.log_sd) + relative) / 2)
     return float(total) if np.isfinite(total) else np.inf
-
-
-_site_conditionals = host_jit(site_conditionals)
 
 
 @host_jit

@@ -18,9 +18,9 @@ from cnngp_jax.kernels import Kernel
 MAX_NEIGHBORS = 100
 
 Clustering = Anchored | Exact | Leader
-jax.tree_util.register_static(Anchored)
-jax.tree_util.register_static(Exact)
-jax.tree_util.register_static(Leader)
+_CLUSTERINGS = {"anchored": Anchored, "leader": Leader, "exact": Exact}
+for _kind in _CLUSTERINGS.values():
+    jax.tree_util.register_static(_kind)
 
 
 @jax.tree_util.register_dataclass
@@ -85,8 +85,9 @@ class Geometry:
 def build_geometry(
     coords: ArrayLike,
     neighbors: int = 15,
+    *,
     ordering: str = "maxmin",
-    clustering: Clustering | None = None,
+    clustering: str | Clustering = "exact",
 ) -> Geometry:
     """Order the sites, find their neighbours and cluster them. Call it once, outside any model.
 
@@ -94,19 +95,22 @@ def build_geometry(
         coords: Shape (rows, dimensions), or (rows,). Equal rows share one latent value.
         neighbors: m, the number of earlier sites that each site conditions on.
         ordering: `"maxmin"`, or `"given"` to condition in the order of the rows.
-        clustering: `Exact()`, the default, `Anchored(kernel)` or `Leader(...)`.
+        clustering: `"exact"`, `"leader"`, such an object, or `Anchored(kernel)`.
     """
-    clustering = Exact() if clustering is None else clustering
-    if not isinstance(clustering, Clustering):
-        raise TypeError(
-            f"clustering must be Anchored(...), Leader(...) or Exact(), not {clustering!r}."
-        )
+    clustering = as_clustering(clustering)
     require_count("neighbors", neighbors, 1, MAX_NEIGHBORS)
     require_choice("ordering", ordering, ("maxmin", "given"))
     sites, site_index = distinct_sites(as_points(coords))
     graph = build_graph(sites, neighbors, maximin=ordering == "maxmin")
     sharing, resolved = clustering._share(graph)
     return Geometry(site_index, resolved, graph, sharing)
+
+
+def as_clustering(clustering: str | Clustering) -> Clustering:
+    if isinstance(clustering, Clustering):
+        return clustering
+    require_choice("clustering", clustering, _CLUSTERINGS)
+    return _CLUSTERINGS[clustering]()
 
 
 def require_compatible(clustering: Clustering, kernel: Kernel) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cnngp_jax._approximation.conditionals import Conditionals
 from cnngp_jax._approximation.lanes import lane_conditionals
+from cnngp_jax._approximation.sharing import Sharing, site_conditionals
 from cnngp_jax._geometry.graph import Neighborhoods
 from cnngp_jax._types import Array
 from cnngp_jax._xla import host_jit
@@ -36,10 +37,22 @@ def host_conditionals(
     return run_on_host(_conditionals, kernel, (shapes, share))
 
 
+def host_site_conditionals(sharing: Sharing, kernel: Kernel) -> Conditionals:
+    """Every site's B and F under the approximation."""
+    sharing = sharing.with_room()
+    shared = host_conditionals(kernel, sharing.shapes)
+    if sharing.cluster is None:
+        return shared
+    with jax.enable_x64(True):
+        # Copies, because JAX remembers arrays that a float32 model has traced as float32.
+        return jax.device_get(_site_conditionals(jax.tree.map(np.array, sharing), kernel, shared))
+
+
 def host_correlation(kernel: Kernel, lags: Array) -> Array:
     """The correlation at each row of `lags`."""
     return run_on_host(_correlation, kernel, lags)
 
 
 _conditionals = host_jit(lambda kernel, sites: lane_conditionals(kernel, *sites))
+_site_conditionals = host_jit(site_conditionals)
 _correlation = host_jit(lambda kernel, lags: kernel.correlation(lags.T))

@@ -10,7 +10,7 @@ from cnngp_jax._approximation.conditionals import Conditionals, conditionals
 from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods
 from cnngp_jax._types import Array
-from cnngp_jax._xla import stored, take
+from cnngp_jax._xla import padded, stored, take
 from cnngp_jax.kernels import Kernel
 
 
@@ -52,9 +52,7 @@ class Sharing(NamedTuple):
             return self
         count = len(self.representatives)
         room = 1 << (max(count, 128, min(len(self.cluster) // 8, 4096)) - 1).bit_length()
-        slots, shapes = jax.tree.map(
-            lambda leaf: np.pad(leaf, [(0, room - count)] + [(0, 0)] * (leaf.ndim - 1)), self[:2]
-        )
+        slots, shapes = padded(self[:2], room)
         return self._replace(representatives=slots, shapes=shapes)
 
 

@@ -21,19 +21,18 @@ def whiten_each(neighbors: Array, factors: Factors, vectors: Array) -> Array:
     return stored(stored(residuals * factors.inverse_sd[:, None]).ravel()).reshape(by_site.shape).T
 
 
-def color(by_site: Array, order: Array, factors: Factors, noise: Array) -> Array:
-    """The w with A w = noise, given a graph's neighbours and its sequence. Differentiable."""
-    n, m = by_site.shape
-    weights = factors.weights.ravel()
-    neighbors = jnp.asarray(by_site).ravel()
-    sequence = jnp.asarray(order)
+def color(neighbors: Array, sequence: Array, factors: Factors, noise: Array) -> Array:
+    """The w with A w = noise. Differentiable."""
+    n, m = neighbors.shape
+    weights, parents = factors.weights.ravel(), jnp.asarray(neighbors).ravel()
+    sequence = jnp.asarray(sequence)
     zero, count = jnp.uint32(0), jnp.uint32(n)
 
     def forward(rank: Array, w: Array) -> Array:
         slot = entry(sequence, rank)
 
         def add(k: Array, total: Array) -> Array:
-            return total + entry(weights, k) * entry(w, entry(neighbors, k))
+            return total + entry(weights, k) * entry(w, entry(parents, k))
 
         return with_entry(w, slot, lax.fori_loop(slot * m, slot * m + m, add, entry(w, slot)))
 
@@ -42,13 +41,13 @@ def color(by_site: Array, order: Array, factors: Factors, noise: Array) -> Array
 
         def spread(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             w, value = carry
-            target = entry(neighbors, k)
+            target = entry(parents, k)
             return with_entry(w, target, entry(w, target) + entry(weights, k) * value), value
 
         return lax.fori_loop(slot * m, slot * m + m, spread, (w, entry(w, slot)))[0]
 
     return lax.custom_linear_solve(
-        lambda w: w - _neighbor_sum(by_site, factors.weights, w),
+        lambda w: w - _neighbor_sum(neighbors, factors.weights, w),
         noise / factors.inverse_sd,
         solve=lambda _, start: lax.fori_loop(zero, count, forward, start),
         transpose_solve=lambda _, start: lax.fori_loop(zero, count, backward, start),

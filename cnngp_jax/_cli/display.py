@@ -27,7 +27,6 @@ def show_fit(fit: "Fit") -> None:
 
 
 def show_scores(title: str, prediction: "Prediction", observed: Any) -> None:
-    import pandas as pd
+    from cnngp_jax._model.scores import side_by_side
 
-    ours, plain = prediction.score(observed), prediction.baseline_score(observed)
-    show_table(title, pd.DataFrame({"cNNGP": ours, "plain regression": plain}).T)
+    show_table(title, side_by_side(prediction.score(observed), prediction.baseline_score(observed)))

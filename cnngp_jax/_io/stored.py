@@ -121,10 +121,8 @@ def restore_geometries(clusterings: tuple[Any, ...], arrays: Arrays) -> Iterator
     slot_of_site = np.argsort(arrays["site_of_slot"]).astype(np.uint32)
     graph = Graph(**{name: arrays[name] for name in _GRAPH}, slot_of_site=slot_of_site)
     for k, clustering in enumerate(clusterings):
-        own, anchoring = (
-            {name.removeprefix(f"process{k}_"): values for name, values in arrays.items()},
-            None,
-        )
+        own = {name.removeprefix(f"process{k}_"): values for name, values in arrays.items()}
+        anchoring = None
         if "anchor" in own:
             anchoring = Anchoring(
                 own["anchor"],

@@ -157,12 +157,9 @@ class Kernel:
     def _coordinates(self) -> list[Array]:
         """The mean decay first. Its effect is slight beside that of the ratios between axes."""
         decays = self.phi if isinstance(self.phi, tuple) else (self.phi,)
-        others, library = (
-            jax.tree.leaves(self)[len(decays) + (self.sigma_sq is not None) :],
-            _library(*decays),
-        )
+        others = jax.tree.leaves(self)[len(decays) + (self.sigma_sq is not None) :]
         mean = math.prod(decays) ** (1 / len(decays)) if len(decays) > 1 else self.phi
-        return [mean, *(library.log(decay / mean) for decay in decays[1:]), *others]
+        return [mean, *(_library(*decays).log(decay / mean) for decay in decays[1:]), *others]
 
     def _unconstrained(self) -> Array:
         return np.array([to_free(*item) for item in list(self._parameters().items())[1:]])
@@ -222,36 +219,3 @@ class Sum(Kernel):
         super()._check(dimensions)
         for part in self.parts:
             part._check(dimensions)
-
-
-class Noisy(Kernel):
-    """The covariance of y rather than of w: `inner`, and noise on the diagonal."""
-
-    phi: Array = None
-    inner: Kernel
-    noise_ratio: Array
-
-    @classmethod
-    def around(cls, kernel: Kernel, noise_ratio: Array = 1.0) -> "Noisy":
-        inner = replace(kernel)
-        vars(inner).update(vars(kernel), sigma_sq=None)
-        return cls(sigma_sq=kernel.sigma_sq, inner=inner, noise_ratio=noise_ratio)
-
-    def correlation(self, lags: Array) -> Array:
-        return self.inner.correlation(lags)
-
-    @property
-    def _smooth(self) -> bool:
-        return self.inner._smooth
-
-    @property
-    def _nugget(self) -> Array:
-        return self.noise_ratio
-
-    def _coordinates(self) -> list[Array]:
-        # What counts is the noise against the variance between neighbours, which follows the decay.
-        inner = self.inner._coordinates()
-        return [*inner, self.noise_ratio / inner[0] ** (2 if self._smooth else 1)]
-
-    def _metric(self, dimensions: int) -> Array | None:
-        return self.inner._metric(dimensions)

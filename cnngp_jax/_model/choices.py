@@ -5,17 +5,12 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
-from cnngp_jax._approximation.anchored import Anchored
-from cnngp_jax._approximation.exact import Exact
-from cnngp_jax._approximation.geometry import Clustering, require_compatible
-from cnngp_jax._approximation.leader import Leader
 from cnngp_jax._types import caution, require_choice, require_count
 from cnngp_jax.kernels import Exponential, Kernel, Matern, Spherical, SquaredExponential
 
 FAMILIES = ("gaussian", "binomial", "negative_binomial")
 METHODS = ("latent", "response", "conjugate")
 MAX_FIELDS = 6
-_CLUSTERINGS = {"anchored": Anchored, "leader": Leader, "exact": Exact}
 _KERNELS = {
     "exponential": Exponential(),
     "matern": Matern(nu=1.0),
@@ -70,14 +65,6 @@ def choose_kernel(
         raise ValueError("Anisotropy with lonlat is not supported. Project the coordinates first.")
     chosen._check(dimensions + lonlat)
     return chosen, "matern" in names
-
-
-def choose_clustering(clustering: str | Clustering, kernel: Kernel) -> Clustering:
-    if not isinstance(clustering, Clustering):
-        require_choice("clustering", clustering, _CLUSTERINGS)
-        clustering = _CLUSTERINGS[clustering]()
-    require_compatible(clustering, kernel)
-    return clustering
 
 
 def choose_method(

@@ -11,10 +11,16 @@ import numpy as np
 
 from cnngp_jax._approximation.anchored import Anchored
 from cnngp_jax._approximation.exact import Exact
-from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Clustering, Geometry
+from cnngp_jax._approximation.geometry import (
+    MAX_NEIGHBORS,
+    Clustering,
+    Geometry,
+    as_clustering,
+    require_compatible,
+)
 from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._kernels.matern import CLOSED_FORMS
-from cnngp_jax._model.choices import choose_clustering, choose_kernel, choose_method, choose_model
+from cnngp_jax._model.choices import choose_kernel, choose_method, choose_model
 from cnngp_jax._model.frames import as_table
 from cnngp_jax._model.memory import require_room_for
 from cnngp_jax._model.observations import observe
@@ -150,21 +156,19 @@ def make_request(
             f"{name!r} is not an argument that describes the model; those are {list(defaults)}."
         )
     options = SimpleNamespace(**defaults | given)
-    priors, neighbors = options.priors, options.neighbors
-    priors = Priors() if priors is None else priors
+    priors = Priors() if options.priors is None else options.priors
     if not isinstance(priors, Priors):
         raise TypeError(f"priors must be a Priors(...) object, not {type(priors).__name__}.")
-    require_count("neighbors", neighbors, 1, MAX_NEIGHBORS)
-    table, model = (
-        as_table(data),
-        choose_model(options.family, options.varying, options.trials, options.offset),
-    )
+    neighbors = require_count("neighbors", options.neighbors, 1, MAX_NEIGHBORS)
+    table = as_table(data)
+    model = choose_model(options.family, options.varying, options.trials, options.offset)
     space = find_space(table, coords, options.lonlat, options.crs)
     kernel, sample_nu = choose_kernel(
         options.kernel, options.anisotropy, len(space.coords), space.lonlat
     )
     kernel, priors = _settle_smoothness(kernel, priors)
-    clustering = choose_clustering(options.clustering, kernel)
+    clustering = as_clustering(options.clustering)
+    require_compatible(clustering, kernel)
     observations, rows = observe(formula, table, space, model, kernel._isotropic)
     rows_per_site = len(rows) / len(distinct_sites(observations.points)[0])
     method = choose_method(
@@ -218,7 +222,7 @@ def _settings(request: Request, clustering: Clustering) -> dict[str, Any]:
         "formula": "".join(observations.formula.split()),
         "lonlat": observations.space.lonlat,
         "kernel": (request.kernel, request.sample_nu),
-        "neighbors": int(request.neighbors),
+        "neighbors": request.neighbors,
         "method": request.method,
         "clustering": clustering,
         "priors": replace(priors, beta=beta),

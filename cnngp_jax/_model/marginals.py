@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, logit
 from scipy.stats import norm
 
@@ -102,34 +101,8 @@ class NormalMarginals(NamedTuple):
         return sum(weight * function(self._reported(node)) for node, weight in pairs)
 
 
-def row_scores(marginals: Any, observed: Array) -> pd.DataFrame:
+def central_columns(marginals: Any) -> dict[str, Array]:
+    """The mean, the sd and the 95% interval."""
     mean, sd = marginals.moments()
     lower, upper = marginals.quantile(ALPHA / 2), marginals.quantile(1 - ALPHA / 2)
-    return pd.DataFrame(
-        {"mean": mean, "sd": sd, "lower": lower, "upper": upper} | marginals.losses(observed)
-    )
-
-
-def mean_scores(observed: Array, rows: pd.DataFrame) -> pd.Series:
-    """The scores of Gneiting and Raftery (2007), from the output of `row_scores`."""
-    error, width = observed - rows["mean"], rows["upper"] - rows["lower"]
-    outside = np.maximum(rows["lower"] - observed, 0) + np.maximum(observed - rows["upper"], 0)
-    scores = {
-        "mae": np.mean(np.abs(error)),
-        "rmse": np.sqrt(np.mean(error**2)),
-        "crps": rows["crps"].mean(),
-        "interval_score": np.mean(width + 2 / ALPHA * outside),
-        "coverage": np.mean(outside == 0),
-        "width": width.mean(),
-    }
-    return pd.Series(
-        scores | {name: rows[name].mean() for name in ("log_loss", "brier") if name in rows}
-    )
-
-
-def score(marginals: Any, observed: Array) -> pd.Series:
-    """Over the rows that have both an observed value and a prediction."""
-    usable = np.isfinite(observed) & np.isfinite(marginals.location)
-    if not usable.any():
-        raise ValueError("No row has both an observed value and a prediction.")
-    return mean_scores(observed[usable], row_scores(marginals.at(usable), observed[usable]))
+    return {"mean": mean, "sd": sd, "lower": lower, "upper": upper}

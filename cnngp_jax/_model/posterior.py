@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cnngp_jax._geometry.graph import Graph
-from cnngp_jax._kernels.base import Kernel, from_free
+from cnngp_jax._kernels.base import Kernel
 from cnngp_jax._sampling.assembly import Basis
 from cnngp_jax._sampling.moments import Totals, pool
 from cnngp_jax._sampling.runner import Run
@@ -85,11 +85,8 @@ def name_parameters(draws: Position, target: Target, labels: list[str]) -> dict[
         named["sigma_sq" + label] = draws.sigma_sq[k]
         if k < len(draws.tau_sq):
             named["tau_sq" + label] = draws.tau_sq[k]
-        sampled = sorted(field.priors)
-        for name, value in list(field.kernel._parameters().items())[1:]:
-            if name in sampled:
-                value = from_free(name, draws.theta[k][..., sampled.index(name)])
-            if name != "noise_ratio":
+        for name, value in (field.kernel._parameters() | field.values_at(draws.theta[k])).items():
+            if name not in ("sigma_sq", "noise_ratio"):
                 named[name + label] = value + 0 * draws.sigma_sq[k]
     for k, g in combinations(range(len(draws.tau_sq)), 2):
         named[loading_name(labels, g, k)] = draws.loadings[..., g, k]
@@ -98,7 +95,7 @@ def name_parameters(draws: Position, target: Target, labels: list[str]) -> dict[
 
 def collect(run: Run, target: Target, basis: Basis, graph: Graph, labels: list[str]) -> Posterior:
     trace = run.between(run.warmup)
-    failure = "diverging" if target.columns is None else "failed_factorization"
+    failure = "failed_factorization" if target.latent else "diverging"
     posterior = Posterior(
         basis.to_user(trace.position.beta),
         name_parameters(trace.position, target, labels),
@@ -107,7 +104,7 @@ def collect(run: Run, target: Target, basis: Basis, graph: Graph, labels: list[s
         None,
         None,
     )
-    if target.columns is None:
+    if not target.latent:
         return posterior
     w = np.empty(
         (len(run.chains), len(run.kept), len(labels), len(graph.sequence)), dtype=np.float32

@@ -13,14 +13,19 @@ from scipy.special import expit
 from cnngp_jax._model.count_marginals import CountMarginals
 from cnngp_jax._model.design import evaluate_response
 from cnngp_jax._model.families import exposure_columns, read_exposure, require_counts
-from cnngp_jax._model.marginals import ALPHA, MEAN_LINKS, NormalMarginals, response_link, score
+from cnngp_jax._model.marginals import (
+    MEAN_LINKS,
+    NormalMarginals,
+    central_columns,
+    response_link,
+)
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.predictor import Predictor
 from cnngp_jax._model.regions import label_membership, polygon_membership, summarize_regions
+from cnngp_jax._model.scores import score, warn_if_beaten
 from cnngp_jax._model.space import wrap_longitudes
 from cnngp_jax._model.table import first_rows, has_column, same_name
 from cnngp_jax._model.terms import Side, parse_formula, split_terms
-from cnngp_jax._prediction.kriging import FieldDraws
 from cnngp_jax._types import Array, caution, notice
 
 TARGETS = ("y", "signal", "w")
@@ -59,7 +64,7 @@ class Prediction:
         self._points, self._matrix = points[self._usable], matrix[self._usable]
         self._warn_if_out_of_range()
         location, variance = np.empty((2, len(self._usable)))
-        for rows, moments in predictor.signal(self._points, self._matrix, FieldDraws.moments):
+        for rows, moments in predictor.moments(self._points, self._matrix):
             location[rows], variance[rows] = moments
         spread = None if predictor.spread is None else predictor.spread.mean()
         self._marginals = self._marginals_of(location, variance, spread)
@@ -228,11 +233,7 @@ class Prediction:
         self, rows: Any, quantiles: Sequence[float], above: Sequence[float]
     ) -> pd.DataFrame:
         marginals = self._marginals.at(rows)
-        columns = dict(zip(("mean", "sd"), marginals.moments(), strict=True))
-        columns |= {
-            "lower": marginals.quantile(ALPHA / 2),
-            "upper": marginals.quantile(1 - ALPHA / 2),
-        }
+        columns = central_columns(marginals)
         for level in np.atleast_1d(quantiles):
             if not 0 < level < 1:
                 raise ValueError(f"A quantile's level must lie between 0 and 1, not {level}.")
@@ -250,7 +251,7 @@ class Prediction:
         predictor, noisy = self._predictor, self._question.target == "y"
         seed = np.random.SeedSequence([predictor.settings.seed, self._question.response])
         rng, source = np.random.default_rng(seed.spawn(1)[0]), predictor.source
-        for some, draws in predictor.signal(self._points, self._matrix, FieldDraws.draws):
+        for some, draws in predictor.draws(self._points, self._matrix):
             rows = self._usable[some]
             exposure = self._exposure[rows, None]
             if self._family == "binomial":
@@ -309,11 +310,3 @@ class Prediction:
 
     def _aligned(self, values: Any) -> Array:
         return self._by_row(values).to_numpy(dtype=np.float64, na_value=np.nan)
-
-
-def warn_if_beaten(scores: pd.Series, baseline: pd.Series) -> None:
-    if scores["crps"] > 1.01 * baseline["crps"]:
-        caution(
-            f"Plain regression predicts these rows better (CRPS {baseline['crps']:.3g} against "
-            f"{scores['crps']:.3g}). The spatial model helps only within its range of the data."
-        )

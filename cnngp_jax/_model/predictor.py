@@ -44,13 +44,21 @@ class Predictor(NamedTuple):
         """The posterior draw behind each simulated draw."""
         return np.arange(self.settings.n_draws) % len(self.beta)
 
-    def signal(
+    def moments(self, points: Array, matrix: Array) -> Iterator[tuple[Array, Array]]:
+        """Some rows, and the mean and variance of their linear predictor, until all are done."""
+        return self._digested(points, matrix, FieldDraws.moments)
+
+    def draws(self, points: Array, matrix: Array) -> Iterator[tuple[Array, Array]]:
+        """Some rows and draws of their linear predictor, the same on every call."""
+        # A worker returns all rows of a block at once, which repeats could make too many.
+        repeats = len(points) and len(points) - len(distinct_sites(points)[0])
+        n_jobs = 1 if repeats > self.settings.block_size else self.n_jobs
+        return self._replace(n_jobs=n_jobs)._digested(points, matrix, FieldDraws.draws)
+
+    def _digested(
         self, points: Array, matrix: Array, digest: Callable[[FieldDraws], Array]
     ) -> Iterator[tuple[Array, Array]]:
-        """Some rows and a `digest` of their linear predictor, until all are done.
-
-        The same on every call. `digest` runs in the workers, so that they need send back no more.
-        """
+        """`digest` runs in the workers, so that they need send back no more."""
         if not len(points):
             return
         # A block's sites and rows are made ready here, so a worker gets only what it needs.
@@ -69,9 +77,6 @@ class Predictor(NamedTuple):
 
         # A joint prediction's first block comes before all others, so it gains nothing.
         n_blocks = -(-len(sites) // self.settings.block_size) - self.settings.joint
-        # A worker returns all rows of a block at once, which repeats could make too many.
-        if digest is FieldDraws.draws and len(points) - len(sites) > self.settings.block_size:
-            n_blocks = 1
         count = count_workers(self.n_jobs, n_blocks, _BLOCK_SECONDS)
         with (
             one_blas_thread(),

@@ -10,7 +10,8 @@ import numpyro.distributions as dist
 
 from cnngp_jax._geometry.graph import Graph, build_graph
 from cnngp_jax._geometry.sites import distinct_sites
-from cnngp_jax._kernels.base import Kernel, Noisy, to_free
+from cnngp_jax._kernels.base import Kernel, to_free
+from cnngp_jax._kernels.noisy import Noisy
 from cnngp_jax._model.families import on_link_scale
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.priors import (
@@ -91,7 +92,7 @@ class Problem:
 
     def theta(self, k: int, values: dict[str, Any]) -> Array:
         """Shape (..., q)."""
-        free = [to_free(name, values[name]) for name in sorted(self.target.fields[k].priors)]
+        free = [to_free(name, values[name]) for name in self.target.fields[k].sampled]
         return np.stack(np.broadcast_arrays(*free), axis=-1) if free else np.zeros(0)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cnngp_jax._approximation.anchored import Anchored
 from cnngp_jax._approximation.geometry import Clustering
-from cnngp_jax._kernels.base import Noisy
+from cnngp_jax._kernels.noisy import Noisy
 from cnngp_jax._model.problem import Problem
 from cnngp_jax._sampling import marginal
 from cnngp_jax._sampling.adaptation import Proposal
@@ -48,7 +48,7 @@ def position_at(problem: Problem, estimates: list[dict[str, float]]) -> Position
     w = [residual * (1 if gaussian else 0.5) for residual in problem.residuals]
     w += [np.zeros_like(w[0])] * (len(values) - count)
     return Position(
-        w=() if target.columns is None else tuple(w),
+        w=tuple(w) if target.latent else (),
         beta=problem.beta,
         theta=tuple(problem.theta(k, each) for k, each in enumerate(values)),
         sigma_sq=tuple(np.float64(each["sigma_sq"]) for each in values),
@@ -66,7 +66,7 @@ def dispersed_start(
 ) -> tuple[Position, tuple[Proposal, ...]]:
     fields = range(len(problem.target.fields))
     position = position_at(problem, [problem.pilot(k).dispersed(rng) for k in fields])
-    if problem.target.columns is None:
+    if not problem.target.latent:
         return position, (_nuts_proposal(problem, position),)
     proposals = [
         _proposal(0.3, position.theta[k], problem.theta(k, problem.plausible[k])) for k in fields

@@ -49,9 +49,8 @@ def parse_numbers(values: pd.Series) -> tuple[Array, Array]:
     if pd.api.types.is_numeric_dtype(values):
         return values.to_numpy(dtype=np.float64, na_value=np.nan), np.zeros(len(values), bool)
     numbers = pd.to_numeric(values.astype(object).map(str, na_action="ignore"), errors="coerce")
-    return numbers.to_numpy(np.float64, na_value=np.nan), (
-        numbers.isna() & values.notna()
-    ).to_numpy()
+    is_text = numbers.isna() & values.notna()
+    return numbers.to_numpy(np.float64, na_value=np.nan), is_text.to_numpy()
 
 
 def numbers(table: pd.DataFrame, name: str, strict: bool) -> Array:

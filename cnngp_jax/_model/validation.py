@@ -15,10 +15,9 @@ from tqdm.auto import tqdm
 from cnngp_jax._model.fitting import SAMPLING_OPTIONS, fit, make_request
 from cnngp_jax._model.folds import hexagonal_folds
 from cnngp_jax._model.frames import as_table
-from cnngp_jax._model.marginals import mean_scores, row_scores
 from cnngp_jax._model.memory import require_room_for
-from cnngp_jax._model.prediction import warn_if_beaten
 from cnngp_jax._model.result import Fit
+from cnngp_jax._model.scores import mean_scores, row_scores, side_by_side, warn_if_beaten
 from cnngp_jax._types import Array, ReliabilityWarning, caution, notice
 from cnngp_jax._workers import count_workers, on_this_machine, require_jobs, workers
 
@@ -28,7 +27,7 @@ class CrossValidation:
     """Made by `cross_validate`.
 
     Attributes:
-        scores: The rows `cNNGP` and `plain regression`, scored over all folds together.
+        scores: The rows `spatial model` and `plain regression`, scored over all folds together.
         predictions: For each row with a response: its coordinates, `fold`, `observed`, `mean`,
             `sd`, `lower`, `upper`, its own `crps` (and for counts `log_loss`, `brier`), `pit` (the
             predicted probability of a lower value), and plain regression's `plain_mean` and so on.
@@ -41,17 +40,12 @@ class CrossValidation:
     def _from_predictions(cls, rows: pd.DataFrame) -> "CrossValidation":
         if not {"fold", "observed", "pit", "crps", "plain_crps"} <= set(rows):
             raise ValueError("That table is not the output of cross-validation.")
-        scores = {
-            name: mean_scores(
-                rows["observed"],
-                rows.filter(regex=f"^{prefix}").rename(
-                    columns=lambda c, p=prefix: c.removeprefix(p)
-                ),
-            )
-            for name, prefix in (("cNNGP", ""), ("plain regression", "plain_"))
-        }
-        warn_if_beaten(*scores.values())
-        return cls(pd.DataFrame(scores).T, rows)
+        plain = rows.filter(regex="^plain_").rename(
+            columns=lambda name: name.removeprefix("plain_")
+        )
+        scores, baseline = (mean_scores(rows["observed"], part) for part in (rows, plain))
+        warn_if_beaten(scores, baseline)
+        return cls(side_by_side(scores, baseline), rows)
 
 
 def cross_validate(

@@ -17,10 +17,8 @@ _PAIRS_PER_BIN = 500
 def residual_variogram(fit: Fit) -> pd.DataFrame:
     """Of the first response. The fit is averaged over the same pairs, so any kernel compares."""
     observations, rng = fit._observations, np.random.default_rng(0)
-    response, seen = (
-        observations.responses.iloc[:, 0],
-        observations.responses.iloc[:, 0].notna().to_numpy(),
-    )
+    response = observations.responses.iloc[:, 0]
+    seen = response.notna().to_numpy()
     if observations.model.family != "gaussian" or observations.model.varying:
         raise ValueError("A variogram needs a Gaussian response and no varying coefficients.")
     values = fit._posterior.values(fit._posterior.choose(100))

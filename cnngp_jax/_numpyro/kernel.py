@@ -20,6 +20,8 @@ from cnngp_jax._sampling.state import init_state
 from cnngp_jax._types import Array
 from cnngp_jax._xla import take
 
+_STARTS = 16
+
 
 class GibbsState(NamedTuple):
     i: Array
@@ -69,7 +71,7 @@ class GibbsKernel(MCMCKernel):
         )
         # Keys may be traced, so they pick among starts made beforehand.
         rng = np.random.default_rng(0)
-        starts = [dispersed_start(problem, rng) for _ in range(16)]
+        starts = [dispersed_start(problem, rng) for _ in range(_STARTS)]
         self._w = starts[0][0].w
         self._starts = jax.tree.map(
             lambda *leaves: np.stack(leaves), *((p._replace(w=()), q) for p, q in starts)
@@ -89,7 +91,7 @@ class GibbsKernel(MCMCKernel):
 
     def _start(self, warmup: int, key: Array) -> GibbsState:
         key, start_key = jax.random.split(key)
-        choice = jax.random.randint(start_key, (), 0, 16)
+        choice = jax.random.randint(start_key, (), 0, _STARTS)
         position, proposals = jax.tree.map(lambda leaf: take(leaf, choice), self._starts)
         state = jax.jit(init_state)(self._target, position._replace(w=self._w))
         return GibbsState(

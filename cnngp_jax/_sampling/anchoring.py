@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from cnngp_jax._approximation.anchored import Anchored
@@ -14,7 +13,6 @@ from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph
 from cnngp_jax._sampling.target import Field, Target
 from cnngp_jax._types import Array
-from cnngp_jax.kernels import Kernel
 
 # The anchor is built for a wider range than it is checked on, so that chance seldom moves it.
 _MARGIN = 1.6
@@ -44,7 +42,7 @@ class Range(NamedTuple):
 def divergences(graph: Graph, field: Field, plausible: Range) -> tuple[float, float]:
     """The KL from the NNGP at the centre, and the largest at any tail."""
     points = [plausible.center, *(point for pair in plausible.tails for point in pair)]
-    values = [divergence(graph, field.sharing, _host_kernel(field, point)) for point in points]
+    values = [divergence(graph, field.sharing, field.host_kernel_at(point)) for point in points]
     return values[0], max(values[1:], default=values[0])
 
 
@@ -92,17 +90,13 @@ def _anchor_on(
 ) -> tuple[Sharing, Clustering]:
     """Anchor amid the range, with edges somewhat beyond its tails."""
     middle = plausible.center + np.sum(plausible.tails.mean(axis=1) - plausible.center, axis=0)
-    anchor = _host_kernel(field, middle)
+    anchor = field.host_kernel_at(middle)
     axes = []
     for (low, high), unit in zip(plausible.tails, np.eye(len(middle)), strict=True):
         reach = _MARGIN * (high - low) / 2
         length = float(np.linalg.norm(reach))
         reach = _LEAST_REACH * unit if length < 1e-9 else reach * max(1, _LEAST_REACH / length)
-        axes.append(_host_kernel(field, middle + reach)._unconstrained() - anchor._unconstrained())
+        axes.append(field.host_kernel_at(middle + reach)._unconstrained() - anchor._unconstrained())
     # A rough pilot or drifting chains overstate the range, and must not commit us to many clusters.
     budget = None if final else max(64, len(graph.sequence) // 50)
     return replace(clustering, kernel=anchor)._share(graph, np.array(axes), budget)
-
-
-def _host_kernel(field: Field, theta: Array) -> Kernel:
-    return jax.tree.map(float, field.kernel_at(theta))

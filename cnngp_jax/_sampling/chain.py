@@ -130,7 +130,7 @@ def _room_for_w(target: Target) -> int:
 
 
 def _sampler(target: Target) -> Any:
-    return marginal if target.columns is None else gibbs
+    return gibbs if target.latent else marginal
 
 
 @partial(jax.jit, static_argnums=0)

@@ -53,7 +53,7 @@ def update_correlation(
 
 
 def theta_log_prior(field: Field, theta: Array) -> Array:
-    names = sorted(field.priors)
     return sum(
-        log_prior_of_free(name, field.priors[name], theta[i]) for i, name in enumerate(names)
+        log_prior_of_free(name, field.priors[name], theta[i])
+        for i, name in enumerate(field.sampled)
     )

@@ -53,9 +53,8 @@ def update_dispersion(
 
     acceptance = acceptance_chance(jnp.diff(jax.vmap(log_density)(both))[0])
     chosen = jnp.where(jax.random.uniform(accept_key) < acceptance, both[1], both[0])
-    return state.moved(dispersion=jnp.exp(chosen)), Outcome(
-        chosen[None], acceptance, jnp.array(False)
-    )
+    outcome = Outcome(chosen[None], acceptance, jnp.array(False))
+    return state.moved(dispersion=jnp.exp(chosen)), outcome
 
 
 def as_logistic(target: Target, position: Position) -> tuple[Array, Array]:

@@ -81,7 +81,6 @@ def sweep(
 
         return with_entry(change, site, step), over_column(columns, site, spread, whitened)
 
-    from_data = (1 + overshoot) * variance * pull + stored(
-        jnp.sqrt((1 - overshoot**2) * variance)
-    ) * noise
+    sd = stored(jnp.sqrt((1 - overshoot**2) * variance))
+    from_data = (1 + overshoot) * variance * pull + sd * noise
     return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(noise)), visit, (from_data, whitened))

@@ -12,7 +12,7 @@ from numpyro.distributions import constraints, transforms
 
 from cnngp_jax._approximation.sharing import factorize
 from cnngp_jax._approximation.whitening import whiten
-from cnngp_jax._kernels.base import from_free, is_angle, to_free
+from cnngp_jax._kernels.base import is_angle, to_free
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.coefficients import draw_step
 from cnngp_jax._sampling.state import Position
@@ -90,9 +90,8 @@ def coordinates(target: Target, position: Position) -> Array:
 
 
 def _values(target: Target, position: Position) -> dict[str, Any]:
-    pairs = zip(sorted(target.fields[0].priors), position.theta[0], strict=True)
     variances = {"sigma_sq": position.sigma_sq[0], "tau_sq": position.tau_sq[0]}
-    return {name: from_free(name, free) for name, free in pairs} | variances
+    return target.fields[0].values_at(position.theta[0]) | variances
 
 
 def _at(target: Target, position: Position, point: Array) -> tuple[Position, Array]:
@@ -105,7 +104,7 @@ def _at(target: Target, position: Position, point: Array) -> tuple[Position, Arr
             free, values[name]
         )
     values["noise_ratio"] = values["tau_sq"] / values["sigma_sq"]
-    theta = jnp.stack([to_free(name, values[name]) for name in sorted(target.fields[0].priors)])
+    theta = jnp.stack([to_free(name, values[name]) for name in target.fields[0].sampled])
     changes = {"theta": (theta,), "sigma_sq": (values["sigma_sq"],), "tau_sq": (values["tau_sq"],)}
     return position._replace(**changes), log_prior
 

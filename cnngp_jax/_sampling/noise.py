@@ -36,11 +36,8 @@ def rescale_noise(key: Array, target: Target, state: State, g: int) -> State:
     }
 
     def follow(log_tau_sq: Array, k: int) -> tuple[Array, Array]:
-        shift, whitened, direction = (
-            -jnp.expm1((log_tau_sq - start) / 2),
-            state.whitened[k],
-            directions[k],
-        )
+        shift = -jnp.expm1((log_tau_sq - start) / 2)
+        whitened, direction = state.whitened[k], directions[k]
         squares = whitened @ whitened
         new_squares = squares + shift * (
             2 * (whitened @ direction) + shift * (direction @ direction)

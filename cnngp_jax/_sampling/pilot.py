@@ -14,14 +14,16 @@ from scipy.optimize import minimize
 
 from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, build_graph, neighborhoods, sample_sites
-from cnngp_jax._kernels.base import Kernel, Noisy, from_free, is_angle, to_free
+from cnngp_jax._kernels.base import Kernel, from_free, is_angle, to_free
+from cnngp_jax._kernels.noisy import Noisy
 from cnngp_jax._sampling.scalar import log_prior_of_free
 from cnngp_jax._sampling.target import Prior
 from cnngp_jax._types import Array
-from cnngp_jax._xla import host_jit
+from cnngp_jax._xla import host_jit, padded
 
 _NEIGHBORS = 10
 _WIDEST_SD = 0.7
+_ROUND_SIZE = 512
 
 
 class Pilot(NamedTuple):
@@ -129,14 +131,9 @@ def _draw_sample(graph: Graph, slot: Array, response: Array, design: Array, effo
     slots, weight = sample_sites(graph, coarse=300 * effort, fine=1000 * effort)
     nearest = graph._replace(neighbors=graph.neighbors[:, : _NEIGHBORS + 5 * (effort > 1)])
     members = np.column_stack([nearest.neighbors[slots], slots])
-    return _Sample(
-        neighborhoods(nearest, slots),
-        means[members],
-        1 / counts[members],
-        weight,
-        np.float64(len(slot) - n),
-        np.sum((response - means[slot, -1]) ** 2),
-    )
+    by_site = (neighborhoods(nearest, slots), means[members], 1 / counts[members], weight)
+    within_sites = (np.float64(len(slot) - n), np.sum((response - means[slot, -1]) ** 2))
+    return _Sample(*padded(by_site, _ROUND_SIZE), *within_sites)
 
 
 @host_jit

@@ -9,27 +9,26 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit, logit
 
-from cnngp_jax._approximation.sharing import Factors, factorize
+from cnngp_jax._approximation.host import host_site_conditionals
 from cnngp_jax._sampling.counts import as_logistic
 from cnngp_jax._sampling.state import Position
-from cnngp_jax._sampling.target import Field, Gaussian, Reference, Target
+from cnngp_jax._sampling.target import Gaussian, Reference, Target
 from cnngp_jax._types import Array
-from cnngp_jax._xla import host_jit
 
 
 class _Prior:
     """The prior precision Q of w, on the host."""
 
     def __init__(self, target: Target, typical: Position) -> None:
-        n, m = target.neighbors.shape
-        with jax.enable_x64(True):
-            factors = jax.device_get(_factors(target.fields[0], typical.theta[0]))
-        pattern = (factors.weights.ravel(), target.neighbors.ravel(), np.arange(0, n * m + 1, m))
-        scale = sparse.diags_array(factors.inverse_sd / np.sqrt(typical.sigma_sq[0]))
+        (n, m), (field,) = target.neighbors.shape, target.fields
+        kernel = field.host_kernel_at(typical.theta[0])
+        weights, log_sd = host_site_conditionals(field.sharing, kernel)
+        pattern = (weights.ravel(), target.neighbors.ravel(), np.arange(0, n * m + 1, m))
+        scale = sparse.diags_array(np.exp(-log_sd) / np.sqrt(typical.sigma_sq[0]))
         self._root = scale @ (sparse.eye_array(n) - sparse.csr_array(pattern, (n, n)))
         self._diagonal = self._root.power(2).sum(axis=0)
         # Of the typical variance of a site given its neighbours.
-        self.log_variance = np.log(typical.sigma_sq[0]) - 2 * factors.log_determinant / n
+        self.log_variance = np.log(typical.sigma_sq[0]) + 2 * log_sd.mean()
 
     def times(self, vector: Array) -> Array:
         return self._root.T @ (self._root @ vector)
@@ -93,8 +92,3 @@ def _for_counts(
     fields = np.stack([mean + typical.beta @ mimics, prior.solve(precision, prior.times(mean))])
     reference = Reference(fields, -prior.log_variance, np.float64(prior.share(precision)))
     return target.with_field(0, mimics=mimics)._replace(reference=reference)
-
-
-@host_jit
-def _factors(field: Field, theta: Array) -> Factors:
-    return factorize(field.sharing, field.kernel_at(theta), differentiable=False)

@@ -35,7 +35,7 @@ def rough_seconds(target: Target) -> float:
     matrices = sum(len(field.sharing.representatives) for field in target.fields)
     seconds = 4e-4 + 1.5e-8 * n * (m + 5) * len(target.fields) + 8e-9 * matrices * (m + 1) ** 2
     # NUTS takes several gradients an iteration.
-    return seconds * (20 if target.columns is None else 1)
+    return seconds * (1 if target.latent else 20)
 
 
 class Run(NamedTuple):
@@ -62,7 +62,7 @@ def start_run(
     totals = init_totals(len(target.fields), len(target.neighbors), len(target.response))
     seeds = np.random.SeedSequence(seed).spawn(len(starts))
     chains = tuple(
-        Chain(seed.generate_state(2), *start, None if target.columns is None else totals)
+        Chain(seed.generate_state(2), *start, totals if target.latent else None)
         for seed, start in zip(seeds, starts, strict=True)
     )
     return Run(chains, warmup, 0, 1, None, ())

@@ -17,7 +17,7 @@ class Position(NamedTuple):
 
     w: tuple[Array, ...]  # (n,) by slot
     beta: Array  # (p,) in the orthonormal basis
-    theta: tuple[Array, ...]  # see `Field.kernel_at`
+    theta: tuple[Array, ...]  # see `Field.sampled`
     sigma_sq: tuple[Array, ...]
     tau_sq: tuple[Array, ...] = ()
     loadings: Any = None  # (responses, responses), unit lower triangular

@@ -6,6 +6,7 @@ model, a covariate for a varying coefficient, and a loading where there are seve
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from cnngp_jax._kernels.base import Kernel, from_free
@@ -26,10 +27,20 @@ class Field(NamedTuple):
     mimics: Array  # (p, n) the part of each column of the design that this process can imitate
     covariate: Array | None = None  # (rows,)
 
+    @property
+    def sampled(self) -> list[str]:
+        """The names of the entries of theta: the sampled correlation parameters, unconstrained."""
+        return sorted(self.priors)
+
+    def values_at(self, theta: Array) -> dict[str, Array]:
+        return {name: from_free(name, theta[..., i]) for i, name in enumerate(self.sampled)}
+
     def kernel_at(self, theta: Array) -> Kernel:
-        """`theta` holds the sampled correlation parameters, unconstrained, by sorted name."""
-        names = sorted(self.priors)
-        return self.kernel._with({name: from_free(name, theta[i]) for i, name in enumerate(names)})
+        return self.kernel._with(self.values_at(theta))
+
+    def host_kernel_at(self, theta: Array) -> Kernel:
+        """With plain numbers for parameters."""
+        return jax.tree.map(float, self.kernel_at(theta))
 
 
 class Gaussian(NamedTuple):
@@ -79,12 +90,17 @@ class Target(NamedTuple):
     coregionalization: Coregionalization | None = None
     reference: Reference | None = None  # for a model with one field
 
+    @property
+    def latent(self) -> bool:
+        """Whether w is sampled. Otherwise it is integrated out, and the process is y itself."""
+        return self.columns is not None
+
     def with_field(self, k: int, **changes: Any) -> "Target":
         return self._replace(fields=replaced(self.fields, k, self.fields[k]._replace(**changes)))
 
     def with_room(self) -> "Target":
         """See `Sharing.with_room`. Only the Gibbs sampler can skip the padding."""
-        if self.columns is None:
+        if not self.latent:
             return self
         fields = (field._replace(sharing=field.sharing.with_room()) for field in self.fields)
         return self._replace(fields=tuple(fields))

@@ -1,0 +1,39 @@
+"""The kernel of the response and conjugate models."""
+
+from dataclasses import replace
+
+from cnngp_jax._kernels.base import Kernel
+from cnngp_jax._types import Array
+
+
+class Noisy(Kernel):
+    """The covariance of y rather than of w: `inner`, and noise on the diagonal."""
+
+    phi: Array = None
+    inner: Kernel
+    noise_ratio: Array
+
+    @classmethod
+    def around(cls, kernel: Kernel, noise_ratio: Array = 1.0) -> "Noisy":
+        inner = replace(kernel)
+        vars(inner).update(vars(kernel), sigma_sq=None)
+        return cls(sigma_sq=kernel.sigma_sq, inner=inner, noise_ratio=noise_ratio)
+
+    def correlation(self, lags: Array) -> Array:
+        return self.inner.correlation(lags)
+
+    @property
+    def _smooth(self) -> bool:
+        return self.inner._smooth
+
+    @property
+    def _nugget(self) -> Array:
+        return self.noise_ratio
+
+    def _coordinates(self) -> list[Array]:
+        # What counts is the noise against the variance between neighbours, which follows the decay.
+        inner = self.inner._coordinates()
+        return [*inner, self.noise_ratio / inner[0] ** (2 if self._smooth else 1)]
+
+    def _metric(self, dimensions: int) -> Array | None:
+        return self.inner._metric(dimensions)
