@@ -38,12 +38,17 @@ def _warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=next(outside, 1))
 
 
+def as_tuple(names: Any) -> tuple[Any, ...]:
+    """A lone name stands for itself, and not for its letters."""
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
 def import_extra(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
         raise ImportError(
-            f"This needs {module}. Install cnngp-jax with its extra: pip install '.[{extra}]'."
+            f"This needs {module}. In cnngp-jax's folder, run: pip install '.[{extra}]'"
         ) from None
 
 

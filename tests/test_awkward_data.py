@@ -80,6 +80,16 @@ def test_shuffled_rows_and_other_headers_give_the_same_lined_up_result(base):
     )
 
 
+def test_a_column_named_like_a_coordinate_but_for_its_case_stays_itself(base):
+    names = {"u": "X", "z": "Y"}
+    fit, new = quick_fit(DATA.rename(columns=names), "Y ~ X"), NEW.rename(columns=names)
+    prediction = fit.predict(new)
+    pd.testing.assert_frame_equal(prediction.to_frame(), base.predict(NEW).to_frame())
+    assert prediction._held_out(new.drop(columns="Y"), None) is None
+    with pytest.raises(ValueError, match="no column 'X'"):
+        fit.predict(new.drop(columns="X"))
+
+
 def spoiled(name, value, table=DATA):
     return table.assign(**{name: table[name].astype(object).mask(table.index.isin([3, 39]), value)})
 
@@ -196,6 +206,11 @@ def test_transforms_and_factors_apply_to_new_rows_as_fitted():
     for name, level in (("soil", "loam"), ("zone", 3)):
         with pytest.raises(ValueError, match=f"'{name}' has the level '{level}'"):
             design.matrix(some.assign(**{name: level}))
+
+
+def test_codes_with_leading_zeros_are_a_factor():
+    design = design_of("z ~ code", DATA.assign(code=np.resize(["01", "1", "10"], 36)))[0]
+    assert design.names == ["Intercept", "code[T.1]", "code[T.10]"]
 
 
 @pytest.mark.parametrize(

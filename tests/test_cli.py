@@ -78,9 +78,10 @@ def test_predict_writes_a_geotiff_and_regions_whose_labels_stay_text(folder):
 
 
 def test_predict_scores_new_values_beside_plain_regression(folder):
-    pd.read_csv(folder / "grid.csv").assign(z=2).to_csv(folder / "new.csv")
+    pd.read_csv(folder / "grid.csv").assign(z=np.arange(29)).to_csv(folder / "new.csv")
     result = run("predict", folder / "fit.nc", folder / "new.csv", "--out", folder / "new_out.csv")
     assert "plain regression" in result.stdout
+    assert "log(z) is not a number in line 2," in result.stderr
     assert (folder / "new_out.csv").read_text().startswith("'=1+1,y,mean,sd,lower,upper\n")
     again = run("predict", folder / "fit.nc", folder / "data.csv", "--out", folder / "old_out.csv")
     assert "plain regression" not in again.stdout
@@ -113,6 +114,10 @@ def test_cv_and_report_make_one_page_in_which_names_stay_text(folder):
         ("predict fit.nc data.csv --out map.tif", 1, "regular grid"),
         ("predict fit.nc grid.csv --out map.png", 1, "must end in"),
         ("predict fit.nc grid.csv --out a.csv --regions zone", 2, "go together"),
+        ("predict fit.nc grid.csv --out a.csv --weights 2", 2, "needs --regions"),
+        ("predict fit.nc grid.csv --out a.csv --where y=0 --where y=0.2", 1, "left with y=0.2"),
+        ("fit data.csv --formula z~y --out fit.nc --prior noise_ratio=Gamma(1,1)", 1, "a number"),
+        ("report fit.nc --out page.html --where y=0", 2, "how to read --new"),
         ("report fit.nc --out page.html --cv data.csv", 1, "not the output of cross-validation"),
     ],
 )

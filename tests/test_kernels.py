@@ -124,3 +124,10 @@ def test_lanes_equal_dense_algebra_and_skip_padding(count):
         assert not np.any(weights[slot][~present])
         assert log_sd[slot] == pytest.approx(np.log(variance) / 2, abs=1e-8)
     assert np.all(np.abs(log_sd[-1]) < 1e-9)
+
+
+def test_a_kernel_cannot_take_the_name_of_another_parameter():
+    with pytest.raises(TypeError, match="its own 'beta'"):
+
+        class Cauchy(cn.kernels.Kernel):
+            beta: float = 1.0

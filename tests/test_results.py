@@ -109,6 +109,15 @@ def test_an_xarray_grid_comes_back_as_a_grid(fit):
     np.testing.assert_allclose(mean, fit.predict(GRID).to_frame()["mean"].to_numpy().reshape(5, 4))
 
 
+def test_values_on_a_grid_line_up_whatever_the_order_of_its_axes(fit):
+    axes = {"x": np.linspace(0, 1, 5), "y": np.linspace(0, 1, 4)}
+    grid = xr.DataArray(np.arange(20.0).reshape(4, 5), axes, ("y", "x"), name="u")
+    prediction = fit.predict(grid, target="signal")
+    mean = prediction.to_frame().to_xarray()["mean"].transpose("y", "x")
+    for same in (mean, mean.T, mean.to_numpy()):
+        assert prediction.score(same)["mae"] == 0
+
+
 def test_warns_beyond_the_range_and_when_plain_regression_wins(fit):
     with pytest.warns(cn.ReliabilityWarning, match="100% of the prediction sites lie beyond"):
         fit.predict(GRID.assign(x=GRID["x"] + 3))
@@ -187,6 +196,15 @@ def test_folds_are_balanced_whole_hexagons():
     counts = [n for n in range(20, 45) if has_folds(points, n)]
     cells = [test for _, test in cn.HexagonalKFold(max(counts), hexagons=5).split(points)]
     assert 0.21 < max(pdist(points[cell]).max(initial=0) for cell in cells) < 0.231
+
+
+def test_folds_of_features_follow_their_geometry():
+    points = np.random.default_rng(0).random((200, 2))
+    features = geopandas.GeoDataFrame(
+        {"a": 1.0, "b": np.arange(200)}, geometry=shapely.points(points)
+    )
+    ours, expected = (next(cn.HexagonalKFold(hexagons=5).split(X))[1] for X in (features, points))
+    np.testing.assert_array_equal(ours, expected)
 
 
 def has_folds(points, count):

@@ -58,7 +58,7 @@ def main() -> None:
     """Bayesian spatial regression for very large data.
 
     Fit a table or raster, predict where it has gaps, and check the result. Exit codes: 0 done,
-    1 a problem with the data or files, 2 a mistake in the command, 130 interrupted.
+    1 unusable data, files or values, 2 a malformed command, 130 interrupted.
     """
     _keep_compiled_programs()
 

@@ -47,7 +47,9 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 reading_options = _together(
-    click.option("--where", metavar="COLUMN=VALUE", help="Use only the rows that match."),
+    click.option(
+        "--where", metavar="COLUMN=VALUE", multiple=True, help="Use only such rows. Repeatable."
+    ),
     click.option("--encoding", help="Of a text file that is neither UTF-8 nor marked."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if unclear."),
     click.option("--missing", multiple=True, help="Another spelling of missing. Repeatable."),
@@ -127,15 +129,21 @@ model_options = _together(
 def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
     """Read a table, taking the reading options out of `options`."""
     from cnngp_jax._io.tables import read_table
-    from cnngp_jax._model.table import column, parse_numbers
 
-    where = options.pop("where")
     names = ("encoding", "decimal", "missing", "layer")
     table = read_table(path, **{name: options.pop(name) for name in names})
     if not len(table):
         raise ValueError(f"{path} has no rows.")
-    if where is None:
-        return table
+    for where in options.pop("where"):
+        table = table[_matches(table, where)]
+        if not len(table):
+            raise ValueError(f"No row of {path} is left with {where}.")
+    return table
+
+
+def _matches(table: "pd.DataFrame", where: str) -> Any:
+    from cnngp_jax._model.table import column, parse_numbers
+
     parts = re.fullmatch(r"\s*(.+?)\s*==?\s*(.*?)\s*", where)
     if not parts:
         raise click.BadParameter("write it as COLUMN=VALUE.", param_hint="--where")
@@ -144,9 +152,7 @@ def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
     wanted = {"true": "1", "false": "0"}.get(wanted.lower(), wanted)
     if _is_number(wanted):
         matches = matches | (parse_numbers(values)[0] == float(wanted))
-    if not matches.any():
-        raise ValueError(f"No row of {path} has {where}.")
-    return table[matches]
+    return matches
 
 
 def use_scheduler(options: dict[str, Any]) -> None:
@@ -174,6 +180,8 @@ def fit_arguments(options: dict[str, Any]) -> dict[str, Any]:
     given = {
         kind: {k: v for k, v in pairs.items() if v is not None} for kind, pairs in settings.items()
     }
+    if len(given["anchored"]) > 1:
+        raise click.UsageError("Give --tolerance or --clusters, not both.")
     chosen = options["clustering"]
     for kind in (kind for kind in given if given[kind] and kind != chosen):
         flags = ", ".join(f"--{name.removeprefix('n_')}" for name in given[kind])

@@ -16,6 +16,14 @@ from cnngp_jax._cli.options import (
     use_scheduler,
     worker_options,
 )
+from cnngp_jax._types import notice
+
+_NEEDS = {
+    "regions": "joint",
+    "weights": "regions",
+    "polygons": "regions",
+    "polygon_layer": "polygons",
+}
 
 
 @click.command()
@@ -25,7 +33,7 @@ from cnngp_jax._cli.options import (
 @click.option(
     "--target",
     default="y",
-    help="y: a new observation; signal: its expected value; w; or a varying coefficient.",
+    help="y: a new observation; signal: the same without noise; w; or a varying coefficient.",
 )
 @click.option("--response", help="Which one, of several.")
 @click.option("--back-transform", is_flag=True, help="For log(y) ~ x, predict y and not log(y).")
@@ -39,7 +47,7 @@ from cnngp_jax._cli.options import (
 @click.option("--regions", metavar="COLUMN", help="The column that labels each region.")
 @click.option("--polygons", type=INPUT, help="A GeoPackage of regions, which has that column.")
 @click.option(
-    "--weights", metavar="COLUMN|NUMBER", default="1", help="Each row's area, for totals."
+    "--weights", metavar="COLUMN|NUMBER", help="Each row's area, for totals.  [default: 1]"
 )
 @click.option("--polygon-layer", help="The layer of --polygons, of several.")
 @click.option("--regions-out", type=OUTPUT, help="Where to save means and totals over regions.")
@@ -58,10 +66,7 @@ def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
     from cnngp_jax._model.table import numbers
 
     regions_out, polygons = options["regions_out"], options["polygons"]
-    if bool(options["regions"]) != bool(regions_out) or (polygons and not regions_out):
-        raise click.UsageError(
-            "--regions and --regions-out go together, and --polygons needs both."
-        )
+    _require_consistent(options)
     require_output(out, path, new, polygons)
     if regions_out:
         if regions_out.resolve() == out.resolve():
@@ -84,6 +89,18 @@ def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
     observed = prediction._held_out(table, raw)
     if observed is not None:
         show_scores("Scores at sites that the fit has not seen", prediction, observed)
+    elif raw is not None:
+        notice("Nothing is scored: no new site has --observed and any trials or offset.")
+
+
+def _require_consistent(options: dict[str, Any]) -> None:
+    if bool(options["regions"]) != bool(options["regions_out"]):
+        raise click.UsageError("--regions and --regions-out go together.")
+    for name, needed in _NEEDS.items():
+        if options[name] and not options[needed]:
+            raise click.UsageError(f"--{name.replace('_', '-')} needs --{needed}.")
+    if options["observed"] and options["target"] != "y":
+        raise click.UsageError("--observed needs --target y.")
 
 
 def _regions(table: Any, options: dict[str, Any]) -> dict[str, Any]:
@@ -91,7 +108,7 @@ def _regions(table: Any, options: dict[str, Any]) -> dict[str, Any]:
     from cnngp_jax._model.table import column, numbers
 
     try:
-        weights = float(options["weights"])
+        weights = float(options["weights"] or 1)
     except ValueError:
         weights = numbers(table, options["weights"], strict=True)
     if not options["polygons"]:

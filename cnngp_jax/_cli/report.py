@@ -15,7 +15,7 @@ from cnngp_jax._cli.options import INPUT, OUTPUT, read, reading_options, require
 @click.option("--out", type=OUTPUT, required=True, help="The page to write, such as report.html.")
 @click.option("--new", type=INPUT, help="Map the prediction here.  [default: at the fitted rows]")
 @click.option("--cv", type=INPUT, help="The output of cnngp cv, for scores, calibration and folds.")
-@click.option("--response", help="Which one, of several.")
+@click.option("--response", help="Which one, of several.  [default: the first]")
 @click.option("--back-transform", is_flag=True, help="For log(y) ~ x, map y and not log(y).")
 @reading_options
 def report(
@@ -25,9 +25,12 @@ def report(
     from cnngp_jax._io.atomic import replacing
     from cnngp_jax._plots.report import render_report
 
+    response = options.pop("response")
+    for name in (name for name, value in options.items() if value and not new):
+        raise click.UsageError(f"--{name} says how to read --new, so it needs that.")
     require_output(out, path, new, cv)
     fit = cn.load(path)
-    response = options.pop("response") or fit._observations.responses.columns[0]
+    response = response or fit._observations.responses.columns[0]
     if cv and not _holds_values_of(rows := cn.read_table(cv), fit, response):
         raise ValueError(f"{cv} is not the output of cross-validation of {response} on these data.")
     table = read(new, options) if new else fit._observations.table()

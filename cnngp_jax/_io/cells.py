@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from cnngp_jax._model.table import are_codes
 from cnngp_jax._types import notice
 
 HEADER_SEARCH_ROWS = 200
@@ -117,8 +118,7 @@ class _Column:
         }
 
     def typed(self, decimal: str | None, of_file: str | None, usual: str | None) -> pd.Series:
-        # Codes such as 01001 would lose their zeros as numbers.
-        if not self.numeric or self.present.str.fullmatch(r"0\d+").any():
+        if not self.numeric or are_codes(self.present):
             absent = self.cells.str.lower().isin(_ALWAYS_MISSING)
             labels = self.cells.mask(absent).rename(self.name)
             flags = labels.dropna().str.lower()

@@ -14,7 +14,7 @@ from cnngp_jax._io.cells import HEADER_SEARCH_ROWS, find_header, mask_missing_nu
 from cnngp_jax._io.gis import read_features, read_raster
 from cnngp_jax._io.text import MAX_TEXT_BYTES, read_text
 from cnngp_jax._model.frames import as_table
-from cnngp_jax._types import import_extra, notice, require_choice
+from cnngp_jax._types import as_tuple, import_extra, notice, require_choice
 
 
 def read_table(
@@ -41,7 +41,7 @@ def read_table(
         raise FileNotFoundError(f"There is no file {path}.")
     if decimal is not None:
         require_choice("decimal", decimal, (".", ","))
-    spellings = [missing] if isinstance(missing, str) else [str(value) for value in missing]
+    spellings = [str(value) for value in as_tuple(missing)]
     try:
         return mask_missing_numbers(_read(path, encoding, decimal, spellings, layer), spellings)
     except (

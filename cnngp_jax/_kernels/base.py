@@ -10,6 +10,8 @@ import numpy as np
 
 from cnngp_jax._types import Array
 
+_OTHER_PARAMETERS = frozenset({"beta", "dispersion", "noise_ratio", "tau_sq", "w"})
+
 
 def is_angle(name: str) -> bool:
     """An angle is any real number. Every other parameter is positive."""
@@ -50,6 +52,9 @@ class Kernel:
 
     def __init_subclass__(cls) -> None:
         dataclass(frozen=True, kw_only=True, repr=False)(cls)
+        taken = _OTHER_PARAMETERS.intersection(field.name for field in fields(cls))
+        if taken and not cls.__module__.startswith("cnngp_jax."):
+            raise TypeError(f"A model has its own {min(taken)!r}. Give the kernel's another name.")
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def __post_init__(self) -> None:
@@ -133,6 +138,10 @@ class Kernel:
     def _with(self, values: dict[str, Array]) -> Self:
         leaves = [values.get(name, leaf) for name, leaf in self._parameters().items()]
         return jax.tree.unflatten(jax.tree.structure(self), leaves)
+
+    def _median(self) -> Self:
+        """Of a kernel whose parameters are posterior draws."""
+        return jax.tree.map(np.median, self)
 
     def _check(self, dimensions: int | None = None) -> None:
         """Refuse what is known to be wrong before any tracing."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
-from cnngp_jax._types import caution, require_choice, require_count
+from cnngp_jax._types import as_tuple, caution, require_choice, require_count
 from cnngp_jax.kernels import Exponential, Kernel, Matern, Spherical, SquaredExponential
 
 FAMILIES = ("gaussian", "binomial", "negative_binomial")
@@ -34,7 +34,7 @@ def choose_model(family: str, varying: Any, trials: Any, offset: str | None) -> 
         raise ValueError("trials applies only to family='binomial'.")
     if offset is not None and family != "negative_binomial":
         raise ValueError("offset applies only to family='negative_binomial'.")
-    varying = (varying,) if isinstance(varying, str) else tuple(dict.fromkeys(varying))
+    varying = tuple(dict.fromkeys(as_tuple(varying)))
     return Model(
         family,
         varying,

@@ -16,6 +16,17 @@ _CRPS_POINTS = 64
 _ROWS_AT_ONCE = 8192
 
 
+def count_law(
+    function: str, counts: Array, predictor: Array, trials: Array | None, dispersion: Array
+) -> Array:
+    """SciPy's `function` of the binomial or, with no `trials`, the negative binomial."""
+    if trials is not None:
+        return getattr(stats.binom, function)(counts, trials, expit(predictor))
+    return getattr(stats.nbinom, function)(
+        counts, dispersion, expit(np.log(dispersion) - predictor)
+    )
+
+
 class CountMarginals(NamedTuple):
     location: Array
     scale: Array
@@ -82,14 +93,8 @@ class CountMarginals(NamedTuple):
         counts = np.broadcast_to(counts, self.location.shape)
 
         def given(rows: slice, predictor: Array) -> Array:
-            if self.trials is not None:
-                return getattr(stats.binom, function)(
-                    counts[rows], self.trials[rows], expit(predictor)
-                )
-            size = self.dispersion[rows]  # type: ignore[index]
-            return getattr(stats.nbinom, function)(
-                counts[rows], size, expit(np.log(size) - predictor)
-            )
+            some = self.at(rows)
+            return count_law(function, counts[rows], predictor, some.trials, some.dispersion)
 
         return self._average(given)
 

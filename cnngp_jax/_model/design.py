@@ -9,7 +9,14 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import basis_spline, stateful_transform
 
-from cnngp_jax._model.table import column, first_rows, numbers, parse_numbers, require_finite
+from cnngp_jax._model.table import (
+    are_codes,
+    column,
+    first_rows,
+    numbers,
+    parse_numbers,
+    require_finite,
+)
 from cnngp_jax._model.terms import FUNCTIONS, Side
 from cnngp_jax._types import Array
 
@@ -61,7 +68,8 @@ def clean_covariates(side: Side, table: pd.DataFrame) -> pd.DataFrame:
         values = column(table, name)
         parsed, is_text = parse_numbers(values)
         categorical = isinstance(values.dtype, pd.CategoricalDtype)
-        if categorical or is_text.sum() > (0 if name in side.labelled else values.count() / 2):
+        textual = is_text.sum() > (0 if name in side.labelled else values.count() / 2)
+        if categorical or textual or are_codes(values):
             require_finite(np.where(values.isna(), np.nan, 0), table.index, f"Column {name!r}")
             labels = _as_labels(values)
             present = set(labels)

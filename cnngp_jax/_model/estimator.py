@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cnngp_jax._model.fitting import fit
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, as_tuple
 
 
 class CNNGPRegressor(RegressorMixin, BaseEstimator):
@@ -18,7 +18,8 @@ class CNNGPRegressor(RegressorMixin, BaseEstimator):
 
     The columns `coords` of `X`, by position or name, are the coordinates. The others are
     covariates beside an intercept; any that the earlier ones determine, such as the last column of
-    a one-hot code, are left out. The other arguments are those of `fit`.
+    a one-hot code, are left out. The other arguments are those of `fit`, but by default it runs
+    two chains in one process, because scikit-learn runs folds in parallel itself.
 
     Attributes:
         fit_: The `Fit`, in which column j of `X` is named `xj`.
@@ -68,9 +69,9 @@ class CNNGPRegressor(RegressorMixin, BaseEstimator):
             dtype=np.float64,
             y_numeric=True,
             ensure_min_samples=2,
-            ensure_min_features=len(self.coords),
+            ensure_min_features=len(as_tuple(self.coords)),
         )
-        coords = [self._position(column) for column in self.coords]
+        coords = [self._position(column) for column in as_tuple(self.coords)]
         covariates = _independent(X, [j for j in range(X.shape[1]) if j not in coords])
         options = self.get_params(deep=False)
         options["coords"] = [f"x{j}" for j in coords]

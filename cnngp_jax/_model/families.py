@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, logit
 
 from cnngp_jax._model.choices import Model
+from cnngp_jax._model.count_marginals import count_law
 from cnngp_jax._model.design import evaluate_response
 from cnngp_jax._model.table import first_rows, has_column, numbers, require_finite
 from cnngp_jax._model.terms import Side, parse_formula
@@ -112,7 +112,6 @@ def fit_baseline(family: str, matrix: Array, response: Array, exposure: Array) -
 
 def _dispersion(counts: Array, mean: Array) -> float:
     def cost(log_size: float) -> float:
-        size = np.exp(log_size)
-        return -stats.nbinom.logpmf(counts, size, size / (size + mean)).sum()
+        return -count_law("logpmf", counts, np.log(mean), None, np.exp(log_size)).sum()
 
     return float(np.exp(minimize_scalar(cost, bounds=(-7, 9), options={"xatol": 1e-3}).x))

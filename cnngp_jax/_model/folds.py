@@ -11,8 +11,8 @@ from sklearn.utils import check_random_state
 from cnngp_jax._geometry.sites import as_points
 from cnngp_jax._geometry.sphere import equal_area_plane
 from cnngp_jax._model.frames import as_table
-from cnngp_jax._model.space import Space
-from cnngp_jax._types import Array, require_count
+from cnngp_jax._model.space import find_space
+from cnngp_jax._types import Array, as_tuple, require_count
 
 
 class HexagonalKFold(BaseCrossValidator):
@@ -21,8 +21,9 @@ class HexagonalKFold(BaseCrossValidator):
     Args:
         n_splits: The number of folds.
         hexagons: How many span the longer side. Choose them as wide as the gaps to be filled.
-        coords: The coordinate columns of `X`, by position or name. The first two are used.
-        lonlat: Whether they are longitude and latitude.
+        coords: The coordinate columns of `X`, by position or name, of which the first two are
+            used. By default a raster's or a geometry's own, else the first two columns.
+        lonlat: Whether they are longitude and latitude. By default it is taken from the CRS.
         random_state: Decides how hexagons are dealt to folds.
     """
 
@@ -31,8 +32,8 @@ class HexagonalKFold(BaseCrossValidator):
         n_splits: int = 5,
         *,
         hexagons: int = 20,
-        coords: Sequence[int | str] = (0, 1),
-        lonlat: bool = False,
+        coords: Sequence[int | str] | None = None,
+        lonlat: bool | None = None,
         random_state: Any = 0,
     ) -> None:
         self.n_splits, self.hexagons, self.coords = n_splits, hexagons, coords
@@ -43,11 +44,12 @@ class HexagonalKFold(BaseCrossValidator):
 
     def _iter_test_masks(self, X: Any = None, y: Any = None, groups: Any = None) -> Iterator[Array]:
         table = pd.DataFrame(X) if isinstance(X, np.ndarray | list) else as_table(X)
-        names = tuple(c if isinstance(c, str) else table.columns[c] for c in self.coords)
-        space = Space(names, self.lonlat, None, False)
+        coords = (table.attrs.get("coords") or (0, 1)) if self.coords is None else self.coords
+        names = [c if isinstance(c, str) else table.columns[c] for c in as_tuple(coords)]
+        space = find_space(table, names, self.lonlat, None)
         points = space.points(*space.read(table, strict=True))
         folds = hexagonal_folds(
-            points, self.lonlat, self.n_splits, self.hexagons, self.random_state
+            points, space.lonlat, self.n_splits, self.hexagons, self.random_state
         )
         return (folds == fold for fold in range(self.n_splits))
 

@@ -67,12 +67,14 @@ def _from_grid(grid: xr.DataArray | xr.Dataset) -> pd.DataFrame:
     # Cell bounds have a dimension of their own, along which every row would be repeated.
     bounds = [(value.attrs | value.encoding).get("bounds") for value in grid.variables.values()]
     grid = grid.drop_vars([*mappings, *filter(None, bounds)], errors="ignore")
-    table = grid.to_dataframe()
-    if len(table) > max((values.size for values in grid.data_vars.values()), default=len(table)):
+    spanning = [values.dims for values in grid.data_vars.values() if values.ndim == len(grid.dims)]
+    if grid.data_vars and not spanning:
         raise ValueError(
             f"No variable of the grid spans all its dimensions {tuple(grid.dims)}, so rows would "
             "be repeated. Select the variables that belong together."
         )
+    # In the order of the values, so that the rows line up with them when they are flattened.
+    table = grid.to_dataframe(spanning[0] if spanning else None)
     for name in table.index.names:
         table[name] = table.index.get_level_values(name)
     for x, y in _AXIS_NAMES:

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
-from scipy.special import expit
 
 from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._approximation.sharing import Factors, factorize
 from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._kernels.base import Kernel
+from cnngp_jax._model.count_marginals import count_law
 from cnngp_jax._model.posterior import kernel_draws
 from cnngp_jax._types import Array
 
@@ -42,11 +42,9 @@ def pointwise_log_likelihood(fit: "Fit", chosen: tuple[Array, Array]) -> Array:
             predictor += z * loading[:, None] * posterior.w[*chosen, k][:, site_index]
         y = response.to_numpy()
         if observations.model.family == "binomial":
-            densities = stats.binom.logpmf(y, exposure, expit(predictor))
+            densities = count_law("logpmf", y, predictor, exposure, None)
         elif observations.model.family == "negative_binomial":
-            densities = stats.nbinom.logpmf(
-                y, spread[:, None], expit(np.log(spread)[:, None] - predictor - exposure)
-            )
+            densities = count_law("logpmf", y, predictor + exposure, None, spread[:, None])
         else:
             densities = stats.norm.logpdf(y, predictor, np.sqrt(spread)[:, None])
         parts.append(densities[:, np.isfinite(y)])

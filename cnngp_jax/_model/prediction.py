@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.special import expit
@@ -24,7 +25,7 @@ from cnngp_jax._model.predictor import Predictor
 from cnngp_jax._model.regions import label_membership, polygon_membership, summarize_regions
 from cnngp_jax._model.scores import score, warn_if_beaten
 from cnngp_jax._model.space import wrap_longitudes
-from cnngp_jax._model.table import first_rows, has_column, same_name
+from cnngp_jax._model.table import column, first_rows, has_column, same_name
 from cnngp_jax._model.terms import Side, parse_formula, split_terms
 from cnngp_jax._types import Array, caution, notice
 
@@ -99,7 +100,7 @@ class Prediction:
         Counts add `log_loss`, and the binomial `brier`.
 
         `observed` is on the prediction's scale: for `log(y) ~ x`, pass `log(y)` unless it was
-        back-transformed. A Series is matched by its index, anything else by position.
+        back-transformed. A Series or DataArray is matched by its index, anything else by position.
         Warns if plain regression scores better.
         """
         values = self._aligned(observed)
@@ -182,11 +183,16 @@ class Prediction:
             values[:, 0] = wrap_longitudes(values[:, 0], observations.coordinates[:, 0])
         used = {
             name: values[:, axis]
-            for name in observations.design.levels
+            for name, fitted in observations.covariates.items()
             for axis, coordinate in enumerate(space.coords)
             if same_name(name, coordinate)
+            and np.array_equal(fitted, observations.coordinates[:, axis])
         }
-        return table.assign(**used)
+        return self._without_coordinates(table).assign(**used)
+
+    def _without_coordinates(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Names match in any letter case, so a missing column `Y` would find the coordinate `y`."""
+        return table.drop(columns=self._coords.columns)
 
     def _marginals_of(self, mean: Array, variance: Array, spread: float | None) -> Any:
         """From the linear predictor in the usable rows, and tau_sq or the dispersion."""
@@ -209,25 +215,27 @@ class Prediction:
 
         `raw` stands in for the response's column.
         """
-        left = self._left
+        left, observations = self._left, self._observations
+        exposure = exposure_columns(observations.model, table)
+        table = self._without_coordinates(table)
         if raw is not None:
             table = table.assign(**{left.columns[0]: raw})
-        try:
-            values = evaluate_response(left, table)
-        except ValueError:
-            if raw is not None:
-                raise
-            return None
-        if not all(
-            has_column(table, name) for name in exposure_columns(self._observations.model, table)
+        if self._question.target != "y" or not all(
+            has_column(table, name) for name in left.columns + exposure
         ):
             return None
-        link = self._link if self._family == "gaussian" else None
-        observed = np.full(len(values), np.nan)
+        values = evaluate_response(left, table, strict=False)
         distances = KDTree(self._predictor.sites).query(self._points)[0]
-        rows = self._usable[distances > self._observations.same_site]
-        observed[rows] = link.inverse(values[rows]) if link else values[rows]
-        return observed if self._question.target == "y" and np.isfinite(observed).any() else None
+        unseen = np.zeros(len(table), dtype=bool)
+        unseen[self._usable[distances > observations.same_site]] = True
+        given = np.all([column(table, name).notna() for name in left.columns], axis=0)
+        if (unusable := unseen & given & ~np.isfinite(values)).any():
+            rows = first_rows(self._index, unusable)
+            notice(f"{left.formula[0]} is not a number in {rows}, so no score counts it.")
+        values = np.where(unseen & ~unusable, values, np.nan)
+        if self._link and self._family == "gaussian":
+            values = self._link.inverse(values)
+        return values if np.isfinite(values).any() else None
 
     def _columns(
         self, rows: Any, quantiles: Sequence[float], above: Sequence[float]
@@ -293,6 +301,8 @@ class Prediction:
             )
 
     def _by_row(self, values: Any) -> pd.Series:
+        if isinstance(values, xr.DataArray) and set(values.dims) == set(self._index.names):
+            values = values.transpose(*self._index.names).to_series()
         if isinstance(values, pd.Series):
             if values.index.equals(self._index):
                 return values

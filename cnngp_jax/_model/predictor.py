@@ -5,7 +5,6 @@ from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.spatial import KDTree
 from tqdm.auto import tqdm
@@ -117,7 +116,7 @@ class Predictor(NamedTuple):
         points, metric = points[:: 1 + len(points) // 20_000], self.settings.metric
         sites, queries = (p if metric is None else p @ metric for p in (self.sites, points))
         lags = points - self.sites[KDTree(sites).query(queries)[1]]
-        kernels = (jax.tree.map(np.median, term.field.kernels) for term in self.terms)
+        kernels = (term.field.kernels._median() for term in self.terms)
         return float(
             np.mean(np.max([host_correlation(kernel, lags) for kernel in kernels], axis=0) < 0.05)
         )

@@ -24,8 +24,8 @@ from cnngp_jax._types import Array
 class Priors:
     """Priors in the units of the data. Whatever is left out gets a default.
 
-    Each but `beta` takes any NumPyro distribution, or a number to hold the parameter fixed.
-    Below, v is the residual variance of least squares, and 2 for counts.
+    Each but `beta` and `noise_ratio` takes any NumPyro distribution, or a number to hold the
+    parameter fixed. Below, v is the residual variance of least squares, and 2 for counts.
 
     Args:
         beta: `Normal` (one for all coefficients, or a vector) or `MultivariateNormal`.
@@ -38,8 +38,8 @@ class Priors:
             `kernel="matern"`.
         dispersion: The negative binomial's r. Default: `Gamma(2, 0.1)`.
         noise_ratio: tau_sq / sigma_sq, a number, for `method="conjugate"`. Default: optimised.
-        by_name: For single parameters, under their names in `Fit.summary`, such as `"phi_2"` or
-            `"sigma_sq[PTC]"`. These outrank the arguments above.
+        by_name: For single covariance parameters, under their names in `Fit.summary`, such as
+            `"phi_2"` or `"sigma_sq[PTC]"`. The arguments above apply to all others of their kind.
     """
 
     beta: Any = None
@@ -50,6 +50,10 @@ class Priors:
     dispersion: Any = None
     noise_ratio: float | None = None
     by_name: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.noise_ratio, Real | None):
+            raise ValueError("noise_ratio takes a number, not a distribution.")
 
 
 class UnsavedPrior(NamedTuple):
@@ -95,7 +99,7 @@ def require_used(priors: Priors, names: set[str]) -> None:
     unknown += [name for name in priors.by_name if name not in names]
     if unknown:
         raise ValueError(
-            f"There is a prior for {unknown[0]!r}, but this model has only {sorted(names)}."
+            f"There is a prior for {unknown[0]!r}, but only beta and {sorted(names)} take one here."
         )
 
 

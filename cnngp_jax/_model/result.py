@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -167,8 +166,9 @@ class Fit:
         """Predict at the rows of `data`, which needs the coordinates and the covariates.
 
         Args:
-            target: `"y"`, a new observation; `"signal"`, its expected value, so without the noise;
-                `"w"`, the spatial effect; or the name of a varying coefficient, for its map.
+            target: `"y"`, a new observation; `"signal"`, the linear predictor, or for counts the
+                probability or mean that it gives; `"w"`, all spatial terms of the linear predictor;
+                or the name of a varying coefficient, for its map.
             response: Which one, of several. Predictions with the same seed are jointly drawn.
             back_transform: For a formula such as `log(y) ~ x`, predict y and not its logarithm.
             joint: Condition new sites on each other too. If false, on the fitted sites alone.
@@ -237,12 +237,10 @@ class Fit:
             kernels = kernel_draws(self._kernels[k], values, observations.labels[k])
             terms.append(Term(k, FieldPosterior(w, kernels), loading, column))
         sites = self.geometry.coords
-        first = jax.tree.map(
-            np.median, kernel_draws(self._kernels[0], values, observations.labels[0])
-        )
+        first = kernel_draws(self._kernels[0], values, observations.labels[0])
         settings = settings._replace(
             same_site=-1.0 if posterior.w is None else observations.same_site,
-            metric=first._metric(sites.shape[1]),
+            metric=first._median()._metric(sites.shape[1]),
         )
         return Predictor(sites, beta * (question.target != "w"), spread, terms, settings)
 

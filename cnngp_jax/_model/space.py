@@ -9,7 +9,7 @@ import pandas as pd
 
 from cnngp_jax._geometry.sphere import chordal_points
 from cnngp_jax._model.table import column, coordinates, first_rows, has_column
-from cnngp_jax._types import Array, import_extra, notice
+from cnngp_jax._types import Array, as_tuple, import_extra, notice
 
 
 class Space(NamedTuple):
@@ -53,11 +53,7 @@ def find_space(
     table: pd.DataFrame, coords: Sequence[str] | str | None, lonlat: bool | None, crs: Any
 ) -> Space:
     own = tuple(table.attrs.get("coords") or ())
-    names = (
-        (coords,)
-        if isinstance(coords, str)
-        else tuple(coords if coords is not None else own or ("x", "y"))
-    )
+    names = (own or ("x", "y")) if coords is None else as_tuple(coords)
     if not names or len(set(names)) < len(names):
         raise ValueError(f"coords must name one or more different columns, not {names}.")
     names = tuple(column(table, name).name for name in names)

@@ -53,6 +53,13 @@ def parse_numbers(values: pd.Series) -> tuple[Array, Array]:
     return numbers.to_numpy(np.float64, na_value=np.nan), is_text.to_numpy()
 
 
+def are_codes(values: pd.Series) -> bool:
+    """Whether it is text such as 01001, which would lose its zeros as a number."""
+    if pd.api.types.is_numeric_dtype(values):
+        return False
+    return bool(values.astype(str).str.fullmatch(r"0\d+").any())
+
+
 def numbers(table: pd.DataFrame, name: str, strict: bool) -> Array:
     """A numeric column. If `strict`, text in it is an error; otherwise it becomes NaN."""
     values = column(table, name)

@@ -30,7 +30,8 @@ class CrossValidation:
         scores: The rows `spatial model` and `plain regression`, scored over all folds together.
         predictions: For each row with a response: its coordinates, `fold`, `observed`, `mean`,
             `sd`, `lower`, `upper`, its own `crps` (and for counts `log_loss`, `brier`), `pit` (the
-            predicted probability of a lower value), and plain regression's `plain_mean` and so on.
+            predicted probability of a lower value), and plain regression's
+            `baseline_mean` and so on.
     """
 
     scores: pd.DataFrame
@@ -38,11 +39,10 @@ class CrossValidation:
 
     @classmethod
     def _from_predictions(cls, rows: pd.DataFrame) -> "CrossValidation":
-        if not {"fold", "observed", "pit", "crps", "plain_crps"} <= set(rows):
+        if not {"fold", "observed", "pit", "crps", "baseline_crps"} <= set(rows):
             raise ValueError("That table is not the output of cross-validation.")
-        plain = rows.filter(regex="^plain_").rename(
-            columns=lambda name: name.removeprefix("plain_")
-        )
+        plain = rows.filter(regex="^baseline_")
+        plain.columns = plain.columns.str.removeprefix("baseline_")
         scores, baseline = (mean_scores(rows["observed"], part) for part in (rows, plain))
         warn_if_beaten(scores, baseline)
         return cls(side_by_side(scores, baseline), rows)
@@ -113,7 +113,7 @@ def _score_fold(
         prediction = fitted.predict(held, response=response, n_jobs=1, progress=False)
     observed, ours = rows["observed"].to_numpy(), prediction._marginals
     scores = row_scores(ours, observed).assign(pit=ours.pit(observed))
-    scores = scores.join(row_scores(prediction._baseline(), observed).add_prefix("plain_"))
+    scores = scores.join(row_scores(prediction._baseline(), observed).add_prefix("baseline_"))
     cautions = [str(each.message) for each in caught if each.category is ReliabilityWarning]
     return rows.join(scores.set_axis(rows.index)), cautions
 

@@ -100,7 +100,7 @@ def krige(
         len(draws),
         require_count("seed", seed, 0),
         same_site=1e-9 * diameter(observed),
-        metric=jax.tree.map(np.median, kernels)._metric(sites.shape[1]),
+        metric=kernels._median()._metric(sites.shape[1]),
     )
     result = np.empty((len(draws), len(sites)))
     for _, task in stream_tasks(observed, FieldPosterior(draws.T, kernels), sites, settings):

@@ -132,8 +132,8 @@ def _draw_sample(graph: Graph, slot: Array, response: Array, design: Array, effo
     nearest = graph._replace(neighbors=graph.neighbors[:, : _NEIGHBORS + 5 * (effort > 1)])
     members = np.column_stack([nearest.neighbors[slots], slots])
     by_site = (neighborhoods(nearest, slots), means[members], 1 / counts[members], weight)
-    within_sites = (np.float64(len(slot) - n), np.sum((response - means[slot, -1]) ** 2))
-    return _Sample(*padded(by_site, _ROUND_SIZE), *within_sites)
+    within_squares = np.sum((response - means[slot, -1]) ** 2)
+    return _Sample._make([*padded(by_site, _ROUND_SIZE), np.float64(len(slot) - n), within_squares])
 
 
 @host_jit
