@@ -38,7 +38,9 @@ def ranks(number: int) -> dict[str, float]:
     table = pd.DataFrame(points, columns=["x", "y"]).assign(u=u, z=w + np.sqrt(tau_sq) * noise)
     priors = cn.Priors(sigma_sq=dist.InverseGamma(2, 0.5), tau_sq=dist.Gamma(0.5, 0.5))
     options = {"chains": 1, "min_ess": DRAWS, "max_draws": 5000, "seed": number, "progress": False}
-    fit = cn.fit("z ~ u", table, priors=priors, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = cn.fit("z ~ u", table, priors=priors, **options)
     posterior = fit.to_arviz()["posterior"]
     pairs = {
         "Intercept": (posterior["beta"][0, :, 0], 0),
@@ -54,30 +56,37 @@ def ranks(number: int) -> dict[str, float]:
         )
         for name, (draws, true) in pairs.items()
     }
-    return row | {"clustered": fit.geometry.n_clusters < N - 15, "mixed": least_ess(fit) >= DRAWS}
+    return row | {
+        "clustered": fit.geometry.n_clusters < N - 15,
+        "mixed": least_ess(fit) >= DRAWS,
+        "noise-like": any("imitates noise" in str(warning.message) for warning in caught),
+    }
 
 
 def run(folder: Path, number: int) -> None:
-    warnings.simplefilter("ignore", UserWarning)
     if not (path := folder / f"{number}.json").exists():
         with replacing(path) as scratch:
             scratch.write_text(json.dumps(ranks(number)))
 
 
 def report(rows: pd.DataFrame, folder: Path) -> None:
-    flags = {name: int(rows.pop(name).sum()) for name in ("clustered", "mixed")}
-    print(f"{len(rows)} replicates, of which {flags}")
-    figure = Figure(figsize=(10, 4.5), layout="constrained")
-    for axes, (name, values) in zip(figure.subplots(2, 3).flat, rows.items(), strict=True):
-        counts = np.bincount(values * BINS // (DRAWS + 1), minlength=BINS)
-        axes.axhspan(*stats.binom(len(rows), 1 / BINS).interval(0.99), color="0.85")
-        axes.stairs(counts, np.linspace(0, DRAWS + 1, BINS + 1), linewidth=2)
-        axes.set(title=name, xlabel="rank", ylabel="replicates")
-        inside = values.between(1, DRAWS - 1).mean()
-        print(
-            f"{name}: chi-square p = {stats.chisquare(counts).pvalue:.2f}, 95% covers {inside:.3f}"
-        )
-    figure.savefig(folder / "ranks.png", dpi=80)
+    """The warning does not see the truth, so ranks must also be uniform where it is silent."""
+    flags = pd.DataFrame({name: rows.pop(name) for name in ("clustered", "mixed", "noise-like")})
+    print(f"{len(rows)} replicates, of which {flags.sum().to_dict()}")
+    groups = {"all": rows, "no warning of noise": rows[~flags["noise-like"]]}
+    figure = Figure(figsize=(13, 4.5), layout="constrained")
+    panels = figure.subplots(len(groups), rows.shape[1], sharex=True, sharey="row")
+    for line, (group, some) in zip(panels, groups.items(), strict=True):
+        line[0].set_ylabel(f"{group} ({len(some)})")
+        for axes, (name, values) in zip(line, some.items(), strict=True):
+            counts = np.bincount(values * BINS // (DRAWS + 1), minlength=BINS)
+            axes.axhspan(*stats.binom(len(some), 1 / BINS).interval(0.99), color="0.85")
+            axes.stairs(counts, np.linspace(0, DRAWS + 1, BINS + 1), linewidth=2)
+            axes.set_title(name)
+            p, inside = stats.chisquare(counts).pvalue, values.between(1, DRAWS - 1).mean()
+            print(f"{group}, {name}: chi-square p = {p:.2f}, 95% covers {inside:.3f}")
+    figure.supxlabel("rank of the true value")
+    figure.savefig(folder / "ranks.png", dpi=75)
 
 
 def main() -> None:

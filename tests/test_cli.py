@@ -88,7 +88,7 @@ def test_predict_scores_new_values_beside_plain_regression(folder):
 
 
 def test_cv_and_report_make_one_page_in_which_names_stay_text(folder):
-    options = ("--method", "conjugate", "--folds", 2, "--out", folder / "cv.csv")
+    options = ("--method", "conjugate", "--folds", 2, "--jobs", 1, "--out", folder / "cv.csv")
     result = run("cv", folder / "data.csv", *MODEL, *options)
     assert "plain regression" in result.stdout
     inputs = ("--new", folder / "grid.csv", "--cv", folder / "cv.csv")

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dense
 import numpy as np
 import numpyro.distributions as dist
@@ -133,6 +135,16 @@ def test_fixed_parameters_and_a_normal_prior_give_the_closed_form():
 def test_a_short_run_warns_with_the_remedy():
     with pytest.warns(cn.ReliabilityWarning, match="effective draws.*Extend the fit to draws="):
         quick_fit(draws=20)
+
+
+def test_a_process_that_only_imitates_noise_is_pointed_out():
+    def cautions(low, high):
+        with pytest.warns(cn.ReliabilityWarning) as caught:
+            quick_fit(priors=replace(PRIORS, phi=dist.Uniform(low, high)), draws=20)
+        return " ".join(str(warning.message) for warning in caught)
+
+    assert "imitates noise" in cautions(40, 200)
+    assert "imitates noise" not in cautions(1, 12)
 
 
 def test_scores_equal_their_definitions():

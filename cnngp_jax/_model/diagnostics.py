@@ -9,12 +9,16 @@ import xarray as xr
 
 from cnngp_jax._approximation.anchored import Anchored
 from cnngp_jax._approximation.geometry import Clustering
+from cnngp_jax._approximation.host import host_correlation
+from cnngp_jax._geometry.graph import Graph
 from cnngp_jax._types import Array, caution
+from cnngp_jax.kernels import Kernel
 
 MAX_R_HAT = 1.05
 MIN_ESS = 200
 # Calibrated by benchmarks/approximation.py; see docs/anchoring.md.
 MAX_DIVERGENCE = 0.1
+MIN_CORRELATION = 0.15
 
 NUMBER_FORMATS: dict[str, Any] = {
     "float_format": "{:.4g}".format,
@@ -117,6 +121,18 @@ def warn_if_inexact(clustering: Clustering, divergence: float) -> None:
         f"{MAX_DIVERGENCE}, so the estimates may be biased. {remedy}, "
         "or use clustering='exact'."
     )
+
+
+def warn_if_noise_like(graph: Graph, kernel: Kernel, label: str) -> None:
+    """Chains in this mode agree with each other, so R-hat cannot tell that there is another."""
+    slots = graph.sequence[1 :: 1 + len(graph.sequence) // 1000]
+    lags = graph.points[slots] - graph.points[graph.neighbors[slots, 0]]
+    if (correlation := host_correlation(kernel, lags).mean()) < MIN_CORRELATION:
+        caution(
+            f"w{label} only imitates noise: neighbouring sites correlate {correlation:.2f} on "
+            "average. A very long range may fit as well, and the fit does not find it from here, "
+            "so do not trust phi or the split of the variance. Give phi a prior that rules one out."
+        )
 
 
 def warn_of_failures(statistics: dict[str, Array]) -> None:

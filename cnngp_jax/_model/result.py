@@ -269,6 +269,11 @@ class Fit:
     def _warn_if_unreliable(self) -> None:
         posterior = self._posterior
         diagnostics.warn_if_inexact(self.geometry.clustering, max(self._divergences))
+        values = posterior.values(posterior.choose(200))
+        for field, label in zip(self._beliefs.fields, self._observations.labels, strict=True):
+            if any("phi" in name for name in field.sampled):
+                kernel = kernel_draws(field.kernel, values, label)._median()
+                diagnostics.warn_if_noise_like(self.geometry._graph, kernel, label)
         if posterior.statistics:
             smooth = posterior.w is not None and self._kernels[0]._smooth
             diagnostics.warn_if_unconverged(

@@ -12,12 +12,13 @@ from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Neighborhoods
 from cnngp_jax._geometry.sites import close_spacing, diameter
 from cnngp_jax._types import Array
-from cnngp_jax._xla import host_jit
+from cnngp_jax._xla import host_jit, padded
 from cnngp_jax.kernels import Kernel
 
 _PROBES = 32
 _TOLERANCE = 1e-3
 _MAX_NODES = 48
+_ROUND_DRAWS = 1024
 
 
 class Skeleton(NamedTuple):
@@ -38,8 +39,8 @@ def find_skeleton(kernels: Kernel, observed: Array, m: int) -> Skeleton:
     )
     noisy[:, -1] = False
     with jax.enable_x64(True):
-        weights, log_sd = jax.device_get(_for_each_kernel(kernels, probes, noisy))
-    weights, log_sd = np.nan_to_num(weights), np.nan_to_num(log_sd)
+        found = jax.device_get(_for_each_kernel(padded(kernels, _ROUND_DRAWS), probes, noisy))
+    weights, log_sd = (np.nan_to_num(values[: len(kernels.sigma_sq)]) for values in found)
     # An error in a weight matters in proportion to the site's conditional sd.
     scale = np.maximum(np.exp(log_sd).mean(axis=0), 1e-2)[:, None]
     features = np.hstack([(weights / scale).reshape(len(log_sd), -1), log_sd]) / np.sqrt(_PROBES)
