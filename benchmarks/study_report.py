@@ -30,6 +30,14 @@ def coverage_gaps(rows: pd.DataFrame, method: str) -> pd.DataFrame:
     return total.map("{:+.0f}".format) + np.sqrt(error).map(" ({:.1f})".format)
 
 
+def paired_gaps(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Means of each fit less the NNGP's at the least m, so cases with fewer replicates compare."""
+    data, nngp = ["n", "phi", "replicate"], rows[rows["method"] == "NNGP"]
+    reference = nngp[nngp["m"] == nngp["m"].min()].set_index(data)[columns]
+    gaps = rows[columns] - rows[data].join(reference, on=data)[columns]
+    return gaps.groupby([rows[name] for name in CASE]).mean()
+
+
 def boxes(rows: pd.DataFrame, columns: list[str]) -> Figure:
     scenarios = rows.groupby(["n", "phi"])
     figure = Figure(figsize=(3.2 * len(scenarios), 1.9 * len(columns) + 1), layout="constrained")
@@ -60,6 +68,8 @@ def report(rows: pd.DataFrame, folder: Path) -> None:
         tables[f"Mean {kind}"] = cases[[f"{name} {kind}" for name in PARAMETERS]].mean()
     scores = [name for name in SCORES if name in rows]
     tables["Mean held-out scores, and WAIC"] = cases[scores].mean()
+    paired = [f"{name} {kind}" for kind in ("bias", "interval") for name in PARAMETERS[2:]]
+    tables["Less the NNGP on the same data"] = paired_gaps(rows, [*paired, "crps", "rmse"])
     for method in ("anchored", "cNNGP"):
         if {method, "NNGP"} <= set(rows["method"]):
             tables[f"Replicates covered, {method} less NNGP (se)"] = coverage_gaps(rows, method)

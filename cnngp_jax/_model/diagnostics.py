@@ -56,6 +56,7 @@ def summarize(names: list[str], draws: Array) -> pd.DataFrame:
     )
     table[["ess_bulk", "ess_tail", "r_hat"]] = np.nan
     moving = np.ptp(flat, axis=0) > 1e-14 * np.abs(flat[0])
+    table.loc[~moving, "sd"] = 0.0
     if draws.shape[1] >= 8 and moving.any():
         arviz, draws = import_arviz(), draws[..., moving]
         # ArviZ takes a tiny range for a constant, and wants two chains for R-hat.
