@@ -112,7 +112,7 @@ def warn_if_inexact(clustering: Clustering, divergence: float) -> None:
     if divergence <= MAX_DIVERGENCE:
         return
     if not isinstance(clustering, Anchored):
-        remedy = "Use clustering='anchored', which removes this at the same speed"
+        remedy = "Use clustering='anchored', which removes that bias"
     elif clustering.n_clusters or clustering.tolerance > MAX_DIVERGENCE:
         remedy = "Raise n_clusters, or use the default tolerance"
     else:
