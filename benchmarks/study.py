@@ -16,6 +16,8 @@ import pandas as pd
 import rivals
 from datasets import Dataset, elbow_leader, grid_field, least_ess, paper_priors, respond
 from joblib import Parallel, delayed
+from scipy import stats
+from scipy.special import logsumexp
 from study_report import report
 
 import cnngp_jax as cn
@@ -67,12 +69,21 @@ def measure(data: Dataset, method: str, n: int, m: int, seed: int) -> dict[str, 
         prediction = fit.predict(data.test, joint=False, neighbors=m, draws=200, progress=False)
         row = prediction.score(observed).to_dict() | {
             "seconds": sum(fit.timings.values()) - fit.timings["compile"],
-            "waic": fit.waic()["waic"],
+            "waic": waic_given_w(fit, data.train),
             "clusters": fit.geometry.n_clusters,
             "ess": least_ess(fit),
         }
     estimates = summary[["mean", "lower", "upper"]].stack()
     return row | {f"{name} {part}": value for (name, part), value in estimates.items()}
+
+
+def waic_given_w(fit: cn.Fit, train: pd.DataFrame) -> float:
+    """The paper's WAIC. `Fit.waic` integrates each site's own w out instead."""
+    draws = fit.to_arviz(log_likelihood=True)["posterior"].isel(chain=0)
+    beta, w, tau_sq = (draws[name].to_numpy() for name in ("beta", "w", "tau_sq"))
+    mean = beta[:, :1] + np.outer(beta[:, 1], train["x1"]) + w
+    terms = stats.norm.logpdf(train["y"], mean, np.sqrt(tau_sq)[:, None])
+    return -2 * float(np.sum(logsumexp(terms, axis=0, b=1 / len(terms)) - terms.var(axis=0)))
 
 
 def run(folder: Path, n: int, phi: float, number: int, cases: list[tuple[str, int]]) -> None:

@@ -8,6 +8,7 @@ from itertools import islice
 from numbers import Integral
 from typing import Any, TypeVar
 
+import cloudpickle
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import BACKENDS, get_active_backend
 from threadpoolctl import threadpool_limits
@@ -55,11 +56,11 @@ class Workers:
         list(imports)
         return result
 
-    def run(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
-        """The results in order, each as soon as it is ready."""
+    def run(self, tasks: Iterable[Callable[..., Result]], *shared: Any) -> Iterator[Result]:
+        """The results of `task(*shared)` in order, each as soon as it is ready."""
         if self._parallel is None:
-            return (task() for task in tasks)
-        return self._parallel(delayed(_single_threaded)(_Sealed(task)) for task in tasks)
+            return (task(*shared) for task in tasks)
+        return self._parallel(delayed(_single_threaded)(_Sealed(task, shared)) for task in tasks)
 
     def run_in_waves(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
         """The same, with no more tasks or results in memory than there are workers."""
@@ -78,6 +79,8 @@ def workers(count: int) -> Iterator[Workers]:
     pool = Parallel(count, backend, return_as="generator", batch_size=1)
     with warnings.catch_warnings(), pool:
         warnings.filterwarnings("ignore", "Sending large graph")
+        # loky takes a worker that has loaded the data for one that leaks, and replaces it.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
         yield Workers(pool, count)
 
 
@@ -87,17 +90,28 @@ def one_blas_thread() -> Any:
 
 
 class _Sealed:
-    """joblib scatters what it can weakly refer to, and Dask loses that with a killed worker."""
+    """Hides a task's own arrays from joblib, which would keep each in shared memory to the end.
 
-    __slots__ = ("task",)
+    It has slots because joblib scatters what it can weakly refer to, and Dask loses that with a
+    killed worker.
+    """
 
-    def __init__(self, task: Callable[[], Any]) -> None:
-        self.task = task
+    __slots__ = ("shared", "task")
+
+    def __init__(self, task: Callable[..., Any], shared: tuple[Any, ...]) -> None:
+        self.task, self.shared = task, shared
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unsealed, (cloudpickle.dumps(self.task), self.shared)
+
+
+def _unsealed(task: bytes, shared: tuple[Any, ...]) -> _Sealed:
+    return _Sealed(cloudpickle.loads(task), shared)
 
 
 def _single_threaded(sealed: _Sealed) -> Any:
     with one_blas_thread():
-        return sealed.task()
+        return sealed.task(*sealed.shared)
 
 
 def _import(module: str) -> None:

@@ -3,7 +3,16 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "cnngp_jax"
 LAYERS = [
-    *("_types", "_xla", "_workers", "_kernels", "kernels", "_geometry", "_approximation"),
+    *(
+        "_types",
+        "_imports",
+        "_xla",
+        "_workers",
+        "_kernels",
+        "kernels",
+        "_geometry",
+        "_approximation",
+    ),
     *("_sampling", "_prediction", "_model", "_numpyro", "_io", "_plots", "plots", "_cli"),
 ]
 WRITERS = {("fitting", "_io"), ("result", "_io"), ("prediction", "_io")}

@@ -92,6 +92,10 @@ class Anchored:
         return expansion.sharing(chosen, representatives.assign(np.arange(n_shared), chosen)), self
 
 
+class CannotFactor(ValueError):
+    """At the anchor, or at an edge of the range about it."""
+
+
 class _Expansion:
     """Every site's exact value and slopes, and what these miss at the edges of the range.
 
@@ -125,7 +129,7 @@ class _Expansion:
         def exact(kernel: Kernel) -> Array:
             values = np.column_stack(host_conditionals(kernel, shapes))
             if not np.isfinite(values).all():
-                raise ValueError(f"Some neighbourhoods cannot be factored under {kernel}.")
+                raise CannotFactor(f"Some neighbourhoods cannot be factored under {kernel}.")
             return values
 
         self._value[rows] = exact(self._anchor)

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import tempfile
 import warnings
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
@@ -70,6 +71,7 @@ def _keep_compiled_programs() -> None:
         folder = home / "cnngp-jax" / platform.node()
         if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
             folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
             os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")

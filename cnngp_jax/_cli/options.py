@@ -142,17 +142,13 @@ def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
 
 
 def _matches(table: "pd.DataFrame", where: str) -> Any:
-    from cnngp_jax._model.table import column, parse_numbers
+    from cnngp_jax._model.labels import find_value
+    from cnngp_jax._model.table import column
 
     parts = re.fullmatch(r"\s*(.+?)\s*==?\s*(.*?)\s*", where)
     if not parts:
         raise click.BadParameter("write it as COLUMN=VALUE.", param_hint="--where")
-    values, wanted = column(table, parts[1]), parts[2]
-    matches = (values.astype(str) == wanted).to_numpy()
-    wanted = {"true": "1", "false": "0"}.get(wanted.lower(), wanted)
-    if _is_number(wanted):
-        matches = matches | (parse_numbers(values)[0] == float(wanted))
-    return matches
+    return find_value(column(table, parts[1]), parts[2])
 
 
 def use_scheduler(options: dict[str, Any]) -> None:

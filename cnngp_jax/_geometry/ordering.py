@@ -19,7 +19,8 @@ def maximin_order(points: Array, placed: Array | None = None, count: int | None 
     With nothing placed, the point nearest the centroid is first. Ties go to the lexicographically
     smallest coordinates, so the order of the rows does not matter. Stops after `count` points.
     """
-    canonical = np.lexsort(points.T[::-1])
+    # Repeats of a point take turns at random, since a table may list them by year or by size.
+    canonical = np.lexsort([np.random.default_rng(0).random(len(points)), *points.T[::-1]])
     points, order = points[canonical], []
     if placed is None:
         order.append(int(np.argmin(squared_distances(points, points.mean(axis=0)))))

@@ -8,6 +8,9 @@ from scipy.spatial import KDTree
 
 from cnngp_jax._types import Array
 
+# Past these, tight groups are clumps with a pattern inside, rather than visits to one site.
+_LARGEST_GROUP, _FEWEST_GROUPS = 50, 20
+
 
 def as_points(coords: ArrayLike) -> Array:
     """Check coordinates and return them as float64 of shape (rows, dimensions)."""
@@ -46,22 +49,41 @@ def diameter(points: Array) -> float:
 def close_spacing(sites: Array) -> float:
     """The distance within which a tenth of the distinct sites (at least two) have another."""
     sites = distinct_sites(sites)[0]
-    probes = sites[np.lexsort(sites.T)[:: max(1, len(sites) // 20_000)]]
-    return float(np.quantile(KDTree(sites).query(probes, k=2)[0][:, 1], 0.1))
+    return float(np.quantile(KDTree(sites).query(_probes(sites, 20_000), k=2)[0][:, 1], 0.1))
 
 
-def merge_near_repeats(points: Array) -> tuple[Array, float]:
+def merge_near_repeats(points: Array, revisits: bool = True) -> tuple[Array, float]:
     """Move points that all but coincide onto the first of them. Also returns how near that is.
 
     Such points pin each other's latent values, so that a Gibbs sweep could hardly move either.
+    With `revisits` it allows for so many of them that they are the closest tenth themselves.
     """
     tolerance = 1e-8 * diameter(points)
     points = _merge_within(points, tolerance)
     sites = distinct_sites(points)[0]
     if len(sites) > 1:
-        tolerance = max(tolerance, 1e-3 * close_spacing(sites))
+        between = _spacing_between_groups(sites) if revisits else 0.0
+        tolerance = max(tolerance, 1e-3 * close_spacing(sites), 3e-3 * between)
         points = _merge_within(points, tolerance)
     return points, tolerance
+
+
+def _spacing_between_groups(sites: Array) -> float:
+    """The median spacing of tight groups, if many sites lie in such groups; else zero."""
+    probes, k = _probes(sites, 2000), min(len(sites), _LARGEST_GROUP + 1)
+    distances = KDTree(sites).query(probes, k=k)[0][:, 1:]
+    jumps = np.column_stack([np.ones(len(probes), bool), distances[:, 1:] > 30 * distances[:, :-1]])
+    others_in_group = k - 2 - np.argmax(jumps[:, ::-1], axis=1)
+    n_groups = len(sites) * np.mean(1 / (1 + others_in_group))
+    if np.mean(others_in_group > 0) < 0.05 or n_groups < _FEWEST_GROUPS:
+        return 0.0
+    spacing = distances[np.arange(len(probes)), others_in_group]
+    # Groups of several sizes, or a dense patch among them, must not be swallowed.
+    return float(min(np.median(spacing), 10 * np.quantile(spacing, 0.1)))
+
+
+def _probes(sites: Array, count: int) -> Array:
+    return sites[np.lexsort(sites.T)[:: max(1, len(sites) // count)]]
 
 
 def _merge_within(points: Array, tolerance: float) -> Array:

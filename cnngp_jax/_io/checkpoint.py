@@ -6,6 +6,7 @@ import os
 import time
 import zipfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,10 @@ from cnngp_jax._model.problem import Beliefs
 from cnngp_jax._model.schedule import Job, Timings
 from cnngp_jax._types import Array, notice
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Sampling between two saves takes at least this many times as long as a save.
 _PATIENCE = 20
+_DAMAGE = (zipfile.BadZipFile, EOFError, LookupError, OSError, TypeError, ValueError)
 
 
 class Checkpoint:
@@ -67,6 +69,7 @@ class Checkpoint:
         store_geometries(job.geometries, arrays)
         description = {
             "cnngp_checkpoint": FORMAT_VERSION,
+            "first_release": self._observations.first_release,
             "identity": self._identity,
             "clusterings": describe(job.clusterings, arrays),
             "continuation": describe(pause(job), arrays),
@@ -81,9 +84,9 @@ class Checkpoint:
             with zipfile.ZipFile(path), np.load(path, allow_pickle=False) as file:
                 description, arrays = json.loads(file["description"].item()), dict(file)
             version, identity = description["cnngp_checkpoint"], description["identity"]
-        except (zipfile.BadZipFile, EOFError, LookupError, OSError, TypeError, ValueError) as error:
+        except _DAMAGE as error:
             raise ValueError(f"{path} is not a checkpoint, or is damaged. {remedy}") from error
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"{path} has checkpoint format {version}. Upgrade cnngp-jax.")
         if others := [name for name in identity if identity[name] != self._identity.get(name)]:
             raise ValueError(
@@ -91,6 +94,15 @@ class Checkpoint:
                 f"{', '.join(others)}. {remedy}"
             )
         return description, arrays
+
+
+def is_of_first_release(path: str | os.PathLike[str]) -> bool:
+    """Whether the run began under format 1, whose default priors and readings it must keep."""
+    try:
+        with np.load(Path(path).expanduser(), allow_pickle=False) as file:
+            return bool(json.loads(file["description"].item()).get("first_release", True))
+    except _DAMAGE:
+        return False
 
 
 def _digest(observations: Observations) -> str:

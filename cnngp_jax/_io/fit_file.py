@@ -13,6 +13,7 @@ import xarray as xr
 from cnngp_jax._io.atomic import replacing
 from cnngp_jax._io.stored import Arrays, describe, restore, restore_geometries, store_geometries
 from cnngp_jax._model.choices import Model
+from cnngp_jax._model.column_types import ColumnType
 from cnngp_jax._model.design import learn_design
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.posterior import Posterior
@@ -21,7 +22,7 @@ from cnngp_jax._model.space import Space
 from cnngp_jax._model.terms import parse_formula
 from cnngp_jax._sampling.moments import Moments, Totals
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "cnngp_jax"
 
 
@@ -34,13 +35,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         "kept_draws": posterior.kept_draws,
     }
     if posterior.totals is not None:
-        fields, log_likelihood, likelihood = posterior.totals
-        arrays.update(
-            w=posterior.w,
-            w_moments=np.array(fields),
-            log_likelihood_moments=np.array(log_likelihood),
-            likelihood_mean=likelihood,
-        )
+        arrays.update(w=posterior.w, w_moments=np.array(posterior.totals.w))
     store_geometries(fit._geometries, arrays)
     covariates = []
     for number, (name, values) in enumerate(observations.covariates.items()):
@@ -54,6 +49,8 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         "responses": list(observations.responses),
         "model": observations.model._asdict(),
         "covariates": covariates,
+        "types": {name: each._asdict() for name, each in observations.types.items()},
+        "first_release": observations.first_release,
         "space": observations.space._asdict(),
         "same_site": observations.same_site,
         "clusterings": describe(tuple(geometry.clustering for geometry in fit._geometries), arrays),
@@ -86,8 +83,11 @@ def load(path: str | os.PathLike[str]) -> Fit:
     try:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
             found = tree.attrs.get("cnngp_format")
-            if found == FORMAT_VERSION:
-                return _restore(tree.load())
+            if found in range(1, FORMAT_VERSION + 1):
+                description = json.loads(tree[_GROUP].attrs["description"])
+                return _restore(
+                    tree.load(), _from_format_1(description) if found == 1 else description
+                )
     except (OSError, LookupError, TypeError, RuntimeError, json.JSONDecodeError) as error:
         raise ValueError(
             f"{path} is not a saved fit, or is cut off or damaged ({error})."
@@ -100,9 +100,17 @@ def load(path: str | os.PathLike[str]) -> Fit:
     )
 
 
-def _restore(tree: Any) -> Fit:
+def _from_format_1(description: dict[str, Any]) -> dict[str, Any]:
+    """It recorded no types: whatever had no levels was a number."""
+    types = {name: {"kind": "number"} for name in description["space"]["coords"]}
+    for covariate in description["covariates"]:
+        types[covariate["name"]] = {"kind": "number" if covariate["levels"] is None else "label"}
+    return description | {"types": types, "first_release": True}
+
+
+def _restore(tree: Any, description: dict[str, Any]) -> Fit:
     arrays = {name: values.to_numpy() for name, values in tree[_GROUP].data_vars.items()}
-    description = json.loads(tree[_GROUP].attrs["description"])
+    types = {name: ColumnType(**each) for name, each in description["types"].items()}
     geometries = tuple(restore_geometries(restore(description["clusterings"], arrays), arrays))
     covariates = pd.DataFrame(index=pd.RangeIndex(len(arrays["responses"])))
     for number, covariate in enumerate(description["covariates"]):
@@ -111,7 +119,9 @@ def _restore(tree: Any) -> Fit:
             values if levels is None else pd.Categorical.from_codes(values, levels)
         )
     # Learning the transforms again from the same columns keeps formulaic's state out of the file.
-    design, matrix = learn_design(parse_formula(description["formula"])[1], covariates)
+    design, matrix = learn_design(
+        parse_formula(description["formula"])[1], covariates, types, description["first_release"]
+    )
     model, space = description["model"], description["space"]
     observations = Observations(
         description["formula"],
@@ -125,15 +135,14 @@ def _restore(tree: Any) -> Fit:
         arrays["exposure"],
         geometries[0].coords[geometries[0].site_index],
         description["same_site"],
+        types,
+        description["first_release"],
     )
     draws, totals = tree["posterior"], None
     if observations.coefficient_names != draws["coefficient"].to_numpy().tolist():
         raise LookupError("its formula does not give its coefficients")
     if "w" in arrays:
-        fields = tuple(Moments(*moments) for moments in arrays["w_moments"])
-        totals = Totals(
-            fields, Moments(*arrays["log_likelihood_moments"]), arrays["likelihood_mean"]
-        )
+        totals = Totals(tuple(Moments(*moments) for moments in arrays["w_moments"]))
     posterior = Posterior(
         draws["beta"].to_numpy(),
         {name: draws[variable_name(name)].to_numpy() for name in description["parameters"]},

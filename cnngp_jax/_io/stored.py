@@ -33,6 +33,8 @@ _KINDS = (
     *(Anchored, Exact, Leader, Beliefs, Field, UnsavedPrior),
     *(Continuation, Run, Chain, Position, Proposal, Totals, Moments, Trace, Reference),
 )
+# Fields of format 1 that nothing reads now.
+_RETIRED: dict[str | None, tuple[str, ...]] = {"Totals": ("log_likelihood", "likelihood")}
 _MOST_INLINE = 16
 _GRAPH = ("points", "neighbors", "sequence", "site_of_slot")
 
@@ -75,7 +77,8 @@ def restore(description: Any, arrays: Arrays) -> Any:
         return values.reshape(description["shape"])[()]
     if "prior" in description:
         return restore_prior(description)
-    parts = {name: restore(item, arrays) for name, item in description.items()}
+    retired = _RETIRED.get(description.get("kind"), ())
+    parts = {key: restore(item, arrays) for key, item in description.items() if key not in retired}
     if (name := parts.pop("kind", None)) is None:
         return parts
     kinds = {kind.__name__: kind for kind in (*_descendants(kernels.Kernel), *_KINDS)}

@@ -71,9 +71,9 @@ def without_draws_of_w(paused: Continuation) -> Continuation:
 def with_draws_of_w(job: Job, posterior: Posterior) -> Job:
     if posterior.w is None or posterior.totals is None:
         return job
-    sites, rows = job.graph.site_of_slot, job.basis.row_order
+    sites = job.graph.site_of_slot
     # The totals are linear in their start, so each chain may go on from those of all chains.
-    totals = posterior.totals.at(sites, rows)
+    totals = posterior.totals.at(sites)
     chains = tuple(chain._replace(totals=totals) for chain in job.run.chains)
     kept = tuple(w[..., sites] for w in np.moveaxis(posterior.w, 1, 0))
     return job._replace(run=job.run._replace(chains=chains, kept=kept))

@@ -5,26 +5,13 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 from scipy.special import expit
 
+from cnngp_jax._model.count_integrals import Odds, mixed_cdf, mixed_log_pmf, over_normal
 from cnngp_jax._types import Array
 
-_NODES = np.linspace(-5, 5, 81)
-_WEIGHTS = stats.norm.pdf(_NODES) / stats.norm.pdf(_NODES).sum()
 _CRPS_POINTS = 64
 _ROWS_AT_ONCE = 8192
-
-
-def count_law(
-    function: str, counts: Array, predictor: Array, trials: Array | None, dispersion: Array
-) -> Array:
-    """SciPy's `function` of the binomial or, with no `trials`, the negative binomial."""
-    if trials is not None:
-        return getattr(stats.binom, function)(counts, trials, expit(predictor))
-    return getattr(stats.nbinom, function)(
-        counts, dispersion, expit(np.log(dispersion) - predictor)
-    )
 
 
 class CountMarginals(NamedTuple):
@@ -41,8 +28,10 @@ class CountMarginals(NamedTuple):
             mean = np.exp(self.location + self.scale**2 / 2)
             extra = np.exp(self.scale**2) * (1 + 1 / self.dispersion) - 1
             return mean, np.sqrt(mean + mean**2 * extra)
-        chance = self._average(lambda rows, predictor: expit(predictor))
-        square = self._average(lambda rows, predictor: expit(predictor) ** 2)
+        chance, square = (
+            self._by_rows(lambda some, _, k=k: over_normal(lambda t: expit(t) ** k, *some[:2]))
+            for k in (1, 2)
+        )
         variance = self.trials * (chance - square) + self.trials**2 * (square - chance**2)  # type: ignore[operator]
         return self.trials * chance, np.sqrt(np.maximum(variance, 0))
 
@@ -54,55 +43,63 @@ class CountMarginals(NamedTuple):
         high = high if self.trials is None else np.minimum(high, self.trials)
         while (open_rows := np.flatnonzero(high - low > 1)).size:
             middle = (low[open_rows] + high[open_rows]) // 2
-            enough = self.at(open_rows)._probability("cdf", middle) >= level
+            enough = self.at(open_rows)._cdf(middle) >= level
             high[open_rows[enough]], low[open_rows[~enough]] = middle[enough], middle[~enough]
         return high
 
     def exceedance(self, threshold: Array) -> Array:
-        return self._probability("sf", np.floor(threshold))
+        return self._cdf(np.floor(threshold), upper=True)
 
     def pit(self, observed: Array) -> Array:
         """Randomised, so that it is uniform where the prediction is calibrated."""
         blur = np.random.default_rng(0).random(len(observed))
-        return self._probability("cdf", observed) - blur * self._probability("pmf", observed)
+        return blur * self._cdf(observed - 1) + (1 - blur) * self._cdf(observed)
+
+    def log_probability(self, counts: Array, nodes: int = 81) -> Array:
+        def of_rows(some: CountMarginals, counts: Array) -> Array:
+            law = Odds.of(counts, some.trials, some.dispersion)
+            return mixed_log_pmf(law, some.location, some.scale, nodes)
+
+        return self._by_rows(of_rows, counts)
 
     def losses(self, observed: Array) -> dict[str, Array]:
-        chance = np.maximum(self._probability("pmf", observed), 1e-300)
-        losses = {"crps": self._crps(observed), "log_loss": -np.log(chance)}
+        losses = {"crps": self._crps(observed), "log_loss": -self.log_probability(observed)}
         if self.trials is not None:
             chance, share = self.moments()[0] / self.trials, observed / self.trials
             losses["brier"] = share * (1 - chance) ** 2 + (1 - share) * chance**2
         return losses
 
     def _crps(self, observed: Array) -> Array:
-        """The squared error of the CDF, summed over counts; past 64, in widening steps."""
+        """The squared error of the CDF, summed over counts; past 64, in steps even in the link."""
         low, high = self.quantile(1e-4), self.quantile(1 - 1e-4) + 1
-        steps, width = np.arange(_CRPS_POINTS + 1)[:, None], high - low
-        stretched = np.round(width * (width > _CRPS_POINTS) * (steps / _CRPS_POINTS) ** 2)
-        edges = low + np.minimum(np.maximum(steps, stretched), width)
+        steps = np.arange(_CRPS_POINTS + 1)[:, None]
+        most = np.inf if self.trials is None else self.trials + 2
+        first, last = (1 / (1 / (end + 0.5) - 1 / most) for end in (low, high))
+        stretched = np.round(
+            1 / (1 / (first * (last / first) ** (steps / _CRPS_POINTS)) + 1 / most) - 0.5
+        )
+        edges = np.where(high - low > _CRPS_POINTS, stretched, np.minimum(low + steps, high))
         total = np.maximum(low - observed, 0) + np.maximum(observed - high, 0)
         for start, stop in pairwise(edges):
             rows = np.flatnonzero(stop > start)
             start, stop = start[rows], stop[rows]
-            cdf = self.at(rows)._probability("cdf", (start + stop - 1) // 2)
+            cdf = self.at(rows)._cdf((start + stop - 1) / 2)
             below = np.clip(observed[rows], start, stop) - start
             total[rows] += below * cdf**2 + (stop - start - below) * (1 - cdf) ** 2
         return total
 
-    def _probability(self, function: str, counts: Array) -> Array:
-        counts = np.broadcast_to(counts, self.location.shape)
+    def _cdf(self, counts: Array, upper: bool = False) -> Array:
+        def of_rows(some: CountMarginals, counts: Array) -> Array:
+            law = Odds.of(counts, some.trials, some.dispersion)
+            return mixed_cdf(law, some.location, some.scale, upper)
 
-        def given(rows: slice, predictor: Array) -> Array:
-            some = self.at(rows)
-            return count_law(function, counts[rows], predictor, some.trials, some.dispersion)
+        return self._by_rows(of_rows, counts)
 
-        return self._average(given)
-
-    def _average(self, function: Callable[[slice, Array], Array]) -> Array:
-        result = np.empty(len(self.location))
+    def _by_rows(
+        self, function: Callable[["CountMarginals", Array], Array], counts: Array = 0.0
+    ) -> Array:
+        result, counts = np.empty(len(self.location)), np.broadcast_to(counts, self.location.shape)
         for start in range(0, len(result), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            result[rows] = _WEIGHTS @ function(
-                rows, self.location[rows] + _NODES[:, None] * self.scale[rows]
-            )
+            result[rows] = function(self.at(rows), counts[rows])
         return result

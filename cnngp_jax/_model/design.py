@@ -1,24 +1,21 @@
 """From a formula and a table to matrices, for the fitting rows and for new ones."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.transforms import basis_spline, stateful_transform
+from formulaic.errors import FormulaicError
 
-from cnngp_jax._model.table import (
-    are_codes,
-    column,
-    first_rows,
-    numbers,
-    parse_numbers,
-    require_finite,
-)
-from cnngp_jax._model.terms import FUNCTIONS, Side
-from cnngp_jax._types import Array
+from cnngp_jax._model.arithmetic import Evaluator
+from cnngp_jax._model.cell_values import as_labels, spell
+from cnngp_jax._model.column_types import ColumnType, Role, as_factor
+from cnngp_jax._model.dates import as_dates
+from cnngp_jax._model.labels import GAP, UNSEEN, find_levels
+from cnngp_jax._model.table import column, first_rows, has_column, numbers, require_finite
+from cnngp_jax._model.terms import Side
+from cnngp_jax._model.transforms import CONSTANTS
+from cnngp_jax._types import Array, caution, notice
 
 MAX_COEFFICIENTS = 200
 
@@ -28,84 +25,143 @@ class Design:
     """The covariates' side of a formula, with the levels, centres and knots that it learned."""
 
     spec: Any
-    levels: dict[str, list[Any] | None]  # by column; None for a continuous one
+    side: Side
     names: list[str]
+    levels: dict[str, list[Any] | None]  # by column; None for a continuous one
+    ranges: dict[str, tuple[float, float]]  # of the continuous ones
+    learned: dict[str, Any]
+    dates: frozenset[str]
+    logical_sums: bool
 
-    def matrix(self, table: pd.DataFrame) -> Array:
-        """The design for new rows; NaN in a row that lacks a covariate."""
-        cleaned = {name: self._conform(table, name) for name in self.levels}
-        frame = pd.DataFrame(cleaned, index=pd.RangeIndex(len(table)))
-        complete = frame.notna().all(axis=1).to_numpy()
+    def matrix(self, table: pd.DataFrame, wanted: Array = True, unseen: str = "error") -> Array:
+        """The design for new rows; NaN in a row that lacks a covariate, or is not `wanted`."""
+        columns = {name: self._read(table, name) for name in self.levels}
+        complete = np.broadcast_to(wanted, len(table)).copy()
+        for name, values in columns.items():
+            complete &= np.isfinite(values) if self.levels[name] is None else values != GAP
+        for name in (name for name, levels in self.levels.items() if levels is not None):
+            new = complete & (columns[name] == UNSEEN)
+            if new.any():
+                self._report_unseen(table, name, new, unseen)
+            complete &= ~new
         result = np.full((len(table), len(self.names)), np.nan)
         if complete.any():
-            result[complete] = _evaluate(self.spec, frame[complete])
+            frame = pd.DataFrame(
+                {name: self._as_fitted(name, values[complete]) for name, values in columns.items()},
+                index=pd.RangeIndex(complete.sum()),
+            )
+            for name in self.ranges:
+                self._warn_if_far(name, frame[name].to_numpy(), table.index[complete])
+            evaluator = Evaluator(frame, self.learned, self.dates, self.logical_sums)
+            result[complete] = _evaluate(self.spec, self.side, evaluator)[1]
         return result
 
-    def _conform(self, table: pd.DataFrame, name: str) -> Any:
+    def _read(self, table: pd.DataFrame, name: str) -> Array:
+        """Numbers, or places among the levels."""
         levels = self.levels[name]
-        if levels is not None and isinstance(levels[0], str):
-            values = _as_labels(column(table, name))
-        else:
-            values = pd.Series(numbers(table, name, strict=False)).replace(
-                [np.inf, -np.inf], np.nan
-            )
+        if levels is None:
+            return numbers(table, name, strict=False)
+        if isinstance(levels[0], str):
+            return find_levels(column(table, name), levels)
+        values = numbers(table, name, strict=False)
+        places = pd.Index(levels, dtype=np.float64).get_indexer(values)
+        return np.where(places >= 0, places, np.where(np.isfinite(values), UNSEEN, GAP))
+
+    def _as_fitted(self, name: str, values: Array) -> Any:
+        levels = self.levels[name]
         if levels is None:
             return values
-        unseen = (values.notna() & ~values.isin(levels)).to_numpy()
-        if unseen.any():
+        text = isinstance(levels[0], str)
+        return pd.Categorical.from_codes(values, levels) if text else np.array(levels)[values]
+
+    def _report_unseen(self, table: pd.DataFrame, name: str, new: Array, unseen: str) -> None:
+        values, known = column(table, name)[new], (self.levels[name] or [])[:20]
+        if name in self.dates:
+            values, known = as_dates(numbers(table, name, False)[new]), as_labels(as_dates(known))
+        found = as_labels(values).unique()
+        others = f" and {len(found) - 1} more" if len(found) > 1 else ""
+        problem = (
+            f"Column {name!r} has the level {found[0]!r}{others} in "
+            f"{first_rows(table.index, new)}, which the fit has not seen."
+        )
+        if unseen == "error":
             raise ValueError(
-                f"Column {name!r} has the level {_label(values[unseen].iloc[0])!r} in "
-                f"{first_rows(table.index, unseen)}, which the fit has not seen. "
-                f"It knows {levels[:20]}."
+                f"{problem} It knows {list(known)}. To leave those rows empty, "
+                "give unseen='missing' (--unseen missing)."
             )
-        return pd.Categorical(values, levels) if isinstance(levels[0], str) else values
+        notice(f"{problem} Those rows are left empty.")
+
+    def _warn_if_far(self, name: str, values: Array, index: pd.Index) -> None:
+        low, high = self.ranges[name]
+        beyond = np.maximum(low - values, values - high) / ((high - low) or 1)
+        # A change of units can put all rows a little way outside, and none far.
+        far = beyond > (0.1 if np.mean(beyond > 0.1) > 0.9 and len(values) >= 20 else 1)
+        if far.any():
+            ends = np.array([low, high, values[beyond.argmax()]])
+            shown = as_labels(as_dates(ends)) if name in self.dates else [f"{e:.4g}" for e in ends]
+            caution(
+                f"Column {name!r} lies far outside its fitted range, {shown[0]} to {shown[1]}, in "
+                f"{far.sum():,} of {len(values):,} rows ({first_rows(index, far)}), reaching "
+                f"{shown[2]}. The prediction there is an extrapolation. Check its units and its "
+                "no-data value."
+            )
 
 
-def clean_covariates(side: Side, table: pd.DataFrame) -> pd.DataFrame:
+def covariate_roles(side: Side, table: pd.DataFrame) -> dict[str, Role]:
+    """`pi` is the constant, unless the table has such a column."""
+    return {
+        name: role
+        for name, role in side.roles.items()
+        if name not in CONSTANTS or has_column(table, name)
+    }
+
+
+def clean_covariates(side: Side, table: pd.DataFrame, types: dict[str, ColumnType]) -> pd.DataFrame:
     """The columns that `side` uses, each as finite numbers or as a categorical of text."""
     cleaned = {}
-    for name in side.columns:
-        values = column(table, name)
-        parsed, is_text = parse_numbers(values)
-        categorical = isinstance(values.dtype, pd.CategoricalDtype)
-        textual = is_text.sum() > (0 if name in side.labelled else values.count() / 2)
-        if categorical or textual or are_codes(values):
-            require_finite(np.where(values.isna(), np.nan, 0), table.index, f"Column {name!r}")
-            labels = _as_labels(values)
-            present = set(labels)
-            order = map(_label, values.cat.categories) if categorical else sorted(present)
-            cleaned[name] = pd.Categorical(labels, [label for label in order if label in present])
+    for name, role in covariate_roles(side, table).items():
+        if types[name].has_levels:
+            cleaned[name] = as_factor(column(table, name), types[name])
+            values = np.where(cleaned[name].isna(), np.nan, 0)
         else:
-            require_finite(numbers(table, name, strict=True), table.index, f"Column {name!r}")
-            whole = name in side.labelled and np.all(parsed % 1 == 0)
-            cleaned[name] = parsed.astype(np.int64) if whole else parsed
+            values = numbers(table, name, strict=True)
+            whole = Role.FACTOR in role and np.all(np.isfinite(values)) and np.all(values % 1 == 0)
+            cleaned[name] = values.astype(np.int64) if whole else values
+        require_finite(values, table.index, f"Column {name!r}")
     return pd.DataFrame(cleaned, index=table.index)
 
 
-def learn_design(side: Side, cleaned: pd.DataFrame) -> tuple[Design, Array]:
+def learn_design(
+    side: Side, cleaned: pd.DataFrame, types: dict[str, ColumnType], logical_sums: bool = False
+) -> tuple[Design, Array]:
     """Fit the transforms to the output of `clean_covariates`. Also returns its matrix."""
-    levels: dict[str, list[Any] | None] = dict.fromkeys(side.columns)
-    for name in side.columns:
-        values = cleaned[name]
+    levels: dict[str, list[Any] | None] = dict.fromkeys(cleaned)
+    ranges, learned = {}, dict[str, Any]()
+    for name, values in cleaned.items():
         if isinstance(values.dtype, pd.CategoricalDtype):
             levels[name] = values.cat.categories.tolist()
-        elif name in side.labelled:
+        elif Role.FACTOR in side.roles[name]:
             levels[name] = np.unique(values).tolist()
-        if len(levels[name] or ()) > MAX_COEFFICIENTS:
+        else:
+            ranges[name] = (float(values.min()), float(values.max()))
+        if side.roles[name] != Role.MATCHED and len(levels[name] or ()) > MAX_COEFFICIENTS:
             raise ValueError(
                 f"Column {name!r} is read as a factor with {values.nunique():,} levels, such as "
-                f"{values.iloc[0]!r}; a model can have at most {MAX_COEFFICIENTS} coefficients."
+                f"{spell(values.iloc[0])!r}; a model can have at most {MAX_COEFFICIENTS} "
+                "coefficients."
             )
-    matrix = _evaluate(side.formula, cleaned[side.columns])
-    names = list(matrix.model_spec.column_names)
+    dates = frozenset(name for name in cleaned if types[name].kind == "date")
+    evaluator = Evaluator(cleaned.reset_index(drop=True), learned, dates, logical_sums)
+    spec, matrix = _evaluate(side.formula, side, evaluator)
+    names = list(spec.column_names)
     if len(names) > MAX_COEFFICIENTS:
         raise ValueError(
             f"The formula has {len(names):,} coefficients; at most {MAX_COEFFICIENTS}."
         )
-    values = np.asarray(matrix, dtype=np.float64)
-    for name, term in zip(names, values.T, strict=True):
+    require_finite(np.where(evaluator.undefined, np.nan, 0), cleaned.index, "A compared value")
+    for name, term in zip(names, matrix.T, strict=True):
         require_finite(term, cleaned.index, f"The term {name!r}")
-    return Design(matrix.model_spec, levels, names), values
+    return Design(spec, side, names, levels, ranges, learned, dates, logical_sums), matrix
 
 
 def evaluate_response(side: Side, table: pd.DataFrame, strict: bool = True) -> Array:
@@ -113,10 +169,18 @@ def evaluate_response(side: Side, table: pd.DataFrame, strict: bool = True) -> A
     name, result = str(side.formula[0]), np.full(len(table), np.nan)
     if not side.columns:
         raise ValueError("The formula's left side must name a column.")
-    raw = pd.DataFrame({column: numbers(table, column, strict) for column in side.columns})
+    raw = pd.DataFrame(
+        {
+            each: pd.Categorical(as_labels(column(table, each)))
+            if Role.MATCHED in role
+            else numbers(table, each, strict)
+            for each, role in covariate_roles(side, table).items()
+        }
+    )
     observed = raw.notna().all(axis=1).to_numpy()
     if observed.any():
-        values = np.asarray(_evaluate(side.formula, raw[observed]), dtype=np.float64)
+        evaluator = Evaluator(raw[observed].reset_index(drop=True), {})
+        values = _evaluate(side.formula, side, evaluator)[1]
         if values.shape[1] != 1:
             raise ValueError(f"{name!r} must be one numeric column.")
         result[observed] = values[:, 0]
@@ -141,30 +205,21 @@ def require_full_rank(matrix: Array, names: list[str]) -> None:
         raise ValueError(f"The covariates are collinear: {names[last]!r} {relation}. Drop one.")
 
 
-def _label(value: object) -> str:
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
-def _as_labels(values: pd.Series) -> pd.Series:
-    return values.astype(object).map(_label, na_action="ignore").reset_index(drop=True)
-
-
-@stateful_transform
-def _spline(values: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
-    """formulaic's `bs` refuses new values outside the fitted range; hold them at its ends."""
-    return basis_spline(values, *arguments, _state=_state, **{"extrapolation": "clip"} | options)
-
-
-def _evaluate(formula: Any, frame: pd.DataFrame) -> Any:
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        # formulaic would encode an unseen level as the baseline, and drop rows with NaN.
-        warnings.simplefilter("error", DataMismatchWarning)
+def _evaluate(terms: Any, side: Side, evaluator: Evaluator) -> tuple[Any, Array]:
+    """`terms` is the side's formula, or the specification that an earlier call returned."""
+    factors, rows = {}, pd.DataFrame(index=pd.RangeIndex(len(evaluator.undefined)))
+    with np.errstate(all="ignore"):
+        for name, node in side.factors.items():
+            try:
+                factors[name] = evaluator.factor(node)
+            except (LookupError, TypeError, ValueError) as error:
+                reason = str(error).split("<lambda>() ")[-1].rstrip(".")
+                raise ValueError(f"Cannot evaluate the formula term {name!r}: {reason}.") from None
         try:
-            return formula.get_model_matrix(
-                frame.reset_index(drop=True),
-                context=FUNCTIONS | {"bs": _spline},
-                na_action="ignore",
-                output="numpy",
+            matrix = terms.get_model_matrix(
+                rows, context=factors, na_action="ignore", output="numpy"
             )
-        except (FormulaicError, DataMismatchWarning, LookupError, TypeError) as error:
+        except (FormulaicError, LookupError, TypeError) as error:
             raise ValueError(f"Cannot evaluate the formula: {error}") from None
+    values = np.asarray(matrix, dtype=np.float64).reshape(len(rows), -1)
+    return matrix.model_spec, np.where(evaluator.undefined[:, None], np.nan, values)

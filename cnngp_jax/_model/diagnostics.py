@@ -1,6 +1,5 @@
 """Posterior summaries and convergence checks, through whichever ArviZ is installed."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from cnngp_jax._approximation.anchored import Anchored
 from cnngp_jax._approximation.geometry import Clustering
 from cnngp_jax._approximation.host import host_correlation
 from cnngp_jax._geometry.graph import Graph
+from cnngp_jax._imports import import_quietly
 from cnngp_jax._types import Array, caution
 from cnngp_jax.kernels import Kernel
 
@@ -31,12 +31,8 @@ NUMBER_FORMATS: dict[str, Any] = {
 
 
 def import_arviz() -> Any:
-    """Late, because the import is slow; and quietly, because 0.23 announces 1.0."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
-
-    return arviz
+    """Late, because the import is slow."""
+    return import_quietly("arviz")
 
 
 def as_arviz(groups: dict[str, xr.Dataset]) -> Any:

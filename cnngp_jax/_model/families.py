@@ -5,20 +5,25 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
-from scipy.special import expit, logit
+from scipy.special import expit, logit, logsumexp
 
 from cnngp_jax._model.choices import Model
-from cnngp_jax._model.count_marginals import count_law
-from cnngp_jax._model.design import evaluate_response
+from cnngp_jax._model.count_integrals import Odds
+from cnngp_jax._model.design import covariate_roles, evaluate_response
+from cnngp_jax._model.separation import Separation, find_separation
 from cnngp_jax._model.table import first_rows, has_column, numbers, require_finite
 from cnngp_jax._model.terms import Side, parse_formula
 from cnngp_jax._types import Array, notice
+
+# A linear predictor as uncertain as this may have no estimate at all.
+_SUSPECT_SD = 5.0
 
 
 class Baseline(NamedTuple):
     coefficients: Array
     root: Array  # of their covariance
     spread: float  # the residual variance, or the dispersion
+    separation: Separation | None = None
 
 
 def exposure_columns(model: Model, table: pd.DataFrame) -> list[str]:
@@ -26,7 +31,7 @@ def exposure_columns(model: Model, table: pd.DataFrame) -> list[str]:
     if not isinstance(source, str):
         return []
     side = _expression(source, table)
-    return side.columns if side else [source]
+    return list(covariate_roles(side, table)) if side else [source]
 
 
 def _expression(source: str, table: pd.DataFrame) -> Side | None:
@@ -82,14 +87,37 @@ def on_link_scale(family: str, response: Array, exposure: Array) -> Array:
 
 
 def fit_baseline(family: str, matrix: Array, response: Array, exposure: Array) -> Baseline:
-    """Maximum likelihood, by iteratively reweighted least squares for counts."""
-    basis, triangle = np.linalg.qr(matrix)
-    transform, p = np.linalg.inv(triangle), matrix.shape[1]
-    coefficients = basis.T @ on_link_scale(family, response, exposure)
+    """Maximum likelihood or, where the covariates separate counts, the mode under a weak prior."""
     if family == "gaussian":
-        variance = float(np.sum((response - basis @ coefficients) ** 2) / (len(response) - p))
+        basis, triangle = np.linalg.qr(matrix)
+        transform, coefficients = np.linalg.inv(triangle), basis.T @ response
+        errors = response - basis @ coefficients
+        variance = float(errors @ errors / (len(response) - len(coefficients)))
         return Baseline(transform @ coefficients, transform * np.sqrt(variance), variance)
-    size = 1.0
+    plain = _fit_counts(family, matrix, response, exposure, None)
+    if np.sum((matrix @ plain.root) ** 2, axis=1).max() < _SUSPECT_SD**2:
+        return plain
+    if family == "binomial":
+        direction = 1 * (response == exposure) - (response == 0)
+        average = logit(response.sum() / exposure.sum())
+    else:
+        direction, average = -1 * (response == 0), np.log(response.sum()) - logsumexp(exposure)
+    separation = find_separation(matrix, direction, average)
+    return _fit_counts(family, matrix, response, exposure, separation) if separation else plain
+
+
+def _fit_counts(
+    family: str, matrix: Array, response: Array, exposure: Array, separation: Separation | None
+) -> Baseline:
+    """By iteratively reweighted least squares."""
+    basis, triangle = np.linalg.qr(matrix)
+    transform, size = np.linalg.inv(triangle), 1.0
+    coefficients = basis.T @ on_link_scale(family, response, exposure)
+    # The ridge keeps the estimate finite until any separation is known.
+    precision, shift = 1e-4 / len(response) * np.eye(len(triangle)), 0.0
+    if separation:
+        precision += transform.T @ separation.precision @ transform
+        shift = separation.mean @ separation.precision @ transform
     for _ in range(25):
         predictor = np.clip(basis @ coefficients, -30, 30)
         if family == "binomial":
@@ -99,19 +127,18 @@ def fit_baseline(family: str, matrix: Array, response: Array, exposure: Array) -
             mean = np.exp(predictor + exposure)
             size = _dispersion(response, mean)
             weights, score = (values * size / (size + mean) for values in (mean, response - mean))
-        # The ridge keeps the estimate finite where a covariate separates the outcomes.
-        ridge = 1e-4 / len(response)
-        information = basis.T * weights @ basis + ridge * np.eye(p)
-        step = np.linalg.solve(information, basis.T @ score - ridge * coefficients)
+        information = basis.T * weights @ basis + precision
+        step = np.linalg.solve(information, basis.T @ score + shift - precision @ coefficients)
         coefficients += step / max(1, np.abs(basis @ step).max() / 3)
         if step @ information @ step < 1e-8:
             break
     root = transform @ np.linalg.cholesky(np.linalg.inv(information))
-    return Baseline(transform @ coefficients, root, size)
+    return Baseline(transform @ coefficients, root, size, separation)
 
 
 def _dispersion(counts: Array, mean: Array) -> float:
     def cost(log_size: float) -> float:
-        return -count_law("logpmf", counts, np.log(mean), None, np.exp(log_size)).sum()
+        return -Odds.of(counts, None, np.exp(log_size)).log_pmf(np.log(mean)).sum()
 
-    return float(np.exp(minimize_scalar(cost, bounds=(-7, 9), options={"xatol": 1e-3}).x))
+    bounds = (-7, max(9, np.log(100 * counts.max())))
+    return float(np.exp(minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-3}).x))

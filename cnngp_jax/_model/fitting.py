@@ -23,14 +23,14 @@ from cnngp_jax._kernels.matern import CLOSED_FORMS
 from cnngp_jax._model.choices import choose_kernel, choose_method, choose_model
 from cnngp_jax._model.frames import as_table
 from cnngp_jax._model.memory import require_room_for
-from cnngp_jax._model.observations import observe
 from cnngp_jax._model.posterior import Posterior, name_parameters
 from cnngp_jax._model.priors import Priors, normal_prior
 from cnngp_jax._model.problem import Request, pose
 from cnngp_jax._model.result import Fit
 from cnngp_jax._model.schedule import Goal, Timings, finish, set_goal, start_job, steps
+from cnngp_jax._model.screening import observe
 from cnngp_jax._model.space import find_space
-from cnngp_jax._model.starts import approximate, position_at
+from cnngp_jax._model.starts import approximate, typical_position
 from cnngp_jax._sampling.anchoring import total_divergences
 from cnngp_jax._sampling.conjugate import draw_conjugate
 from cnngp_jax._sampling.runner import kept_per_chain
@@ -105,10 +105,13 @@ def fit(
         n_jobs: Processes to run chains in; -1 for one a core, where that saves time.
         progress: Whether to show a progress bar.
     """
+    from cnngp_jax._io.checkpoint import is_of_first_release
+
     request, clustering = make_request(
         formula,
         data,
         coords,
+        checkpoint is not None and method != "conjugate" and is_of_first_release(checkpoint),
         lonlat=lonlat,
         crs=crs,
         kernel=kernel,
@@ -145,7 +148,7 @@ _DEFAULTS = fit.__kwdefaults__
 
 
 def make_request(
-    formula: str, data: Any, coords: Any = None, **given: Any
+    formula: str, data: Any, coords: Any = None, first_release: bool = False, /, **given: Any
 ) -> tuple[Request, Clustering]:
     """Check the arguments of `fit` that describe the model. Those left out take its defaults."""
     defaults = {
@@ -169,7 +172,7 @@ def make_request(
     kernel, priors = _settle_smoothness(kernel, priors)
     clustering = as_clustering(options.clustering)
     require_compatible(clustering, kernel)
-    observations, rows = observe(formula, table, space, model, kernel._isotropic)
+    observations, rows = observe(formula, table, space, model, kernel._isotropic, first_release)
     rows_per_site = len(rows) / len(distinct_sites(observations.points)[0])
     method = choose_method(
         options.method, model, observations.responses.shape[1], kernel, rows_per_site
@@ -237,7 +240,7 @@ def _solve(request: Request, clustering: Clustering, shape: tuple[int, int], see
         # Anchoring at the only value that the parameters take is the exact NNGP.
         wanted = Exact() if isinstance(clustering, Anchored) else clustering
         target, (used,) = approximate(problem, wanted)
-        start = position_at(problem, [problem.pilots[0].step_from_mode(0.0)])
+        start = typical_position(problem)
         draws = draw_conjugate(target, start, shape, np.random.default_rng(seed))
     kept = np.arange(min(kept_per_chain(len(target.response), shape[0]), shape[1]))
     named = name_parameters(draws, target, [""])

@@ -36,7 +36,7 @@ MEAN_LINKS = {"binomial": Link(logit, expit), "negative_binomial": _UNDOABLE["lo
 
 def response_link(response: str) -> Link | None:
     """How to undo the transform on a formula's left side; None where there is none."""
-    call = re.fullmatch(r"(?:np\.)?(\w+)\((\w+|`[^`]+`)\)", response)
+    call = re.fullmatch(r"(?:np\.)?(\w+)\(([\w.]+|`[^`]+`)\)", response)
     if call and call[1] in _UNDOABLE:
         return _UNDOABLE[call[1]]
     if "(" in response:

@@ -1,99 +1,153 @@
-"""The pointwise log-likelihood, for leave-one-out cross-validation."""
+"""The pointwise log-likelihood, for WAIC and leave-one-out cross-validation.
 
+A site's own w all but fixes its y, so a likelihood given it says how well a model can follow the
+data, and not how well it predicts. Here each row's own w is integrated out, given that of the other
+sites and the other rows at its site.
+"""
+
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._approximation.sharing import Factors, factorize
 from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._kernels.base import Kernel
-from cnngp_jax._model.count_marginals import count_law
+from cnngp_jax._model.count_integrals import Odds, find_mode
+from cnngp_jax._model.count_marginals import CountMarginals
 from cnngp_jax._model.posterior import kernel_draws
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, caution
+from cnngp_jax._xla import host_jit
 
 if TYPE_CHECKING:
     from cnngp_jax._model.result import Fit
 
+_NODES = 25
+# Vehtari, Gelman and Gabry (2017) found a row's WAIC unreliable past this variance.
+_WIDE_VARIANCE, _MANY_WIDE = 0.4, 0.05
 
-def pointwise_log_likelihood(fit: "Fit", chosen: tuple[Array, Array]) -> Array:
-    """Shape (draws, observed values), the responses one after another.
 
-    A site's own w all but fixes a Gaussian y, so importance sampling given it fails. With one
-    process it is integrated out; otherwise the terms are given w.
-    """
+def waic(fit: "Fit") -> pd.Series:
+    """The more rows, the fewer draws it takes for the same error a row."""
+    most = int(np.clip(20_000_000 // fit._observations.responses.size, 32, 400))
+    total, mean, squares, count = -np.inf, 0.0, 0.0, 0
+    for count, terms in enumerate(pointwise_terms(fit, fit._posterior.choose(most)), start=1):
+        total, deviation = np.logaddexp(total, terms), terms - mean
+        mean, squares = mean + deviation / count, squares + deviation**2 * (1 - 1 / count)
+    penalty = np.asarray(squares) / max(1, count - 1)
+    if (wide := np.sum(penalty > _WIDE_VARIANCE)) > max(2, _MANY_WIDE * len(penalty)):
+        caution(
+            f"WAIC is unreliable here: {wide:,} of {len(penalty):,} rows each sway the fit too "
+            "much, so it may rank models wrongly. Compare them by cross_validate."
+        )
+    elpd = total - np.log(count) - penalty
+    values = (-2 * elpd.sum(), elpd.sum(), np.sqrt(len(elpd)) * elpd.std(), penalty.sum())
+    return pd.Series(values, ["waic", "elpd", "se", "p_waic"])
+
+
+def pointwise_terms(fit: "Fit", chosen: tuple[Array, Array]) -> Iterator[Array]:
+    """For each chosen draw, those of the observed values, the responses one after another."""
     observations, posterior = fit._observations, fit._posterior
-    values = posterior.values(chosen)
-    if observations.model.family == "gaussian" and len(fit._kernels) == 1:
-        detrended = observations.responses.to_numpy().T - values["beta"] @ observations.matrix.T
-        kernels = kernel_draws(fit._kernels[0], values, "")
-        w = None if posterior.w is None else posterior.w[*chosen, 0]
-        return _integrated(fit.geometry, kernels, values["tau_sq"], w, detrended)
-    assert posterior.w is not None
-    parts, site_index, exposure = [], fit.geometry.site_index, observations.exposure
-    for g, (_, response) in enumerate(observations.responses.items()):
-        beta, spread, terms = fit._linear_terms(values, g)
-        predictor = beta @ observations.matrix.T
-        for k, loading, column in terms:
-            z = 1.0 if column is None else observations.matrix[:, column]
-            predictor += z * loading[:, None] * posterior.w[*chosen, k][:, site_index]
-        y = response.to_numpy()
-        if observations.model.family == "binomial":
-            densities = count_law("logpmf", y, predictor, exposure, None)
-        elif observations.model.family == "negative_binomial":
-            densities = count_law("logpmf", y, predictor + exposure, None, spread[:, None])
-        else:
-            densities = stats.norm.logpdf(y, predictor, np.sqrt(spread)[:, None])
-        parts.append(densities[:, np.isfinite(y)])
-    return np.hstack(parts)
-
-
-def _integrated(
-    geometry: Geometry, kernels: Kernel, tau_sq: Array, w: Array | None, detrended: Array
-) -> Array:
-    result, factored = np.empty_like(detrended), None
-    with jax.enable_x64(True):
-        geometry = jax.device_put(jax.tree.map(np.array, geometry))
-        for k in range(len(result)):
-            kernel = jax.tree.map(lambda leaf, k=k: leaf[k], kernels)
-            if factored is None or not np.allclose(factored, kernel._vector(), rtol=1e-12, atol=0):
-                factors, factored = _factorize(geometry._sharing, kernel), kernel._vector()
-            latent = None if w is None else w[k]
-            result[k] = _one_draw(
-                geometry, factors, kernel.sigma_sq, tau_sq[k], latent, detrended[k]
+    values, responses = posterior.values(chosen), observations.responses.to_numpy().T
+    linear = [fit._linear_terms(values, g) for g in range(len(responses))]
+    site, seen = fit.geometry.site_index, np.isfinite(responses)
+    priors = [
+        _ConditionalPrior(geometry, kernel_draws(kernel, values, label))
+        for geometry, kernel, label, _ in zip(
+            fit._geometries, fit._kernels, observations.labels, responses, strict=False
+        )
+    ]
+    for draw, (chain, kept) in enumerate(zip(*chosen, strict=True)):
+        predictor = np.array([observations.matrix @ beta[draw] for beta, _, _ in linear])
+        if posterior.w is None:
+            precision, pull = priors[0].at(draw, responses[0] - predictor[0])
+            yield stats.norm.logpdf(pull / precision, 0, precision**-0.5)
+            continue
+        w, loadings = posterior.w[chain, kept], np.zeros((len(linear), len(observations.labels)))
+        for g, (_, _, parts) in enumerate(linear):
+            for k, loading, column in parts:
+                z = 1.0 if column is None else observations.matrix[:, column]
+                predictor[g] += z * loading[draw] * w[k][site]
+                loadings[g, k] = loading[draw]
+        spreads = np.array([np.nan if each is None else each[draw] for _, each, _ in linear])
+        if observations.model.family != "gaussian":
+            yield _of_counts(fit, priors[0].at(draw, w[0]), predictor[0], spreads[0])
+            continue
+        errors, weights = np.where(seen, responses - predictor, 0), seen / spreads[:, None]
+        terms = []
+        for g, prior in enumerate(priors):
+            precision, pull = prior.at(draw, w[g])
+            precision = _of_others(site, precision, loadings[:, g] ** 2 @ weights, weights[g])
+            pull = _of_others(
+                site, pull, loadings[:, g] @ (weights * errors), (weights * errors)[g]
             )
-    return result
+            sd = np.sqrt(spreads[g] + 1 / precision)
+            terms.append(stats.norm.logpdf(errors[g], pull / precision, sd)[seen[g]])
+        yield np.concatenate(terms)
 
 
-_factorize = jax.jit(factorize)
+def _of_others(site: Array, from_prior: Array, by_row: Array, own: Array) -> Array:
+    """What the prior and the rows at each row's site add up to, less that row's own part."""
+    return from_prior[site] + (np.bincount(site, by_row)[site] - own)
 
 
-@jax.jit
-def _one_draw(
-    geometry: Geometry,
-    factors: Factors,
-    sigma_sq: Array,
-    tau_sq: Array,
-    w: Array | None,
-    detrended: Array,
-) -> Array:
-    """Without `w`, the process is y itself."""
+def _of_counts(fit: "Fit", prior: tuple[Array, Array], predictor: Array, spread: float) -> Array:
+    """The other rows at a site enter by Laplace's approximation; a row's own integral is exact."""
+    observations, site, (precision, pull) = fit._observations, fit.geometry.site_index, prior
+    counts, exposure = observations.responses.iloc[:, 0].to_numpy(), observations.exposure
+    binomial = observations.model.family == "binomial"
+    kind = (exposure, None) if binomial else (None, np.full(len(counts), spread))
+    predictor, law = predictor if binomial else predictor + exposure, Odds.of(counts, *kind)
+
+    def derivatives(shift: Array) -> tuple[Array, Array]:
+        slope, curvature = law.slope_and_curvature(predictor + shift[site])
+        return np.bincount(site, slope), np.bincount(site, curvature)
+
+    if len(site) > len(precision):
+        mode = find_mode(derivatives, pull / precision, 1 / precision)[site]
+        slope, curvature = law.slope_and_curvature(predictor + mode)
+        precision = _of_others(site, precision, curvature, curvature)
+        pull = _of_others(site, pull, slope + curvature * mode, slope + curvature * mode)
+    else:
+        precision, pull = precision[site], pull[site]
+    marginals = CountMarginals(predictor + pull / precision, precision**-0.5, *kind)
+    return marginals.log_probability(counts, _NODES)
+
+
+class _ConditionalPrior:
+    """A process at each site given the other sites. It factors only when the kernel changes."""
+
+    def __init__(self, geometry: Geometry, kernels: Kernel) -> None:
+        with jax.enable_x64(True):
+            self._geometry = jax.device_put(jax.tree.map(np.array, geometry))
+        self._kernels, self._factored = kernels, None
+
+    def at(self, draw: int, process: Array) -> tuple[Array, Array]:
+        """The precision, and that times the distance from `process` to the mean, by site."""
+        kernel = jax.tree.map(lambda leaf: leaf[draw], self._kernels)
+        with jax.enable_x64(True):
+            vector = kernel._vector()
+            if self._factored is None or not np.allclose(self._factored, vector, 1e-12, 0):
+                self._factors, self._factored = _factorize(self._geometry, kernel), vector
+            found = _precision_and_pull(self._geometry, self._factors, process.astype(float))
+        precision, pull = np.asarray(found) / kernel.sigma_sq
+        return precision, pull
+
+
+@host_jit
+def _factorize(geometry: Geometry, kernel: Kernel) -> Factors:
+    return factorize(geometry._sharing, kernel, differentiable=False)
+
+
+@host_jit
+def _precision_and_pull(geometry: Geometry, factors: Factors, process: Array) -> Array:
     graph = geometry._graph
-    process = (detrended if w is None else w)[graph.site_of_slot].astype(float)
-    slot = graph.slot_of_site[geometry.site_index]
     scaled = factors.weights * factors.inverse_sd[:, None]
-    whitened = whiten(graph.neighbors, factors, process)
-    # Each site's precision and pull from the other sites, and then from the other rows at it.
-    precision = (factors.inverse_sd**2).at[graph.neighbors].add(scaled**2) / sigma_sq
-    pull = (-factors.inverse_sd * whitened).at[graph.neighbors].add(
-        scaled * whitened[:, None]
-    ) / sigma_sq
-    if w is None:
-        return jax.scipy.stats.norm.logpdf(pull / precision, 0, precision**-0.5)[slot]
-    errors = detrended - process[slot]
-    precision = precision.at[slot].add(1 / tau_sq)[slot] - 1 / tau_sq
-    pull = pull.at[slot].add(errors / tau_sq)[slot] - errors / tau_sq
-    return jax.scipy.stats.norm.logpdf(errors, pull / precision, jnp.sqrt(tau_sq + 1 / precision))
+    whitened = whiten(graph.neighbors, factors, process[graph.site_of_slot])
+    precision = (factors.inverse_sd**2).at[graph.neighbors].add(scaled**2)
+    pull = (-factors.inverse_sd * whitened).at[graph.neighbors].add(scaled * whitened[:, None])
+    return jax.numpy.stack([precision, pull])[:, graph.slot_of_site]

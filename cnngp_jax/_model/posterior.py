@@ -112,5 +112,5 @@ def collect(run: Run, target: Target, basis: Basis, graph: Graph, labels: list[s
     for position, draw in enumerate(run.kept):
         w[:, position] = draw[..., graph.slot_of_site]
     by_chain: list[Any] = [chain.totals for chain in run.chains]
-    totals = pool(by_chain).at(graph.slot_of_site, np.argsort(basis.row_order))
+    totals = pool(by_chain).at(graph.slot_of_site)
     return replace(posterior, w=w, totals=totals)

@@ -29,14 +29,15 @@ class Priors:
 
     Args:
         beta: `Normal` (one for all coefficients, or a vector) or `MultivariateNormal`.
-            Default: flat.
-        sigma_sq: Default: `InverseGamma(2, v / 2)`.
+            Default: flat, but for coefficients that would run away on separated counts.
+        sigma_sq: Default: sigma is exponential with mean sqrt(v), a penalised-complexity prior.
         tau_sq: Default: tau is half-normal with scale sqrt(v).
         phi: Default: log-uniform, from 0.3 over the diameter of the sites to 3 over the spacing
             of the closest tenth.
         nu: The Matern smoothness. Default: the kernel's own, or `LogUniform(0.25, 3)` for
             `kernel="matern"`.
-        dispersion: The negative binomial's r. Default: `Gamma(2, 0.1)`.
+        dispersion: The negative binomial's r. Default: log-uniform, from 0.001 to where the
+            counts are all but Poisson.
         noise_ratio: tau_sq / sigma_sq, a number, for `method="conjugate"`. Default: optimised.
         by_name: For single covariance parameters, under their names in `Fit.summary`, such as
             `"phi_2"` or `"sigma_sq[PTC]"`. The arguments above apply to all others of their kind.
@@ -103,12 +104,27 @@ def require_used(priors: Priors, names: set[str]) -> None:
         )
 
 
-def variance_defaults(variance: float) -> dict[str, tuple[Any, float]]:
+def variance_defaults(variance: float, first_release: bool = False) -> dict[str, tuple[Any, float]]:
+    """Both standard deviations have their highest prior density at zero."""
     with jax.enable_x64(True):
+        # The square of an exponential variable is Weibull with shape one half.
+        process = (
+            dist.InverseGamma(2.0, variance / 2) if first_release else dist.Weibull(variance, 0.5)
+        )
         return {
-            "sigma_sq": (dist.InverseGamma(2.0, variance / 2), 0.8 * variance),
+            "sigma_sq": (process, 0.8 * variance),
             "tau_sq": (dist.Gamma(0.5, 0.5 / variance), 0.2 * variance),
         }
+
+
+def dispersion_default(counts: Array, first_release: bool = False) -> tuple[Any, float]:
+    """It ends where the large counts have 2% more variance than Poisson ones.
+
+    Beyond that the model hardly changes, and the Polya-Gamma variables grow ever less useful.
+    """
+    poisson = max(100.0, 50 * np.sum(counts**2) / np.sum(counts))
+    with jax.enable_x64(True):
+        return dist.Gamma(2.0, 0.1) if first_release else dist.LogUniform(1e-3, poisson), 5.0
 
 
 def kernel_defaults(kernel: Kernel, sites: Array, sample_nu: bool) -> dict[str, tuple[Any, float]]:
@@ -163,12 +179,18 @@ def _scalar_prior(name: str, prior: Any, guess: float) -> tuple[Prior, float]:
             f"The prior for {name} must end at or below {MAX_SMOOTHNESS:g}, as a Uniform can."
         )
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), prior)
-    if not np.isfinite(_compiled_log_prior("angle" * is_angle(name), prior, to_free(name, guess))):
+    if not allows(name, prior, guess):
         draws = np.asarray(prior.sample(jax.random.key(0), (200,)))
         if not np.any(draws > least):
             raise ValueError(f"The prior for {name} must put its mass on positive numbers.")
         guess = float(np.median(draws[draws > least]))
     return prior, guess
+
+
+def allows(name: str, prior: Prior, value: float) -> bool:
+    with jax.enable_x64(True):
+        density = _compiled_log_prior("angle" * is_angle(name), prior, to_free(name, value))
+    return bool(np.isfinite(density))
 
 
 _compiled_log_prior = jax.jit(log_prior_of_free, static_argnums=0)

@@ -17,6 +17,8 @@ from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.priors import (
     Priors,
     Resolved,
+    allows,
+    dispersion_default,
     kernel_defaults,
     normal_prior,
     require_used,
@@ -26,7 +28,7 @@ from cnngp_jax._model.priors import (
 from cnngp_jax._sampling.assembly import Basis, Regression, assemble
 from cnngp_jax._sampling.pilot import Pilot, run_pilot
 from cnngp_jax._sampling.target import Field, Target
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, notice
 
 _COUNT_VARIANCE = 2.0
 # A conjugate fit stays at the pilot's estimate, so it takes a larger sample.
@@ -51,6 +53,7 @@ class Beliefs(NamedTuple):
     beta_mean: Array
     beta_precision: Array
     loading_precision: Array
+    runaway: Array | None = None  # see `Separation`
 
 
 @dataclass(frozen=True)
@@ -99,16 +102,20 @@ class Problem:
 def pose(request: Request) -> Problem:
     observations, kernel = request.observations, request.kernel
     sites = distinct_sites(observations.points)[0]
-    resolved = _resolve_all(request, sites)
+    resolved, beta_prior = _resolve_all(request, sites), _beta_prior(request)
     if kernel._isotropic:
-        return _pose(request, resolved, None)
+        return _pose(request, resolved, beta_prior, None)
     # Neighbours should be near in the kernel's own metric, which only a first pilot can tell.
-    first = _pose(request, resolved, kernel._with(resolved[0].guess)._metric(sites.shape[1]))
+    first = _pose(
+        request, resolved, beta_prior, kernel._with(resolved[0].guess)._metric(sites.shape[1])
+    )
     for k, (priors, guess) in enumerate(resolved):
         values = first.values(k, first.pilot(k).step_from_mode(0.0))
         guess.update({name: float(values[name]) for name in guess})
         _center_angles(priors, guess, request.priors)
-    return _pose(request, resolved, kernel._with(resolved[0].guess)._metric(sites.shape[1]))
+    return _pose(
+        request, resolved, beta_prior, kernel._with(resolved[0].guess)._metric(sites.shape[1])
+    )
 
 
 def _resolve_all(request: Request, sites: Array) -> list[Resolved]:
@@ -124,11 +131,12 @@ def _resolve_all(request: Request, sites: Array) -> list[Resolved]:
     ]
     shared, resolved = kernel_defaults(request.kernel, sites, request.sample_nu), []
     for k, (label, variance) in enumerate(zip(observations.labels, variances, strict=True)):
-        defaults = variance_defaults(variance) | shared
+        defaults = variance_defaults(variance, observations.first_release) | shared
         if family != "gaussian" or k >= n_responses:
             del defaults["tau_sq"]
         if family == "negative_binomial" and k == 0:
-            defaults["dispersion"] = (dist.Gamma(2.0, 0.1), 5.0)
+            counts = observations.responses.to_numpy()
+            defaults["dispersion"] = dispersion_default(counts, observations.first_release)
         if request.method == "conjugate" and priors.noise_ratio is not None:
             defaults["noise_ratio"] = (float(priors.noise_ratio), 1.0)
         resolved.append(resolve(priors, defaults, label))
@@ -139,12 +147,33 @@ def _resolve_all(request: Request, sites: Array) -> list[Resolved]:
     return resolved
 
 
+def _beta_prior(request: Request) -> dict[str, Array]:
+    """Its entries of the `Beliefs`."""
+    observations = request.observations
+    names, given = observations.coefficient_names, request.priors.beta
+    counts = observations.model.family != "gaussian" and not observations.first_release
+    separation = observations.baseline(0).separation if counts else None
+    prior = dict(zip(("beta_mean", "beta_precision"), normal_prior(given, names), strict=True))
+    if separation is None:
+        return prior
+    if given is not None:
+        return prior | {"runaway": separation.steps}
+    unbounded = np.array(names)[separation.coefficients].tolist()
+    notice(
+        f"The covariates predict {separation.rows.sum():,} rows perfectly, as when a level has "
+        f"only zeros (separation), so the data do not bound {unbounded}. A weak prior holds those "
+        "rows near the others. To choose it yourself, give Priors(beta=...)."
+    )
+    return {
+        "beta_mean": separation.mean,
+        "beta_precision": separation.precision,
+        "runaway": separation.steps,
+    }
+
+
 def _require_conjugate(priors: Priors, resolved: Resolved) -> None:
-    variance_prior = resolved.priors["sigma_sq"]
     if priors.beta is not None:
         raise ValueError("method='conjugate' with a prior on beta is not supported; it is flat.")
-    if variance_prior is not None and type(variance_prior) is not dist.InverseGamma:
-        raise ValueError("method='conjugate' needs an InverseGamma or fixed sigma_sq.")
     if resolved.priors["tau_sq"] is None:
         raise ValueError("method='conjugate' cannot fix tau_sq; fix noise_ratio instead.")
 
@@ -177,7 +206,12 @@ def regression_of(observations: Observations, site_index: Array, beliefs: Belief
     )
 
 
-def _pose(request: Request, resolved: list[Resolved], metric: Array | None) -> Problem:
+def _pose(
+    request: Request,
+    resolved: list[Resolved],
+    beta_prior: dict[str, Array],
+    metric: Array | None,
+) -> Problem:
     observations, latent = request.observations, request.method == "latent"
     points, family = observations.points, observations.model.family
     # With noise on the diagonal, repeated rows can each be a site.
@@ -189,8 +223,8 @@ def _pose(request: Request, resolved: list[Resolved], metric: Array | None) -> P
     beliefs = Beliefs(
         tuple(_field(request.kernel, each, latent) for each in resolved),
         tuple(each.priors.get(spread) for each in resolved[:count]),
-        *normal_prior(request.priors.beta, observations.coefficient_names),
         loading_precision=(scales / (2.5 * scales[:, None])) ** 2,
+        **beta_prior,
     )
     target, basis = assemble(regression_of(observations, site_index, beliefs), graph, latent)
 
@@ -203,9 +237,10 @@ def _pose(request: Request, resolved: list[Resolved], metric: Array | None) -> P
         priors, guess = _for_pilot(priors, guess, float(np.var(working[rows])))
         effort = _CONJUGATE_EFFORT if request.method == "conjugate" else 1
         design, kernel = target.design[g * p : (g + 1) * p, rows], request.kernel._with(guess)
-        pilots.append(
-            run_pilot(graph, slot[rows], working[rows], design, kernel, priors, guess, effort)
-        )
+        data = (graph, slot[rows], working[rows], design)
+        pilots.append(run_pilot(*data, kernel, priors, guess, effort, noiseless=latent))
+        if "dispersion" in resolved[g].priors:
+            _guess_dispersion(resolved[g], pilots[g], target.response)
         totals, counts = (
             np.bincount(slot[rows], weights, len(sites)) for weights in (working[rows], None)
         )
@@ -224,6 +259,14 @@ def _pose(request: Request, resolved: list[Resolved], metric: Array | None) -> P
     return Problem(
         graph, site_index, beliefs, target, basis, resolved, pilots, residuals, beta, fixed, lent
     )
+
+
+def _guess_dispersion(resolved: Resolved, pilot: Pilot, counts: Array) -> None:
+    """The log of a count has a variance of about 1 / mean + 1 / r, which the pilot calls noise."""
+    excess = pilot.step_from_mode(0.0)["tau_sq"] - np.mean(1 / (counts + 1))
+    guess, prior = 1 / max(excess, 1 / (counts.mean() + 5)), resolved.priors["dispersion"]
+    if prior is not None and allows("dispersion", prior, guess):
+        resolved.guess["dispersion"] = guess
 
 
 def _exposure(target: Target) -> Array:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
 
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
 from cnngp_jax._model import diagnostics
@@ -22,7 +21,7 @@ from cnngp_jax._model.continuation import (
 )
 from cnngp_jax._model.frames import as_table
 from cnngp_jax._model.observations import Observations
-from cnngp_jax._model.pointwise import pointwise_log_likelihood
+from cnngp_jax._model.pointwise import pointwise_terms, waic
 from cnngp_jax._model.posterior import Posterior, collect, kernel_draws, loading_name
 from cnngp_jax._model.prediction import TARGETS, Prediction, Question
 from cnngp_jax._model.predictor import Predictor, Term
@@ -85,7 +84,7 @@ class Fit:
             return diagnostics.as_arviz(self._groups())
         posterior = self._posterior.thinned()
         groups, shape = replace(self, _posterior=posterior)._groups(), posterior.beta.shape[:2]
-        pointwise = pointwise_log_likelihood(self, posterior.choose(shape[0] * shape[1]))
+        pointwise = np.array(list(pointwise_terms(self, posterior.choose(shape[0] * shape[1]))))
         groups["log_likelihood"] = xr.Dataset(
             {"y": (("chain", "draw", "row"), pointwise.reshape(*shape, -1))},
             {name: groups["posterior"][name] for name in ("chain", "draw")},
@@ -133,21 +132,10 @@ class Fit:
     def waic(self) -> pd.Series:
         """`waic` (lower is better), `elpd`, its standard error `se` and `p_waic`.
 
-        The likelihood is given w or, where w is integrated out, given the other rows. So compare
-        only fits by the same method.
+        Each row's own w is integrated out, so it estimates what leaving out one row would show.
+        A warning says where it cannot be trusted.
         """
-        totals = self._posterior.totals
-        if totals is None:
-            terms = pointwise_log_likelihood(self, self._posterior.choose(200))
-            fitted, penalty = logsumexp(terms, axis=0, b=1 / len(terms)), terms.var(axis=0)
-        else:
-            # Jensen's bound stands in where an outlier's likelihood underflows.
-            with np.errstate(divide="ignore"):
-                fitted = np.maximum(np.log(totals.likelihood), totals.log_likelihood.mean)
-            penalty = totals.log_likelihood.variance
-        elpd = fitted - penalty
-        values = (-2 * elpd.sum(), elpd.sum(), np.sqrt(len(elpd)) * elpd.std(), penalty.sum())
-        return pd.Series(values, ["waic", "elpd", "se", "p_waic"])
+        return waic(self)
 
     def predict(
         self,
@@ -188,7 +176,7 @@ class Fit:
         question = Question(target, observations.response_number(response), back_transform)
         predictor = self._predictor(question, Settings(neighbors, joint, draws, seed))
         predictor = predictor._replace(n_jobs=require_jobs(n_jobs), progress=progress)
-        return Prediction(predictor, observations, as_table(data), question)
+        return Prediction(predictor, observations, observations.conform(as_table(data)), question)
 
     def __repr__(self) -> str:
         table = self._summary.to_string(**diagnostics.NUMBER_FORMATS)

@@ -16,7 +16,7 @@ from cnngp_jax._geometry.graph import Graph
 from cnngp_jax._model.diagnostics import least_ess
 from cnngp_jax._model.posterior import name_parameters
 from cnngp_jax._model.problem import Beliefs, Problem
-from cnngp_jax._model.starts import approximate, dispersed_start
+from cnngp_jax._model.starts import approximate, dispersed_starts, revived
 from cnngp_jax._sampling.anchoring import Range, reanchored
 from cnngp_jax._sampling.assembly import Basis
 from cnngp_jax._sampling.chain import REFRESH, compile_programs
@@ -90,7 +90,7 @@ def start_job(problem: Problem, clustering: Clustering, chains: int, warmup: int
     checks = tuple(int(share * warmup) for share in _CHECKS if share * warmup >= 20)
     target, used = approximate(problem, clustering, final=not checks)
     rng = np.random.default_rng(seed)
-    run = start_run(target, [dispersed_start(problem, rng) for _ in range(chains)], warmup, seed)
+    run = start_run(target, dispersed_starts(problem, target, chains, rng), warmup, seed)
     graph, site_index, beliefs = problem.graph, problem.site_index, problem.beliefs
     return Job(graph, site_index, beliefs, problem.basis, target, tuple(used), run, checks)
 
@@ -164,6 +164,11 @@ def _checked(job: Job, timings: Timings) -> Job:
             plausible = Range.of(recent.theta[k])
             if moved := reanchored(job.graph, field, clusterings[k], plausible, last):
                 target, clusterings[k] = target.with_field(k, sharing=moved[0]), moved[1]
+        if target is not job.target:
+            positions = revived(target, [each.position for each in job.run.chains])
+            pairs = zip(job.run.chains, positions, strict=True)
+            chains = tuple(chain._replace(position=position) for chain, position in pairs)
+            job = job._replace(run=job.run._replace(chains=chains))
     with timings.of("warmup"):
         typical = jax.tree.map(lambda leaf: leaf.mean(axis=(0, 1)), recent)
         target = learn_reference(target, typical, [each.position for each in job.run.chains])

@@ -7,6 +7,7 @@ import numpy as np
 
 from cnngp_jax._approximation.anchored import Anchored
 from cnngp_jax._approximation.geometry import Clustering
+from cnngp_jax._approximation.host import host_site_conditionals
 from cnngp_jax._kernels.noisy import Noisy
 from cnngp_jax._model.problem import Problem
 from cnngp_jax._sampling import marginal
@@ -61,7 +62,7 @@ def position_at(problem: Problem, estimates: list[dict[str, float]]) -> Position
     )
 
 
-def dispersed_start(
+def _dispersed_start(
     problem: Problem, rng: np.random.Generator
 ) -> tuple[Position, tuple[Proposal, ...]]:
     fields = range(len(problem.target.fields))
@@ -75,6 +76,42 @@ def dispersed_start(
     single = _proposal(0.1, np.zeros(1), np.zeros(1))
     proposals += [single] * (len(tuned_moves(problem.target)) - len(proposals))
     return position, tuple(proposals)
+
+
+def revived(target: Target, positions: list[Position]) -> list[Position]:
+    """A chain that stands where the covariance cannot be factored could never move again.
+
+    It takes the position of one that can, and its own random numbers part them.
+    """
+    alive = [position for position in positions if _is_alive(target, position)]
+    if not alive:
+        raise ValueError(
+            "The covariance cannot be factored where any chain stands. Check that the kernel is "
+            "positive definite for all that its priors allow, or use fewer neighbors."
+        )
+    return [each if any(each is other for other in alive) else alive[0] for each in positions]
+
+
+def _is_alive(target: Target, position: Position) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(position)) and all(
+        np.isfinite(host_site_conditionals(field.sharing, field.host_kernel_at(theta)).log_sd).all()
+        for field, theta in zip(target.fields, position.theta, strict=True)
+    )
+
+
+def dispersed_starts(
+    problem: Problem, target: Target, count: int, rng: np.random.Generator
+) -> list[tuple[Position, tuple[Proposal, ...]]]:
+    """Each can be factored under the `target`'s approximation."""
+    positions, proposals = zip(*(_dispersed_start(problem, rng) for _ in range(count)), strict=True)
+    return list(
+        zip(revived(target, [*positions, typical_position(problem)]), proposals, strict=False)
+    )
+
+
+def typical_position(problem: Problem) -> Position:
+    fields = range(len(problem.target.fields))
+    return position_at(problem, [problem.pilot(k).step_from_mode(0.0) for k in fields])
 
 
 def _proposal(step: float, point: Array, sample: Array) -> Proposal:

@@ -7,7 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from cnngp_jax._model.cell_values import are_codes as are_codes
+from cnngp_jax._model.cell_values import read_cells
 from cnngp_jax._types import Array
+
+_PLURALS = {"number": "numbers", "flag": "yes or no", "date": "dates"}
 
 
 def column(table: pd.DataFrame, name: str) -> pd.Series:
@@ -44,29 +48,13 @@ def first_rows(index: pd.Index, flagged: Array) -> str:
     return f"{noun}{'s' * (len(labels) > 1)} {', '.join(map(str, labels[:5].tolist()))}{more}"
 
 
-def parse_numbers(values: pd.Series) -> tuple[Array, Array]:
-    """Floats, NaN where missing or not a number; and where a value was not a number."""
-    if pd.api.types.is_numeric_dtype(values):
-        return values.to_numpy(dtype=np.float64, na_value=np.nan), np.zeros(len(values), bool)
-    numbers = pd.to_numeric(values.astype(object).map(str, na_action="ignore"), errors="coerce")
-    is_text = numbers.isna() & values.notna()
-    return numbers.to_numpy(np.float64, na_value=np.nan), is_text.to_numpy()
-
-
-def are_codes(values: pd.Series) -> bool:
-    """Whether it is text such as 01001, which would lose its zeros as a number."""
-    if pd.api.types.is_numeric_dtype(values):
-        return False
-    return bool(values.astype(str).str.fullmatch(r"0\d+").any())
-
-
 def numbers(table: pd.DataFrame, name: str, strict: bool) -> Array:
-    """A numeric column. If `strict`, text in it is an error; otherwise it becomes NaN."""
+    """A column as numbers. If `strict`, text in it is an error; otherwise it becomes NaN."""
     values = column(table, name)
-    parsed, is_text = parse_numbers(values)
+    parsed, is_text, form = read_cells(values)
     if strict and is_text.any():
         raise ValueError(
-            f"Column {name!r} should hold numbers, but has text such as "
+            f"Column {name!r} should hold {_PLURALS[form]}, but has text such as "
             f"{values[is_text].iloc[0]!r} in {first_rows(table.index, is_text)}."
         )
     return parsed

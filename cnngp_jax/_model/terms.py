@@ -1,36 +1,48 @@
-"""Parse a formula, admitting only known transforms: formulaic evaluates its terms as Python."""
+"""Split a formula into its terms, and find the role of each column in them.
+
+formulaic expands the algebra of terms. It sees only stand-ins for the factors, because it would
+run their text as Python.
+"""
 
 import ast
 import re
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import numpy as np
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser.algos import tokenize
-from formulaic.utils.code import sanitize_variable_names
+from formulaic.parser.types import Factor, Term
+
+from cnngp_jax._model.column_types import Role
+from cnngp_jax._model.expressions import Reader, column_name
+from cnngp_jax._model.transforms import (
+    BASES,
+    CONSTANTS,
+    CONTRASTS,
+    COUNTERPARTS,
+    FUNCTIONS,
+    KEYWORDS,
+    KNOWN,
+    LEARNED,
+    function_name,
+)
+from cnngp_jax._types import notice
 
 MAX_FORMULA_LENGTH = 10_000
-_MAX_LITERAL_ARGUMENT = 1000
-
-_NUMPY = "abs arcsin arctan cos exp expm1 log log10 log1p log2 maximum minimum sin sqrt tan tanh"
-FUNCTIONS = {name: getattr(np, name) for name in _NUMPY.split()}
-_BASES = {"bs", "cc", "cr", "poly"}
-_TRANSFORMS = {"C", "I", "Sum", "Treatment", "center", "scale", "standardize", *_BASES}
-_KEYWORDS = {
-    *("center", "constraints", "ddof", "degree", "df", "extrapolation", "include_intercept"),
-    *("knots", "levels", "lower_bound", "raw", "reference", "scale", "upper_bound"),
-}
-_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.BitAnd, ast.BitOr)
-_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_MAX_BASIS_SIZE = 1000
 
 
 class Side(NamedTuple):
     """One side of a formula."""
 
-    formula: Any
-    columns: list[str]
-    labelled: set[str]  # columns wrapped in C() or compared with text, so never read as numbers
+    formula: Any  # formulaic's terms, whose factors are looked up by name
+    factors: dict[str, ast.expr]
+    roles: dict[str, Role]  # by column, in order of appearance
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.roles)
 
 
 def parse_formula(text: str) -> tuple[Side, Side]:
@@ -38,113 +50,150 @@ def parse_formula(text: str) -> tuple[Side, Side]:
     if not isinstance(text, str) or len(text) > MAX_FORMULA_LENGTH:
         raise ValueError(f"formula must be a string of at most {MAX_FORMULA_LENGTH:,} characters.")
     try:
-        formula: Any = Formula(text)
+        words, factors = _with_stand_ins(text)
+        formula: Any = Formula(" ".join(words))
     except (FormulaicError, SyntaxError, RecursionError) as error:
-        reason = str(error).splitlines()[0]
+        reason = re.sub(r"\bf(\d+)\b", "...", str(error).splitlines()[0])
         raise ValueError(f"Cannot read the formula {text!r}: {reason}") from None
     sides = [getattr(formula, name, None) for name in ("lhs", "rhs")]
-    if any(side is None or isinstance(side, tuple) for side in sides) or not len(formula.lhs):
+    if not all(isinstance(side, SimpleFormula) for side in sides) or not len(formula.lhs):
         raise ValueError(f"The formula must look like 'y ~ x1 + x2' or 'y ~ 1', not {text!r}.")
-    _require_plain_responses(text, formula.lhs)
-    return inspect_side(formula.lhs), inspect_side(formula.rhs)
-
-
-def _require_plain_responses(text: str, left: Any) -> None:
-    for token in tokenize(text):
-        if token.kind is token.Kind.OPERATOR and token.token.startswith("~"):
-            break
-        if token.kind is token.Kind.OPERATOR and token.token != "+":
+    for word in words[: words.index("~")]:
+        if not re.fullmatch(r"[\w.+()]+", word):
             raise ValueError(
-                f"In a formula {token.token!r} is not arithmetic. Write the response as in "
+                f"In a formula {word!r} is not arithmetic. Write the response as in "
                 "I(a / b), or join several responses with +."
             )
-    # These would learn another scale from held-out rows.
-    if learned := re.search(r"\b(center|scale|standardize|poly|bs|cr|cc)\(", str(left)):
-        raise ValueError(f"{learned[1]}() cannot be applied to a response; compute it as a column.")
+    left, right = (_side(_renamed(side, list(factors)), factors) for side in sides)
+    for node in (node for factor in left.factors.values() for node in ast.walk(factor)):
+        # These would learn another scale from held-out rows.
+        if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in LEARNED:
+            raise ValueError(f"{name}() cannot be applied to a response; compute it as a column.")
+    return left, right
+
+
+def notice_idle_powers(text: str) -> None:
+    """As in R, `x^2` outside `I(...)` crosses x with itself, which is x."""
+    words, factors = _with_stand_ins(text)
+    for number, power in re.findall(r"\bf(\d+) (?:\^|\*\*) (\d+)", " ".join(words)):
+        name = list(factors)[int(number)]
+        notice(f"In a formula {name}^{power} is just {name}. For a power write I({name}^{power}).")
 
 
 def split_terms(side: Side) -> list[Side]:
-    return [inspect_side(SimpleFormula([term])) for term in side.formula]
+    return [_side([term], side.factors) for term in side.formula]
 
 
-def inspect_side(formula: Any) -> Side:
-    side = Side(formula, [], set())
-    for factor in (factor for term in formula for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            side.columns.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            aliases: dict[str, str] = {}
-            code = ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval")
-            _Inspector(factor.expr, aliases, side).visit(code.body)
-    return side._replace(columns=list(dict.fromkeys(side.columns)))
+def _with_stand_ins(text: str) -> tuple[list[str], dict[str, ast.expr]]:
+    """The words of the formula, with `f0` for its first factor and so on; and the factors."""
+    reader, words, factors = Reader(text), [], dict[str, ast.expr]()
+    while reader:
+        kind, word, *_ = reader.take()
+        if kind == "word" and reader.skip("("):
+            name = ast.unparse(node := reader.call(word))
+        elif (kind, word) == ("operator", "{"):
+            name = ast.unparse(node := reader.expression())
+            reader.expect("}")
+        elif kind == "quoted" or (kind in ("word", "number") and word.strip("0123456789.")):
+            name, node = word, ast.Name(f"`{word}`")
+        else:
+            words.append(word)
+            continue
+        factors.setdefault(name, node)
+        words.append(f"f{list(factors).index(name)}")
+    return words, factors
+
+
+def _renamed(terms: Any, names: list[str]) -> list[Term]:
+    def named(factor: Factor) -> Factor:
+        literal = factor.eval_method is Factor.EvalMethod.LITERAL
+        return factor if literal else Factor(names[int(factor.expr[1:])], eval_method="lookup")
+
+    return [Term([named(factor) for factor in term.factors]) for term in terms]
+
+
+def _side(terms: Iterable[Term], known: dict[str, ast.expr]) -> Side:
+    formula, roles = SimpleFormula(list(terms)), defaultdict[str, Role](lambda: Role(0))
+    names = (factor.expr for term in formula for factor in term.factors)
+    factors = {name: known[name] for name in names if name in known}
+    for name, node in factors.items():
+        _Inspector(name, roles).visit(node, Role.TERM)
+    return Side(formula, factors, dict(roles))
 
 
 class _Inspector(NamedTuple):
-    expression: str
-    aliases: dict[str, str]
-    side: Side
+    """Refuses anything unknown, and notes the role of each column."""
 
-    def visit(self, node: ast.AST) -> bool:
-        """Refuse anything unknown. Returns whether the node's value comes from the data."""
+    term: str
+    roles: dict[str, Role]
+
+    def visit(self, node: ast.expr, role: Role) -> None:
         match node:
-            case ast.Name(id=name):
-                self.side.columns.append(self.aliases.get(name, name))
-                return True
-            case ast.Constant(value=int() | float()):
-                return False
-            case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
-                return self.visit(operand)
-            case ast.BinOp(left=left, op=op, right=right) if isinstance(op, _OPERATORS):
-                from_data = self.visit(left) | self.visit(right)
-                # A tower of constant powers could compute for ever.
-                if from_data or not isinstance(op, ast.Pow):
-                    return from_data
-            case ast.Compare(left=left, ops=[op], comparators=[right]) if isinstance(
-                op, _COMPARISONS
-            ):
-                if self._is_label(right):
-                    self._mark_labelled(left)
-                    return self.visit(left)
-                return self.visit(left) | self.visit(right)
-            case ast.Attribute(value=ast.Name(id="np"), attr="pi"):
-                return False
+            case ast.Name(id="np.pi") | ast.Constant(value=int() | float()):
+                pass
+            case ast.Name():
+                self.roles[column_name(node)] |= role
+            case ast.UnaryOp():
+                self.visit(node.operand, Role.NUMBER)
+            case ast.BinOp():
+                self.visit(node.left, Role.NUMBER)
+                self.visit(node.right, Role.NUMBER)
+            case ast.Compare(left=left, ops=[operator], comparators=[right]):
+                self._visit_comparison(left, operator, right)
             case ast.Call():
-                return self._visit_call(node)
-        raise self._refusal(node)
+                self._visit_call(node, role)
+            case _:
+                raise self._refusal(node)
 
-    def _visit_call(self, call: ast.Call) -> bool:
-        name = ast.unparse(call.func)
-        known = name in _TRANSFORMS or name.removeprefix("np.") in FUNCTIONS
-        if not known or any(keyword.arg not in _KEYWORDS for keyword in call.keywords):
+    def _visit_comparison(self, left: ast.expr, operator: ast.cmpop, right: ast.expr) -> None:
+        if isinstance(operator, ast.In):
+            self._require_constant(right)
+        matching = isinstance(operator, ast.Eq | ast.NotEq | ast.In)
+        for own, other in ((left, right), (right, left)):
+            if not isinstance(own, ast.Constant) and not (own is right and _has_text(own)):
+                role = Role.MATCHED if _has_text(other) else Role.TERM
+                for item in own.elts if isinstance(own, ast.List) else [own]:
+                    self.visit(item, role if matching else Role.NUMBER)
+
+    def _visit_call(self, call: ast.Call, role: Role) -> None:
+        name = function_name(ast.unparse(call.func))
+        if name in COUNTERPARTS:
+            raise self._refusal(call, f"Use {COUNTERPARTS[name]} in its place.")
+        known = name in KNOWN - set(CONTRASTS) and call.args
+        if not known or any(keyword.arg not in KEYWORDS for keyword in call.keywords):
             raise self._refusal(call)
-        if name == "C" and call.args:
-            self._mark_labelled(call.args[0])
         sizes = [keyword.value for keyword in call.keywords if keyword.arg in ("df", "degree")]
-        for size in sizes + call.args[1:2] if name in _BASES else []:
+        for size in sizes + call.args[1:2] + call.args[3:4] if name in BASES else []:
             value = getattr(size, "value", None)
-            if not isinstance(value, int) or value > _MAX_LITERAL_ARGUMENT:
-                raise self._refusal(call)
-        from_data = False
-        for argument in [*call.args, *(keyword.value for keyword in call.keywords)]:
-            for item in argument.elts if isinstance(argument, ast.List) else [argument]:
-                if not (name in _TRANSFORMS - {"I"} and self._is_label(item)):
-                    from_data |= self.visit(item)
-        return from_data
+            if not isinstance(value, int) or value > _MAX_BASIS_SIZE:
+                raise self._refusal(call, f"Its size must be a whole number to {_MAX_BASIS_SIZE}.")
+        self.visit(call.args[0], {"C": Role.FACTOR, "I": role}.get(name, Role.NUMBER))
+        for option in [*call.args[1:], *(keyword.value for keyword in call.keywords)]:
+            if name in FUNCTIONS:
+                self.visit(option, Role.NUMBER)
+            else:
+                self._require_constant(option)
 
-    def _mark_labelled(self, node: ast.AST) -> None:
-        if isinstance(node, ast.Name):
-            self.side.labelled.add(self.aliases.get(node.id, node.id))
+    def _require_constant(self, option: ast.expr) -> None:
+        """An option that came from a column would differ between the fitted rows and new ones."""
+        called = {id(node.func) for node in ast.walk(option) if isinstance(node, ast.Call)}
+        for node in ast.walk(option):
+            allowed = {*CONTRASTS, *(FUNCTIONS if id(node) in called else CONSTANTS)}
+            if isinstance(node, ast.Name) and function_name(node.id) not in allowed:
+                raise self._refusal(
+                    node, "Only numbers, quoted text and contrasts can stand there."
+                )
 
-    @staticmethod
-    def _is_label(node: ast.AST) -> bool:
-        # formulaic pastes a call's text into code of its own, between double quotes.
-        text = node.value if isinstance(node, ast.Constant) else None
-        return isinstance(text, str) and text.isprintable() and not set(text) & set("\\\"'`")
-
-    def _refusal(self, node: ast.AST) -> ValueError:
-        known = ", ".join(sorted([*FUNCTIONS, *_TRANSFORMS], key=str.lower))
-        return ValueError(
-            f"{ast.unparse(node)!r} is not allowed in the formula term {self.expression!r}. "
-            f"Terms may use columns, numbers, arithmetic, comparisons and {known}. "
-            "Compute anything else as a column first."
+    def _refusal(self, node: ast.AST, remedy: str | None = None) -> ValueError:
+        remedy = remedy or (
+            "Terms may use columns, numbers, arithmetic, comparisons and "
+            f"{', '.join(sorted(KNOWN, key=str.lower))}. Compute anything else as a column first."
         )
+        return ValueError(
+            f"{ast.unparse(node)!r} is not allowed in the formula term {self.term!r}. {remedy}"
+        )
+
+
+def _has_text(node: ast.expr) -> bool:
+    items = node.elts if isinstance(node, ast.List) else [node]
+    return any(isinstance(getattr(item, "value", None), str) for item in items)

@@ -13,7 +13,7 @@ from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._model.fitting import make_request
 from cnngp_jax._model.posterior import name_parameters
 from cnngp_jax._model.problem import pose
-from cnngp_jax._model.starts import approximate, dispersed_start, position_at
+from cnngp_jax._model.starts import approximate, dispersed_starts, typical_position
 from cnngp_jax._sampling.chain import transition
 from cnngp_jax._sampling.reference import learn_reference
 from cnngp_jax._sampling.state import init_state
@@ -62,16 +62,14 @@ class GibbsKernel(MCMCKernel):
         self._problem = problem = pose(request)
         self._labels, self._keep_w = request.observations.labels, keep_w
         target, clusterings = approximate(problem, clustering)
-        typical = position_at(
-            problem, [problem.pilot(k).step_from_mode(0.0) for k in range(len(target.fields))]
-        )
+        typical = typical_position(problem)
         self._target = learn_reference(target, typical, [typical])
         self.geometry = Geometry(
             problem.site_index, clusterings[0], problem.graph, target.fields[0].sharing
         )
         # Keys may be traced, so they pick among starts made beforehand.
         rng = np.random.default_rng(0)
-        starts = [dispersed_start(problem, rng) for _ in range(_STARTS)]
+        starts = dispersed_starts(problem, target, _STARTS, rng)
         self._w = starts[0][0].w
         self._starts = jax.tree.map(
             lambda *leaves: np.stack(leaves), *((p._replace(w=()), q) for p, q in starts)

@@ -1,1 +1,5 @@
 """Figures."""
+
+from cnngp_jax._imports import import_quietly
+
+import_quietly("matplotlib.figure")

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
+from cnngp_jax._geometry.sites import diameter
 from cnngp_jax._prediction.kriging import FieldDraws, krige_block
 from cnngp_jax._prediction.plan import BLOCK_SIZE, known_neighbors, plan_block, split_sites
+from cnngp_jax._prediction.seeds import fingerprint
 from cnngp_jax._prediction.weights import find_skeleton
 from cnngp_jax._types import Array
 from cnngp_jax.kernels import Kernel
@@ -60,6 +62,7 @@ def stream_tasks(
     origin, metric = observed[0], settings.metric
     if metric is not None:
         observed, new = (observed - origin) @ metric, (new - origin) @ metric
+    extent = diameter(observed) or 1.0
 
     def task(number: int, known: Array, sites: Array, backbone: FieldDraws, m: int) -> Task:
         used, neighbors = known_neighbors(known, new[sites], m)
@@ -69,7 +72,7 @@ def stream_tasks(
             np.concatenate([field.w[old], backbone.expected[coarse]]),
             backbone.deviation[coarse],
         )
-        seed = [settings.seed, stream, number]
+        seed = [settings.seed, stream, number, fingerprint(new[sites], observed[0], extent)]
         return partial(
             _kriged,
             sites,

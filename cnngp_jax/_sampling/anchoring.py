@@ -1,11 +1,12 @@
 """The plausible range of theta, and whether the approximation holds across it."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from cnngp_jax._approximation.anchored import Anchored
+from cnngp_jax._approximation.anchored import Anchored, CannotFactor
 from cnngp_jax._approximation.divergence import divergence
 from cnngp_jax._approximation.exact import Exact
 from cnngp_jax._approximation.geometry import Clustering
@@ -99,4 +100,8 @@ def _anchor_on(
         axes.append(field.host_kernel_at(middle + reach)._unconstrained() - anchor._unconstrained())
     # A rough pilot or drifting chains overstate the range, and must not commit us to many clusters.
     budget = None if final else max(64, len(graph.sequence) // 50)
-    return replace(clustering, kernel=anchor)._share(graph, np.array(axes), budget)
+    # The posterior may end where the kernel ceases to be a covariance, which the margin oversteps.
+    for share in (1, 1 / _MARGIN, 0.25):
+        with suppress(CannotFactor):
+            return replace(clustering, kernel=anchor)._share(graph, share * np.array(axes), budget)
+    return Exact()._share(graph)

@@ -35,14 +35,14 @@ class Regression(NamedTuple):
     beta_mean: Array
     beta_precision: Array
     loading_precision: Array | None = None
+    runaway: Array | None = None
 
 
 class Basis(NamedTuple):
-    """How the sampler's coefficients and rows relate to the user's."""
+    """How the sampler's coefficients relate to the user's."""
 
     transform: Array
     origin: Array
-    row_order: Array  # indices into the observed values, taken response by response
 
     def to_user(self, coefficients: Array) -> Array:
         return self.origin + coefficients @ self.transform.T
@@ -65,7 +65,7 @@ def assemble(regression: Regression, graph: Graph, latent: bool = True) -> tuple
         design[block, group == g] = orthonormal.T
         transform[block, block] = solve_triangular(triangle, np.eye(p))
     projection = design @ response * (regression.family == "gaussian")
-    basis = Basis(transform, transform @ projection, row_order)
+    basis = Basis(transform, transform @ projection)
 
     site_means = np.zeros((n, p))
     np.add.at(site_means, slot_of_row, regression.matrix)
@@ -77,7 +77,7 @@ def assemble(regression: Regression, graph: Graph, latent: bool = True) -> tuple
         constant = np.outer(transform[column], np.ones(n))
         fields.append(field._replace(mimics=constant, covariate=regression.matrix[row, column]))
 
-    plain = latent and len(fields) == 1
+    plain, steps = latent and len(fields) == 1, regression.runaway
     selectors = np.array([np.diag(np.repeat(unit, p)) for unit in np.eye(count)])
     target = Target(
         response=response - projection @ design,
@@ -94,6 +94,7 @@ def assemble(regression: Regression, graph: Graph, latent: bool = True) -> tuple
             Coregionalization(group, selectors, regression.loading_precision) if count > 1 else None
         ),
         reference=Reference(np.zeros((2, n)), np.float64(0), np.float64(0)) if plain else None,
+        runaway=None if steps is None else np.linalg.solve(transform, steps.T).T,
     )
     return target, basis
 

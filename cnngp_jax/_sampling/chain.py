@@ -13,7 +13,6 @@ from jax import lax
 from cnngp_jax._sampling import gibbs, marginal
 from cnngp_jax._sampling.adaptation import Outcome, Proposal, adapt
 from cnngp_jax._sampling.generator import make_key
-from cnngp_jax._sampling.likelihood import log_likelihood
 from cnngp_jax._sampling.moments import Totals, add_draw
 from cnngp_jax._sampling.program import Program, flatten, unflatten
 from cnngp_jax._sampling.state import Position
@@ -158,7 +157,7 @@ def _iterate(
         state, proposals, outcomes = transition(key, target, state, proposals, iteration, warmup)
         if totals is not None:
             weight = jnp.where(iteration < warmup, 0.0, 1 / (iteration - warmup + 1))
-            totals = add_draw(totals, weight, state.position.w, log_likelihood(target, state))
+            totals = add_draw(totals, weight, state.position.w)
             # A draw that is not kept is overwritten by the next.
             kept = with_entry(kept, n_kept, jnp.stack(state.position.w).astype(kept.dtype))
             n_kept += (iteration >= warmup) & ((iteration - warmup) % thin == 0)

@@ -14,6 +14,7 @@ from cnngp_jax._sampling.latent import update_latent
 from cnngp_jax._sampling.loadings import exchange_loading, update_loading
 from cnngp_jax._sampling.noise import rescale_noise, update_noise
 from cnngp_jax._sampling.recoloring import recolor_field
+from cnngp_jax._sampling.runaway import update_runaway
 from cnngp_jax._sampling.state import State
 from cnngp_jax._sampling.state import init_state as init_state
 from cnngp_jax._sampling.target import Gaussian, Target
@@ -29,6 +30,7 @@ def untuned_moves(target: Target) -> list[Callable[[Array, Target, State], State
     responses = range(len(target.likelihood.noise_priors) if gaussian else 0)
     pairs = [(g, k) for g in responses for k in range(g)]
     return [
+        *([] if target.runaway is None else [update_runaway]),
         *([] if gaussian else [update_augmentation]),
         *(partial(update_latent, k=k) for k in fields),
         update_coefficients,

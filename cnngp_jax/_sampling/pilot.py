@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 
+from cnngp_jax._approximation.host import host_conditionals
 from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, build_graph, neighborhoods, sample_sites
 from cnngp_jax._kernels.base import Kernel, from_free, is_angle, to_free
@@ -74,16 +75,18 @@ def run_pilot(
     priors: dict[str, Prior],
     guess: dict[str, float],
     effort: int = 1,
+    noiseless: bool = False,
 ) -> Pilot:
     """`guess` gives every parameter a value that its prior allows. Those with none keep it.
 
     A `noise_ratio` in `guess` ties tau_sq to sigma_sq. `effort` multiplies the size of the sample.
+    If `noiseless`, it keeps to kernels that can be factored without their noise too, as w's must.
     """
     names = sorted(name for name, prior in priors.items() if prior is not None)
     with jax.enable_x64(True):
-        fixed = jax.device_put(
-            (_draw_sample(graph, slot, response, design, effort), kernel, priors, guess)
-        )
+        sample = _draw_sample(graph, slot, response, design, effort)
+        fixed = jax.device_put((sample, kernel, priors, guess))
+    shapes = neighborhoods(graph, sample_sites(graph, coarse=100, fine=400)[0])
 
     def evaluate(point: Array) -> Array:
         with jax.enable_x64(True):
@@ -91,6 +94,14 @@ def run_pilot(
 
     def cost(point: Array) -> float:
         return -float(evaluate(point).sum())
+
+    def allows(point: Array) -> bool:
+        if not np.isfinite(cost(point)):
+            return False
+        values = {name: from_free(name, free) for name, free in zip(names, point, strict=True)}
+        return not noiseless or bool(
+            np.isfinite(host_conditionals(kernel._with(values), shapes).log_sd).all()
+        )
 
     start = np.array([to_free(name, guess[name]) for name in names])
     along = np.array(["phi" in name for name in names])
@@ -108,8 +119,10 @@ def run_pilot(
             [start, start + turn] if turn.any() and np.isfinite(cost(start + turn)) else [start]
         )
         start = min((_descend(cost, point) for point in starts), key=cost)
+        if not allows(start):
+            start = _descend(lambda point: cost(point) if allows(point) else np.inf, starts[0])
     root = _covariance_root(lambda point: -evaluate(point)[0], start)
-    return Pilot(names, start, root, lambda point: bool(np.isfinite(cost(point))))
+    return Pilot(names, start, root, allows)
 
 
 def _descend(cost: Callable[[Array], float], start: Array) -> Array:

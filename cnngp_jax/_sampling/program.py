@@ -42,7 +42,10 @@ def _load(payload: bytes) -> Callable[..., Any]:
     # jaxlib binds LAPACK when it first lowers a call to it, which loading alone does not do.
     jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
     with jax.enable_x64(True):
-        return serialize_executable.deserialize_and_load(*cloudpickle.loads(payload))
+        # It would otherwise expect a shard for each host device that the user has set up.
+        return serialize_executable.deserialize_and_load(
+            *cloudpickle.loads(payload), execution_devices=jax.devices()[:1]
+        )
 
 
 def flatten(tree: Any) -> tuple[list[Any], Any]:

@@ -59,7 +59,7 @@ class Run(NamedTuple):
 def start_run(
     target: Target, starts: list[tuple[Position, tuple[Proposal, ...]]], warmup: int, seed: int
 ) -> Run:
-    totals = init_totals(len(target.fields), len(target.neighbors), len(target.response))
+    totals = init_totals(len(target.fields), len(target.neighbors))
     seeds = np.random.SeedSequence(seed).spawn(len(starts))
     chains = tuple(
         Chain(seed.generate_state(2), *start, totals if target.latent else None)
@@ -80,14 +80,20 @@ def rounds(
     while (start := run.iteration) < stop:
         end = start + max(REFRESH, int(length))
         end = stop if end >= stop else end - (end - run.warmup) % REFRESH
-        task, began = partial(advance, programs, target), time.perf_counter()
-        tasks = (partial(task, chain, start, end, run.warmup, run.thin) for chain in run.chains)
-        stretches = list(workers.run(tasks))
+        span, began = (start, end, run.warmup, run.thin), time.perf_counter()
+        tasks = (partial(_advance_chain, chain, span) for chain in run.chains)
+        stretches = list(workers.run(tasks, programs, target))
         seconds, busy = time.perf_counter() - began, max(part.seconds for part in stretches)
         # Sending the target to a cluster can take longer than a short round.
         wanted = _SHORTEST_ROUND if workers.local else 10 * (seconds - busy)
         length = (end - start) * np.clip(wanted, _SHORTEST_ROUND, _LONGEST_ROUND) / busy
         yield (run := _joined(run, end, stretches))
+
+
+def _advance_chain(
+    chain: Chain, span: tuple[int, int, int, int], programs: Programs | None, target: Target
+) -> Stretch:
+    return advance(programs, target, chain, *span)
 
 
 def _joined(run: Run, end: int, stretches: list[Stretch]) -> Run:

@@ -89,6 +89,7 @@ class Target(NamedTuple):
     beta_shift: Array  # (p,) the precision times the prior mean
     coregionalization: Coregionalization | None = None
     reference: Reference | None = None  # for a model with one field
+    runaway: Array | None = None  # (directions, p) steps of beta that separated counts do not bound
 
     @property
     def latent(self) -> bool:

@@ -1,0 +1,161 @@
+"""From the user's table to the fitting rows: which are left out, and what cannot be fitted."""
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._geometry.sites import distinct_sites, merge_near_repeats
+from cnngp_jax._model.choices import Model
+from cnngp_jax._model.column_types import ColumnType, Role, first_release_type
+from cnngp_jax._model.copies import find_copies, is_constant_within_sites
+from cnngp_jax._model.design import (
+    clean_covariates,
+    covariate_roles,
+    evaluate_response,
+    learn_design,
+    require_full_rank,
+)
+from cnngp_jax._model.families import exposure_columns, read_exposure, require_counts
+from cnngp_jax._model.observations import Observations
+from cnngp_jax._model.schema import conform, decide_types, merge_roles, without_fill_values
+from cnngp_jax._model.space import Space
+from cnngp_jax._model.table import column, first_rows
+from cnngp_jax._model.terms import Side, notice_idle_powers, parse_formula, split_terms
+from cnngp_jax._types import Array, notice
+
+
+def observe(
+    formula: str,
+    table: pd.DataFrame,
+    space: Space,
+    model: Model,
+    isotropic: bool = True,
+    first_release: bool = False,
+) -> tuple[Observations, Array]:
+    """Also returns the positions of the rows that are used."""
+    left, right = parse_formula(formula)
+    notice_idle_powers(formula)
+    if not len(table):
+        raise ValueError("The data have no rows.")
+    numeric = dict.fromkeys([*space.coords, *exposure_columns(model, table)], Role.NUMBER)
+    predictors = merge_roles(covariate_roles(right, table), numeric)
+    roles = merge_roles(covariate_roles(left, table), predictors)
+    types = decide_types(table, roles)
+    if first_release:
+        types |= {
+            name: first_release_type(column(table, name), types[name]) for name in right.roles
+        }
+    table, rows = conform(table, types), np.arange(len(table))
+    if not first_release:
+        table, rows = _without_no_data(table, types, roles, set(predictors))
+    responses = _responses(left, table.iloc[rows])
+    observed = responses.notna().any(axis=1).to_numpy()
+    if not observed.all():
+        lacking = " and ".join(responses)
+        notice(f"{np.sum(~observed):,} of {len(table):,} rows lack {lacking} and are left out.")
+
+    def of_rows(rows: Array, responses: pd.DataFrame, place: tuple[Array, float]) -> Observations:
+        used = table.iloc[rows]
+        exposure = read_exposure(model, used, strict=True)
+        require_counts(model.family, responses.iloc[:, 0], exposure, used.index)
+        covariates = clean_covariates(right, used, types)
+        design, matrix = learn_design(right, covariates, types, logical_sums=first_release)
+        coordinates = space.read(used, strict=True)[0].to_numpy()
+        responses = responses.reset_index(drop=True)
+        return Observations(
+            *(formula, model, space, coordinates, covariates, design, matrix, responses, exposure),
+            *(*place, types, first_release),
+        )
+
+    rows, responses = rows[observed], responses[observed]
+    points = space.points(*space.read(table.iloc[rows], strict=True))
+    points, same_site = _merged(points, isotropic, revisits=not first_release)
+    observations = of_rows(rows, responses, (points, same_site))
+    if not first_release and (copied := _copies(observations, table.index[rows])).any():
+        rows = rows[~copied]
+        observations = of_rows(rows, responses[~copied], (points[~copied], same_site))
+    _require_estimable(observations)
+    return observations, rows
+
+
+def _without_no_data(
+    table: pd.DataFrame, types: dict[str, ColumnType], roles: dict[str, Role], predictors: set[str]
+) -> tuple[pd.DataFrame, Array]:
+    """Also returns the rows that have no such code in any of the `predictors`."""
+    # A class may well be numbered 255 or 999, but none is -9999.
+    real = {
+        name: (255, 999, 9999) if Role.FACTOR in roles[name] else ()
+        for name, column_type in types.items()
+        if column_type.kind == "number"
+    }
+    table, found = without_fill_values(table, real)
+    lacking = np.zeros(len(table), dtype=bool)
+    for name in predictors.intersection(found):
+        lacking |= found[name]
+    if lacking.all():
+        raise ValueError(f"Every row has no data in one of {sorted(found)}.")
+    if lacking.any():
+        notice(f"{lacking.sum():,} of {len(table):,} rows are left out for that reason.")
+    return table, np.flatnonzero(~lacking)
+
+
+def _responses(left: Side, table: pd.DataFrame) -> pd.DataFrame:
+    sides = split_terms(left)
+    return pd.DataFrame({str(side.formula[0]): evaluate_response(side, table) for side in sides})
+
+
+def _merged(points: Array, isotropic: bool, revisits: bool) -> tuple[Array, float]:
+    extent = np.ptp(points, axis=0)
+    if not extent.any():
+        raise ValueError("All rows have the same coordinates; a spatial model needs two sites.")
+    units = np.ones(len(extent)) if isotropic else np.where(extent > 0, extent, extent.max())
+    moved, tolerance = merge_near_repeats(points / units, revisits)
+    site_index = distinct_sites(moved)[1]
+    merged = points[np.unique(site_index, return_index=True)[1]][site_index]
+    count, tolerance = np.sum((merged != points).any(axis=1)), float(tolerance * units.min())
+    if count:
+        notice(f"{count:,} rows lie within {tolerance:.2g} of another site and are merged with it.")
+    return merged, tolerance
+
+
+def _copies(observations: Observations, index: pd.Index) -> Array:
+    copied = find_copies(
+        distinct_sites(observations.points)[1],
+        observations.points,
+        np.column_stack([observations.matrix, observations.exposure]),
+        observations.responses.to_numpy(),
+        counts=observations.model.family != "gaussian",
+    )
+    if copied.any():
+        notice(
+            f"{copied.sum():,} of {len(copied):,} rows are duplicates, exact copies of an earlier "
+            f"row in place, covariates and response: {first_rows(index, copied)}. A copy is not a "
+            "second measurement, so they are left out."
+        )
+    return copied
+
+
+def _require_estimable(observations: Observations) -> None:
+    model, matrix, names = observations.model, observations.matrix, observations.design.names
+    for name in model.varying:
+        if name not in names or name == "Intercept":
+            others = [other for other in names if other != "Intercept"]
+            raise ValueError(f"varying must name coefficients among {others}, not {name!r}.")
+    site_index = distinct_sites(observations.points)[1]
+    for number, (name, values) in enumerate(observations.responses.items()):
+        seen = values.notna().to_numpy()
+        require_full_rank(matrix[seen], names)
+        if values.min() == values.max():
+            raise ValueError(f"The response {name!r} is constant, so there is nothing to model.")
+        if model.family == "binomial" and np.array_equal(values, observations.exposure):
+            raise ValueError(f"Every trial of {name!r} succeeded, so there is nothing to model.")
+        if model.family != "gaussian":
+            continue
+        if observations.baseline(number).spread < 1e-26 * np.mean(values**2):
+            raise ValueError(f"The response {name!r} is an exact linear function of {names}.")
+        if not observations.first_release and is_constant_within_sites(
+            site_index[seen], matrix[seen], values[seen].to_numpy()
+        ):
+            raise ValueError(
+                f"Rows at the same site differ, but not in {name!r}, so it looks copied to each of "
+                "them by a join, and the noise cannot be estimated. Keep one row a site."
+            )

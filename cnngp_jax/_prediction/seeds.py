@@ -1,0 +1,19 @@
+"""Random numbers that belong to a set of rows, so that separate calls do not share theirs."""
+
+import numpy as np
+
+from cnngp_jax._types import Array
+
+# Coarse, so that a change of CRS and back keeps the value; odd, so that no grid lies on the steps.
+_STEPS_PER_UNIT = 65521.377
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+
+
+def fingerprint(rows: Array, origin: Array, unit: Array) -> int:
+    """Of the rows as a set, in whatever order."""
+    mixed = np.zeros(len(rows), np.uint64)
+    for values in ((rows - origin) / unit).T:
+        steps = np.clip(np.round(values * _STEPS_PER_UNIT), -(2.0**62), 2.0**62)
+        mixed = (mixed + steps.astype(np.int64).view(np.uint64) + _MIX) * _MIX
+        mixed ^= mixed >> np.uint64(29)
+    return int(mixed.sum())
