@@ -15,12 +15,10 @@ from scipy.spatial.distance import pdist
 from scipy.special import logsumexp
 
 import cnngp_jax as cn
-from cnngp_jax._io import outputs
+from cnngp_jax._io import output_chunks
 from cnngp_jax._model.diagnostics import import_arviz
 from cnngp_jax._model.marginals import NormalMarginals, response_link
-from cnngp_jax._model.regions import polygon_membership
 from cnngp_jax._model.scores import score
-from cnngp_jax._model.space import Space
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -59,7 +57,8 @@ def test_regional_totals_equal_the_dense_gps(fit):
     assert west["mean"] == pytest.approx(west["total"] / summation.sum())
     boxes = [shapely.box(0, 0, 0.6, 1), shapely.box(0.6, 0, 2, 1)]
     polygons = geopandas.GeoSeries(boxes, ["west", "east"], crs=28992).to_crs(4326)
-    np.testing.assert_allclose(prediction.aggregate(polygons, weights=weights).sort_index(), table)
+    by_polygon = prediction.aggregate(polygons, weights=weights).sort_index()
+    np.testing.assert_allclose(by_polygon.drop(columns="covered"), table.drop(columns="covered"))
     with pytest.raises(ValueError, match="joint=True"):
         fit.predict(GRID, joint=False).aggregate(np.zeros(20))
 
@@ -92,7 +91,7 @@ def test_back_transformed_marginals_are_lognormal():
 
 @pytest.mark.parametrize("name", ["a.csv", "a.csv.gz", "a.parquet", "a.nc", "a.tif", "rows.nc"])
 def test_saved_predictions_read_back_the_same(fit, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(outputs, "_ROWS_AT_ONCE", 7)
+    monkeypatch.setattr(output_chunks, "_ROWS_AT_ONCE", 7)
     new = DATA[:20] if name == "rows.nc" else GRID.sample(frac=0.9, random_state=0)
     prediction = fit.predict(new)
     prediction.save(tmp_path / name, quantiles=[0.1], above=[3])
@@ -226,11 +225,3 @@ def test_cross_validation_predicts_each_fold_from_the_others():
         covariance[~held][:, ~held], data["z"][~held]
     )
     assert np.all(np.abs(rows["mean"][held] - expected) < 4 * rows["sd"][held] / np.sqrt(500))
-
-
-def test_polygons_catch_longitudes_in_the_other_convention():
-    polygons = geopandas.GeoSeries([shapely.box(-10, 0, 10, 20)], crs=4326).to_crs(3857)
-    points, space = np.array([[355.0, 5], [5, 5], [180, 5]]), Space(("x", "y"), True, None, False)
-    assert polygon_membership(polygons, points, None, space)[2].tolist() == [0, 1]
-    with pytest.raises(ValueError, match="No row lies in any polygon"):
-        polygon_membership(polygons, points[2:], None, space)

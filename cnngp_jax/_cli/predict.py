@@ -45,7 +45,7 @@ _NEEDS = {
 )
 @click.option("--above", type=float, multiple=True, help="Add the chance of exceeding this.")
 @click.option("--regions", metavar="COLUMN", help="The column that labels each region.")
-@click.option("--polygons", type=INPUT, help="A GeoPackage of regions, which has that column.")
+@click.option("--polygons", type=INPUT, help="A vector file of regions, which has that column.")
 @click.option(
     "--weights", metavar="COLUMN|NUMBER", help="Each row's area, for totals.  [default: 1]"
 )
@@ -63,6 +63,7 @@ _NEEDS = {
 def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
     """Predict at the rows or cells of NEW, and score those that hold new values of the response."""
     from cnngp_jax._io.outputs import require_format, write_table
+    from cnngp_jax._model.places import read_places
     from cnngp_jax._model.table import numbers
 
     regions_out, polygons = options["regions_out"], options["polygons"]
@@ -75,7 +76,7 @@ def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
         require_format(regions_out, None)
     use_scheduler(options)
     fit, table = cn.load(path), read(new, options)
-    require_format(out, fit._observations.space.read(table, strict=False)[0])
+    require_format(out, read_places(fit._observations.space, table))
     regions = _regions(table, options) if regions_out else None
     raw = numbers(table, options["observed"], strict=True) if options["observed"] else None
     names = ["target", "response", "back_transform", "joint", "neighbors", "draws", "seed"]

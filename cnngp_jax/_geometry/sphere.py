@@ -25,3 +25,13 @@ def equal_area_plane(points: Array) -> Array:
     east = east / np.linalg.norm(east)
     stretch = np.sqrt(2 / np.maximum(1 + unit @ center, 1e-12))
     return points @ np.column_stack([east, np.cross(center, east)]) * stretch[:, None]
+
+
+def wrap_longitudes(longitudes: Array, middle: Array, turn: float = 360) -> Array:
+    """Shift by whole turns those that lie more than half a turn from `middle`."""
+    return longitudes - turn * np.round((longitudes - middle) / turn)
+
+
+def could_be_degrees(points: Array) -> bool:
+    """Whether the first two columns could be longitude and latitude."""
+    return not (np.any(np.abs(points[:, 0]) > 540) or np.any(np.abs(points[:, 1]) > 90))

@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 
 from cnngp_jax._geometry.sites import as_points
 from cnngp_jax._geometry.sphere import equal_area_plane
-from cnngp_jax._model.frames import as_table
+from cnngp_jax._model.frames import as_table, own_coordinates
 from cnngp_jax._model.space import find_space
 from cnngp_jax._types import Array, as_tuple, require_count
 
@@ -44,7 +44,7 @@ class HexagonalKFold(BaseCrossValidator):
 
     def _iter_test_masks(self, X: Any = None, y: Any = None, groups: Any = None) -> Iterator[Array]:
         table = pd.DataFrame(X) if isinstance(X, np.ndarray | list) else as_table(X)
-        coords = (table.attrs.get("coords") or (0, 1)) if self.coords is None else self.coords
+        coords = (own_coordinates(table) or (0, 1)) if self.coords is None else self.coords
         names = [c if isinstance(c, str) else table.columns[c] for c in as_tuple(coords)]
         space = find_space(table, names, self.lonlat, None)
         points = space.points(*space.read(table, strict=True))

@@ -1,4 +1,13 @@
-"""Any in-memory table or grid as a pandas frame that remembers where its rows are."""
+"""Any in-memory table or grid as a pandas frame that remembers where its rows are.
+
+| In `attrs` | Holds |
+|---|---|
+| `coords`, `crs` | The columns that are its own coordinates, east then north, and their CRS |
+| `lonlat` | Columns of longitude and latitude, beside own coordinates that have no CRS |
+| `cell_numbers` | Columns that only count a grid's cells |
+| `axes` | Further axes such as time, each with its units |
+| `grid` | A raster's `transform` and `shape`; an xarray grid's `dims` too |
+"""
 
 from typing import Any
 
@@ -6,15 +15,38 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cnngp_jax._model.gridded import grid_table
+from cnngp_jax._model.lost_crs import remember_crs
+from cnngp_jax._model.table import has_column
 from cnngp_jax._types import notice
 
-_AXIS_NAMES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("easting", "northing"))
+HEIGHT = "geometry_z"
+_UNPLACED = (1, 0, 0, 0, 1, 0)  # GDAL's transform for an image that has none
 
 
 def located(table: pd.DataFrame, coords: tuple[str, str], crs: str | None) -> pd.DataFrame:
     """Note in the frame's `attrs` which columns are its own coordinates, and in which CRS."""
     table.attrs.update(coords=coords, crs=crs)
+    if crs:
+        remember_crs(table[coords[0]], table[coords[1]], crs)
     return table
+
+
+def own_coordinates(table: pd.DataFrame, key: str = "coords") -> tuple[str, ...]:
+    """The columns that `attrs` names under `key`, unless they have since been dropped."""
+    names = tuple(table.attrs.get(key) or ())
+    return names if all(has_column(table, name) for name in names) else ()
+
+
+def cell_number_columns(table: pd.DataFrame) -> tuple[str, ...]:
+    """Those of a grid that has no positions, unless the user has since put some in."""
+    unplaced = tuple(table.attrs.get("grid", {}).get("transform", ())) == _UNPLACED
+    names = own_coordinates(table, "coords" if unplaced else "cell_numbers")
+    for name in names:
+        values = np.unique(table[name]) - 0.5 * unplaced if name in table else np.array([0.5])
+        if np.any(values % 1) or (len(values) > 1 and np.diff(values).min() > 1):
+            return ()
+    return names
 
 
 def as_table(data: Any) -> pd.DataFrame:
@@ -22,11 +54,13 @@ def as_table(data: Any) -> pd.DataFrame:
     if library == "geopandas" and isinstance(data, pd.DataFrame):
         return _from_features(data)
     if isinstance(data, pd.DataFrame):
-        return data
+        return _with_geometry(data)
     if isinstance(data, dict):
         return pd.DataFrame(data)
     if isinstance(data, xr.DataArray | xr.Dataset):
-        return _from_grid(data)
+        table, attrs = grid_table(data)
+        table.attrs.update(attrs)
+        return located(table, attrs["coords"], attrs.get("crs")) if "coords" in attrs else table
     if library == "polars" and hasattr(data, "lazy"):
         return data.lazy().collect().to_pandas()
     hint = (
@@ -38,6 +72,16 @@ def as_table(data: Any) -> pd.DataFrame:
         f"data must be a pandas, Polars or GeoPandas frame or an xarray grid, "
         f"not {type(data).__name__}.{hint}"
     )
+
+
+def _with_geometry(table: pd.DataFrame) -> pd.DataFrame:
+    """Features merged into a plain frame are still features, if nothing else places the rows."""
+    shapes = [name for name, dtype in table.dtypes.items() if dtype.name == "geometry"]
+    if len(shapes) != 1 or own_coordinates(table) or any(has_column(table, n) for n in "xy"):
+        return table
+    import geopandas
+
+    return _from_features(geopandas.GeoDataFrame(table, geometry=shapes[0]))
 
 
 def _from_features(features: Any) -> pd.DataFrame:
@@ -55,30 +99,8 @@ def _from_features(features: Any) -> pd.DataFrame:
         if name in table and not np.array_equal(table[name].to_numpy(), values):
             names = ("geometry_x", "geometry_y")
     table[list(names)] = points
+    if np.isfinite(heights := shapely.get_z(shapes)).any():
+        table[HEIGHT] = heights
+        if table.duplicated(list(names)).sum() > table.duplicated([*names, HEIGHT]).sum():
+            table.attrs["axes"] = {HEIGHT: {}}
     return located(table, names, features.crs.to_wkt() if features.crs else None)
-
-
-def _from_grid(grid: xr.DataArray | xr.Dataset) -> pd.DataFrame:
-    """A row per cell, indexed by the grid's dimensions so that `to_xarray` restores its shape."""
-    if isinstance(grid, xr.DataArray):
-        grid = grid.to_dataset(name=grid.name or "value")
-    mappings = [name for name, value in grid.variables.items() if "crs_wkt" in value.attrs]
-    crs = grid[mappings[0]].attrs["crs_wkt"] if mappings else None
-    # Cell bounds have a dimension of their own, along which every row would be repeated.
-    bounds = [(value.attrs | value.encoding).get("bounds") for value in grid.variables.values()]
-    grid = grid.drop_vars([*mappings, *filter(None, bounds)], errors="ignore")
-    spanning = [values.dims for values in grid.data_vars.values() if values.ndim == len(grid.dims)]
-    if grid.data_vars and not spanning:
-        raise ValueError(
-            f"No variable of the grid spans all its dimensions {tuple(grid.dims)}, so rows would "
-            "be repeated. Select the variables that belong together."
-        )
-    # In the order of the values, so that the rows line up with them when they are flattened.
-    table = grid.to_dataframe(spanning[0] if spanning else None)
-    for name in table.index.names:
-        table[name] = table.index.get_level_values(name)
-    for x, y in _AXIS_NAMES:
-        if x in table and y in table:
-            in_degrees = str(grid[x].attrs.get("units", "")).startswith("degree")
-            return located(table, (x, y), crs or ("EPSG:4326" if in_degrees else None))
-    return table

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.special import expit
 
+from cnngp_jax._geometry.sphere import wrap_longitudes
 from cnngp_jax._model.count_marginals import CountMarginals
+from cnngp_jax._model.coverage import covered_shares
 from cnngp_jax._model.design import evaluate_response
 from cnngp_jax._model.families import exposure_columns, read_exposure, require_counts
 from cnngp_jax._model.marginals import (
@@ -20,11 +22,17 @@ from cnngp_jax._model.marginals import (
     central_columns,
     response_link,
 )
+from cnngp_jax._model.membership import (
+    caution_if_summed_over_axes,
+    label_membership,
+    polygon_membership,
+)
 from cnngp_jax._model.observations import Observations
+from cnngp_jax._model.places import check_places, read_places
+from cnngp_jax._model.polygons import read_polygons
 from cnngp_jax._model.predictor import Predictor
-from cnngp_jax._model.regions import label_membership, polygon_membership, summarize_regions
+from cnngp_jax._model.regions import summarize_regions
 from cnngp_jax._model.scores import score, warn_if_beaten
-from cnngp_jax._model.space import wrap_longitudes
 from cnngp_jax._model.table import column, first_rows, has_column, same_name
 from cnngp_jax._model.terms import Side, parse_formula, split_terms
 from cnngp_jax._types import Array, caution, notice
@@ -51,13 +59,15 @@ class Prediction:
         question: Question,
     ) -> None:
         self._predictor, self._observations, self._question = predictor, observations, question
-        self._coords, self._crs = observations.space.read(table, strict=False)
+        self._places = read_places(observations.space, table)
+        self._coords, self._crs = self._places.coords, self._places.crs
         self._index, target = table.index, question.target
         self._family = observations.model.family if target in ("y", "signal") else "gaussian"
         self._link = MEAN_LINKS.get(self._family)
         if question.back_transform and self._family == "gaussian":
             self._link = response_link(observations.responses.columns[question.response])
         points, matrix = observations.space.points(self._coords, self._crs), self._design(table)
+        check_places(self._places, table, observations.space, observations.coordinates)
         self._exposure = np.zeros(len(table))
         if self._family == "negative_binomial" or (self._family, target) == ("binomial", "y"):
             self._exposure = read_exposure(observations.model, table, strict=False)
@@ -89,9 +99,10 @@ class Prediction:
         above: Sequence[float] = (),
     ) -> None:
         """Write the coordinates and `to_frame` as .csv, .csv.gz, .parquet, .nc or .tif."""
-        from cnngp_jax._io.outputs import Output, write_output
+        from cnngp_jax._io.output_chunks import Output
+        from cnngp_jax._io.outputs import write_output
 
-        output = Output(self._coords, self._crs, lambda rows: self._columns(rows, quantiles, above))
+        output = Output(self._places, lambda rows: self._columns(rows, quantiles, above))
         write_output(path, output)
 
     def score(self, observed: ArrayLike) -> pd.Series:
@@ -131,26 +142,30 @@ class Prediction:
     def aggregate(self, regions: Any, *, weights: ArrayLike = 1.0) -> pd.DataFrame:
         """The mean and the total over each region, with sd and 95% interval, from joint draws.
 
+        `covered` is the share of a polygon's area under predicted cells, or NaN if unknown.
+
         Args:
             regions: A label for each row, or a GeoDataFrame of polygons labelled by its index.
             weights: What each row stands for, such as its area: a number, or one for each row.
         """
         if not self._predictor.settings.joint:
             raise ValueError("Regions need joint=True; independent draws understate their error.")
+        means, n_draws = self._marginals.moments()[0], self._predictor.settings.n_draws
         if type(regions).__module__.startswith("geopandas"):
-            membership = polygon_membership(
-                regions, self._coords.to_numpy(), self._crs, self._observations.space
-            )
+            polygons = read_polygons(regions, self._crs)
+            membership = polygon_membership(polygons, self._places.plane, self._crs)
+            covered = covered_shares(polygons, self._places, np.isfinite(means))
         else:
-            membership = label_membership(self._by_row(regions))
-        self._require_room(len(membership[0]), "regions")
+            membership, covered = label_membership(self._by_row(regions)), np.nan
+        self._require_room(len(membership.names), "regions")
+        caution_if_summed_over_axes(membership, self._places)
         sizes = (
             np.full(len(self._index), weights, float)
             if np.ndim(weights) == 0
             else self._aligned(weights)
         )
-        means, n_draws = self._marginals.moments()[0], self._predictor.settings.n_draws
-        return summarize_regions(membership, sizes, means, self._draws(), n_draws)
+        summary = summarize_regions(membership, sizes, means, self._draws(), n_draws)
+        return summary.assign(covered=covered)
 
     def __repr__(self) -> str:
         return f"Prediction of {self._name}\n{self.to_frame()!r}"
@@ -180,7 +195,9 @@ class Prediction:
         observations, space = self._observations, self._observations.space
         values = space.as_fitted(self._coords, self._crs)
         if space.lonlat:
-            values[:, 0] = wrap_longitudes(values[:, 0], observations.coordinates[:, 0])
+            longitudes = observations.coordinates[:, 0]
+            middle = (longitudes.min() + longitudes.max()) / 2
+            values[:, 0] = wrap_longitudes(values[:, 0], middle, space.turn)
         used = {
             name: values[:, axis]
             for name, fitted in observations.covariates.items()

@@ -1,6 +1,5 @@
 """Which columns say where a row is, and how they become points in Euclidean space."""
 
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from cnngp_jax._geometry.sphere import chordal_points
-from cnngp_jax._model.table import column, coordinates, first_rows, has_column
-from cnngp_jax._types import Array, as_tuple, import_extra, notice
+from cnngp_jax._model import coordinate_checks as checks
+from cnngp_jax._model.crs import WGS84, full_turn, is_geographic, parse_crs, reproject, same_crs
+from cnngp_jax._model.frames import HEIGHT, cell_number_columns, own_coordinates
+from cnngp_jax._model.table import column, coordinates, has_column
+from cnngp_jax._types import Array, as_tuple, notice
 
 
 class Space(NamedTuple):
@@ -17,83 +19,106 @@ class Space(NamedTuple):
     lonlat: bool
     crs: str | None
     native: bool  # whether the coordinates are a raster's or a geometry's own
+    north_first: bool = False  # planar coordinates keep their order, which anisotropy follows
+    turn: float = 360.0  # a whole circle, in the unit of longitude
+
+    @property
+    def known_crs(self) -> str | None:
+        return self.crs or (WGS84 if self.lonlat else None)
+
+    @property
+    def east_north(self) -> list[int]:
+        """The positions of those two among the coordinates."""
+        return [1, 0] if self.north_first else [0, 1][: len(self.coords)]
 
     def read(self, table: pd.DataFrame, strict: bool) -> tuple[pd.DataFrame, str | None]:
         """A table's coordinate columns, and their CRS."""
-        names, own = self.coords, tuple(table.attrs.get("coords") or ())
-        if own and not self.native and not all(has_column(table, name) for name in names[:2]):
-            notice(f"The new data's own coordinates {own} stand in for {names[:2]}, in that order.")
-            names = own + names[2:]
-        names = tuple(
-            column(table, name).name for name in (own + names[2:] if own and self.native else names)
-        )
-        crs = table.attrs.get("crs") if names[:2] == own else None
-        values = coordinates(table, names, strict)
-        return pd.DataFrame(values, table.index, list(names)), crs or self.crs
+        plane, crs = self._plane_of(table)
+        plane = plane[::-1] if self.north_first else plane
+        names = [column(table, name).name for name in plane + self.coords[2:]]
+        return pd.DataFrame(coordinates(table, names, strict), table.index, names), crs or self.crs
 
     def as_fitted(self, columns: pd.DataFrame, crs: str | None) -> Array:
         """Coordinates in the CRS of the fit."""
         values = columns.to_numpy().copy()
-        if crs != self.crs and crs and (self.crs or self.lonlat):
-            transformer = import_extra("pyproj", "gis").Transformer.from_crs(
-                crs, self.crs or "EPSG:4326", always_xy=True
-            )
-            values[:, 0], values[:, 1] = transformer.transform(values[:, 0], values[:, 1])
+        if len(self.coords) > 1:
+            axes = self.east_north + [2] * (self.coords[2:3] == (HEIGHT,))
+            values[:, axes] = reproject(values[:, axes], crs, self.known_crs)
         return np.where(np.isfinite(values), values, np.nan)
 
     def points(self, columns: pd.DataFrame, crs: str | None) -> Array:
         values = self.as_fitted(columns, crs)
         if not self.lonlat:
             return values
-        _require_degrees(values, columns)
-        return np.hstack([chordal_points(values[:, 0], values[:, 1]), values[:, 2:]])
+        degrees = values[:, :2] * (360 / self.turn)
+        checks.require_degrees(degrees, columns)
+        return np.hstack([chordal_points(*degrees.T), values[:, 2:]])
+
+    def _plane_of(self, table: pd.DataFrame) -> tuple[tuple[str, ...], str | None]:
+        """The columns that are east and north in this table, and their CRS if it states one."""
+        wanted = tuple(self.coords[axis] for axis in self.east_north)
+        own, crs = own_coordinates(table), table.attrs.get("crs")
+        degrees = own_coordinates(table, "lonlat")
+        if degrees and not crs and (self.lonlat or (self.native and self.crs)):
+            own, crs = degrees, WGS84
+        named = tuple(column(table, name).name for name in wanted if has_column(table, name))
+        numbers = cell_number_columns(table)
+        counted = bool(numbers) and named == numbers
+        if len(wanted) == 1 or not own or (counted and not self.known_crs):
+            return wanted, None
+        misplaced = counted or (self.lonlat and named == own_coordinates(table) != own)
+        if not self.native and len(named) == 2 and not misplaced:
+            return named, crs if named == own else _crs_of_other_columns(table, named)
+        if own == numbers and self.known_crs:
+            raise ValueError(
+                f"The grid has no coordinates: {own} only number its cells. Give it x and y "
+                "values, or longitudes and latitudes."
+            )
+        if not self.native:
+            notice(f"The new data's own coordinates {own} stand in for {wanted}, in that order.")
+        return own, crs
 
 
 def find_space(
     table: pd.DataFrame, coords: Sequence[str] | str | None, lonlat: bool | None, crs: Any
 ) -> Space:
-    own = tuple(table.attrs.get("coords") or ())
+    own = own_coordinates(table)
     names = (own or ("x", "y")) if coords is None else as_tuple(coords)
     if not names or len(set(names)) < len(names):
         raise ValueError(f"coords must name one or more different columns, not {names}.")
     names = tuple(column(table, name).name for name in names)
-    native = bool(own) and names[:2] == own
+    native = bool(own) and set(names[:2]) == set(own)
     found = table.attrs.get("crs") if native else None
     if crs is not None:
-        pyproj = import_extra("pyproj", "gis")
-        try:
-            given = pyproj.CRS(crs)
-        except pyproj.exceptions.CRSError:
-            raise ValueError(f"{crs!r} is not a known CRS; give one such as 'EPSG:4326'.") from None
-        if found and not given.equals(found, ignore_axis_order=True):
+        given = parse_crs(crs).to_wkt()
+        if found and not same_crs(given, found):
             raise ValueError(f"The data have their own CRS, which is not {crs!r}. Leave crs out.")
-        found = found or given.to_wkt()
-    geographic = bool(re.match(r"EPSG:4326$|(?!.*PROJC).*GEOGC", found or "", re.DOTALL))
+        found = found or given
+    geographic = is_geographic(found)
     if lonlat and found and not geographic:
         raise ValueError("lonlat is set, but the CRS of the data is projected. Leave lonlat out.")
-    lonlat = geographic if lonlat is None else bool(lonlat)
-    if lonlat and len(names) < 2:
-        raise ValueError("lonlat needs two coordinates: longitude, then latitude.")
-    return Space(names, lonlat, found, native)
+    undecided, lonlat = lonlat is None, geographic if lonlat is None else bool(lonlat)
+    if len(names) < 2:
+        if lonlat:
+            raise ValueError("lonlat needs two coordinates: longitude, then latitude.")
+        return Space(names, False, found, native)
+    values = pd.DataFrame(coordinates(table, names, strict=False), columns=list(names)).dropna()
+    north_first = names[:2] != own if native else checks.is_north_first(values, found, lonlat)
+    if lonlat and north_first:
+        notice(f"{names[1]!r} is taken as the longitude and {names[0]!r} as the latitude.")
+        names, north_first = (names[1], names[0], *names[2:]), False
+        values = values[list(names)]
+    space = Space(names, lonlat, found, native, north_first, full_turn(found) or 360.0)
+    plane = values.iloc[:, space.east_north]
+    if lonlat:
+        checks.notice_heights(values.iloc[:, 2:])
+    elif undecided and set(plane) == set(cell_number_columns(table)):
+        checks.notice_cell_numbers(tuple(plane))
+    elif undecided and len(plane):
+        checks.notice_doubtful_plane(plane, found)
+    return space
 
 
-def wrap_longitudes(longitudes: Array, like: Array) -> Array:
-    """Shift by whole turns those that lie more than half a turn from the middle of `like`."""
-    middle = (np.nanmin(like) + np.nanmax(like)) / 2
-    return longitudes - 360 * np.round((longitudes - middle) / 360)
-
-
-def _require_degrees(values: Array, columns: pd.DataFrame) -> None:
-    (longitude, latitude), (east, north) = np.abs(values[:, :2]).T, columns.columns[:2]
-    for name, size in ((east, longitude), (north, latitude)):
-        if np.any(size > 360):
-            raise ValueError(
-                f"{name!r} reaches {np.nanmax(size):,.0f}, so it is not in degrees. "
-                "If the coordinates are projected, leave lonlat out."
-            )
-    if np.any(latitude > 90):
-        raise ValueError(
-            f"The latitude {north!r} is past 90 degrees in "
-            f"{first_rows(columns.index, latitude > 90)}. coords must name longitude, then "
-            "latitude; if they are projected, leave lonlat out."
-        )
+def _crs_of_other_columns(table: pd.DataFrame, names: tuple[str, ...]) -> str | None:
+    grid = table.attrs.get("grid", {})
+    return grid.get("crs") if names == tuple(grid.get("coords", ())) else None

@@ -6,29 +6,51 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.transforms import Affine2D
 
-from cnngp_jax._io.grids import find_grid
+from cnngp_jax._geometry.grids import Grid, find_grid
+from cnngp_jax._model.layout import find_raster
 from cnngp_jax._model.prediction import Prediction
 from cnngp_jax._model.validation import CrossValidation
 from cnngp_jax._plots.canvas import literal, new_figure
 from cnngp_jax._types import Array
 
+_MOST_CELLS_PER_ROW = 10
+_MOST_CELLS_DRAWN = 25_000_000
+
 
 def maps(prediction: Prediction) -> Figure:
-    """The predictive mean and sd, over the first two coordinates or along the only one."""
-    frame, coords = prediction.to_frame(), prediction._coords
+    """The predictive mean and sd, over the first two coordinates or along the only one.
+
+    Of several times or depths at the same places, it shows the first, and names it in the title.
+    """
+    frame, places = prediction.to_frame(), prediction._places
+    coords = places.coords[places.east_north]
     name = literal(prediction._name)
     if coords.shape[1] == 1:
         figure, ((axes,),) = new_figure(1, 1, 10, 4)
-        frame = frame.set_axis(coords.iloc[:, 0]).sort_index()
+        frame = frame.set_axis(
+            coords.iloc[:, 0]
+            if places.labels.dtypes.iloc[0].kind != "M"
+            else places.labels.iloc[:, 0]
+        ).sort_index()
         axes.fill_between(frame.index, frame["lower"], frame["upper"], alpha=0.3, label="95%")
         axes.plot(frame["mean"], label="mean")
         axes.set(xlabel=literal(coords.columns[0]), ylabel=name)
         axes.legend()
         return figure
+    grid, shown = None, np.ones(len(frame), bool)
+    if (raster := find_raster(places)) and raster.inherited:
+        coords = raster.plane
+        grid = raster.grid if np.prod(raster.grid.shape) <= _MOST_CELLS_DRAWN else None
+    if places.further and coords.duplicated().mean() >= 1 / 3:
+        further = places.labels[places.further].reset_index(drop=True)
+        shown = further.groupby(places.further, sort=False, dropna=False).ngroup().to_numpy() == 0
+        name += "\n" + literal(", ".join(f"{k} = {v.iloc[0]}" for k, v in further.items()))
     figure, (panels,) = new_figure(1, 2, 10, 4.5, sharex=True, sharey=True)
     for axes, column, colors in zip(panels, ("mean", "sd"), ("viridis", "magma"), strict=True):
-        figure.colorbar(_paint(axes, coords, frame[column].to_numpy(), cmap=colors), shrink=0.8)
+        painted = _paint(axes, coords[shown], frame[column].to_numpy()[shown], grid, cmap=colors)
+        figure.colorbar(painted, shrink=0.8)
         axes.set_title(f"Predictive {column} of {name}")
     return figure
 
@@ -68,8 +90,10 @@ def gap_filling(cells: pd.DataFrame) -> Figure:
     return figure
 
 
-def _paint(axes: Any, coords: pd.DataFrame, values: Array, **style: Any) -> Any:
-    """Cells where the rows fill a good part of a grid, and dots otherwise."""
+def _paint(
+    axes: Any, coords: pd.DataFrame, values: Array, grid: Grid | None = None, **style: Any
+) -> Any:
+    """Cells of `grid`, or of one that the rows fill a good part of; dots otherwise."""
     points = np.zeros((len(coords), 2))
     points[:, : min(2, coords.shape[1])] = coords.to_numpy()[:, :2]
     axes.set(**dict(zip(("xlabel", "ylabel"), map(literal, coords.columns), strict=False)))
@@ -77,13 +101,18 @@ def _paint(axes: Any, coords: pd.DataFrame, values: Array, **style: Any) -> Any:
     axes.locator_params(axis="x", nbins=4)
     width, height = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
     aspect = "equal" if width / 10 < height < 10 * width else "auto"
-    grid = find_grid(points)
-    if grid is None or len(grid.x) * len(grid.y) > 10 * len(points):
+    if grid is None and (found := find_grid(points)):
+        grid = found if np.prod(found.shape) <= _MOST_CELLS_PER_ROW * len(points) else None
+    if grid is None:
         axes.set_aspect(aspect)
         size = np.clip(30_000 / len(points), 0.5, 30)
         return axes.scatter(*points.T, c=values, s=size, linewidths=0, rasterized=True, **style)
-    image, placed = np.full((len(grid.y), len(grid.x)), np.nan), grid.row >= 0
-    image[grid.row[placed], grid.column[placed]] = values[placed]
-    dx, dy = np.array(grid.steps) / 2
-    extent = (grid.x[0] - dx, grid.x[-1] + dx, grid.y[-1] - dy, grid.y[0] + dy)
-    return axes.imshow(image, extent=extent, aspect=aspect, interpolation="nearest", **style)
+    image, cells = np.full(grid.shape, np.nan), grid.cells(points)
+    image.flat[cells[cells >= 0]] = values[cells >= 0]
+    (rows, columns), (a, b, c, d, e, f) = grid.shape, grid.transform
+    placing = Affine2D.from_values(a, d, b, e, c, f) + axes.transData
+    style |= {"aspect": aspect, "interpolation": "nearest", "transform": placing}
+    painted = axes.imshow(image, extent=(0, columns, rows, 0), **style)
+    x, y = grid.position(np.array([0, 0, rows, rows]), np.array([0, columns, 0, columns]))
+    axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    return painted

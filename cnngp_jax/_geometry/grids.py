@@ -1,0 +1,95 @@
+"""Recognise points that are centres of a regular grid's cells."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cnngp_jax._types import Array
+
+MAX_CELLS = 200_000_000
+_MAX_CELLS_PER_ROW = 200
+_OFF_CENTER = 0.05  # of a cell: the most that rounding moves a coordinate
+
+
+class Grid(NamedTuple):
+    """As in rasterio, x = a column + b row + c and y = d column + e row + f at a cell's corner."""
+
+    transform: tuple[float, ...]
+    shape: tuple[int, int]
+
+    @property
+    def rotated(self) -> bool:
+        return bool(self.transform[1] or self.transform[3])
+
+    def position(self, row: Array, column: Array) -> tuple[Array, Array]:
+        """x and y, so many cells from the first corner."""
+        a, b, c, d, e, f = self.transform
+        return a * column + b * row + c, d * column + e * row + f
+
+    def offsets(self, points: Array) -> tuple[Array, Array]:
+        """The inverse of `position`."""
+        a, b, c, d, e, f = self.transform
+        x, y, area = points[:, 0] - c, points[:, 1] - f, a * e - b * d
+        return (a * y - d * x) / area, (e * x - b * y) / area
+
+    def cells(self, points: Array) -> Array:
+        """Each point's cell, counted along the rows; -1 outside the grid."""
+        (row, column), (height, width) = np.floor(self.offsets(points)), self.shape
+        inside = (row >= 0) & (row < height) & (column >= 0) & (column < width)
+        return np.where(inside, row * width + column, -1).astype(np.int64)
+
+    def holds(self, points: Array) -> bool:
+        """Whether every point that has coordinates is the centre of a cell."""
+        points = points[np.isfinite(points).all(axis=1)]
+        off_center = np.abs(np.mod(self.offsets(points), 1) - 0.5)
+        return bool(np.all(off_center <= _OFF_CENTER) and np.all(self.cells(points) >= 0))
+
+    def north_up(self) -> "Grid":
+        """The same cells from north to south. Not for a rotated grid."""
+        a, b, c, d, e, f = self.transform
+        return self if e < 0 else Grid((a, b, c, d, -e, f + e * self.shape[0]), self.shape)
+
+
+def find_grid(points: Array) -> Grid | None:
+    """The least north-up grid that holds the points, allowing for rounded coordinates."""
+    finite = points[np.isfinite(points).all(axis=1)]
+    grid = _spanning(finite[:, 0], finite[:, 1], (1, -1), (0, 0)) if len(finite) else None
+    limit = min(MAX_CELLS, _MAX_CELLS_PER_ROW * len(points))
+    return grid if grid and grid.shape[0] * grid.shape[1] <= limit else None
+
+
+def grid_of_axes(x: Array, y: Array, steps: Sequence[float] = (0, 0)) -> Grid | None:
+    """The grid with these centres, in their direction. `steps` serve an axis of one cell."""
+    if not (len(x) and len(y) and np.isfinite(np.r_[x, y].astype(float)).all()):
+        return None
+    signs = (1 if x[-1] >= x[0] else -1, 1 if y[-1] > y[0] else -1)
+    grid = _spanning(x.astype(float), y.astype(float), signs, steps)
+    return grid if grid and grid.shape[0] * grid.shape[1] <= MAX_CELLS else None
+
+
+def _spanning(x: Array, y: Array, signs: tuple[int, int], steps: Sequence[float]) -> Grid | None:
+    across, down = _axis(signs[0] * x), _axis(signs[1] * y)
+    if across is None or down is None:
+        return None
+    (width, left, dx), (height, top, dy) = across, down
+    # Failing all else, a single line of cells is given square ones.
+    a = signs[0] * dx or steps[0] or dy or 1.0
+    e = signs[1] * dy or steps[1] or -dx or -1.0
+    transform = (a, 0, signs[0] * left - a / 2, 0, e, signs[1] * top - e / 2)
+    return Grid(tuple(map(float, transform)), (height, width))
+
+
+def _axis(values: Array) -> tuple[int, float, float] | None:
+    """The number of cells, the first centre and the step."""
+    distinct = np.unique(values)
+    gaps = np.diff(distinct)
+    real = gaps[gaps > 1e-9 * np.abs(distinct).max()]
+    if not real.size:
+        return 1, distinct[0], 0.0
+    step = real[real < 1.5 * real.min()].mean()
+    cells = np.r_[0, np.cumsum(np.round(gaps / step))]
+    step = (distinct[-1] - distinct[0]) / cells[-1]
+    if np.abs(distinct - distinct[0] - step * cells).max() > _OFF_CENTER * step:
+        return None
+    return int(cells[-1]) + 1, distinct[0], step
