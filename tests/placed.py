@@ -14,6 +14,11 @@ PLOTS["u"] = _rng.normal(size=40)
 PLOTS["z"] = PLOTS["u"] + np.sin(PLOTS["y"] / 150) + np.cos(PLOTS["x"] / 90)
 X, Y = 500_050 + 100.0 * np.arange(6), 5_000_450 - 100.0 * np.arange(5)
 TRANSFORM = (100, 0, 500_000, 0, -100, 5_000_500)
+POLE = {
+    "grid_mapping_name": "rotated_latitude_longitude",
+    "grid_north_pole_latitude": 39.25,
+    "grid_north_pole_longitude": -162.0,
+}
 U = np.arange(30.0).reshape(5, 6) / 30
 
 

@@ -10,7 +10,7 @@ import pyproj
 import pytest
 import shapely
 import xarray as xr
-from placed import PLOTS, UTM, U, X, Y, convert, means, plots_in, quick, utm_grid
+from placed import PLOTS, POLE, UTM, U, X, Y, convert, means, plots_in, quick, utm_grid
 from scipy.spatial.distance import pdist
 
 import cnngp_jax as cn
@@ -28,11 +28,6 @@ LON, LAT = convert(*np.meshgrid(X, Y), 4326)
 DEGREES = {
     "lon": (("y", "x"), LON, {"units": "degrees_east"}),
     "lat": (("y", "x"), LAT, {"units": "degrees_north"}),
-}
-POLE = {
-    "grid_mapping_name": "rotated_latitude_longitude",
-    "grid_north_pole_latitude": 39.25,
-    "grid_north_pole_longitude": -162.0,
 }
 
 
@@ -196,6 +191,16 @@ def test_grids_are_placed_by_their_conventions(name):
     fit = quick(features(plots_in(4326), 4326), phi=2)
     expected = means(fit, features(CELLS, UTM))
     np.testing.assert_allclose(means(fit, GRIDS[name]), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1, 1000])
+def test_a_crs_may_still_be_given_for_a_grid_that_half_describes_it(scale):
+    vague = {k: v for k, v in BARE.items() if k == "grid_mapping_name" or not k.endswith("_name")}
+    table = as_table(cf_grid(vague, scale, "m" if scale == 1 else "km"))
+    crs = find_space(table, None, None, UTM).crs
+    np.testing.assert_allclose(convert(*table[["x", "y"]].iloc[0], UTM, crs), [X[0], Y[0]])
+    with pytest.raises(ValueError, match="their own CRS"):
+        find_space(table, None, None, 32634)
 
 
 def test_a_rotated_pole_is_undone(fit):

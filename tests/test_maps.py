@@ -6,7 +6,20 @@ import pyproj
 import pytest
 import rasterio
 import xarray as xr
-from placed import PLOTS, TRANSFORM, UTM, U, X, Y, convert, predict, quick, raster_table, utm_grid
+from placed import (
+    PLOTS,
+    POLE,
+    TRANSFORM,
+    UTM,
+    U,
+    X,
+    Y,
+    convert,
+    predict,
+    quick,
+    raster_table,
+    utm_grid,
+)
 
 import cnngp_jax as cn
 from cnngp_jax._model.frames import as_table
@@ -90,6 +103,19 @@ def test_axes_in_km_stay_in_place(fit, tmp_path):
         with open_mean(path) as raster:
             corner = convert(*raster.xy(0, 0), UTM, raster.crs)
         np.testing.assert_allclose(corner, [X[0], Y[0]], atol=1e-3, rtol=0)
+
+
+def test_a_rotated_pole_is_kept_by_netcdf_and_named_for_geotiff(fit, tmp_path):
+    pole = pyproj.CRS.from_cf(POLE)
+    x, y = convert(X[0], Y[0], pole)
+    table = raster_table((0.001, 0, x, 0, -0.001, y), crs=pole.to_wkt())
+    written(fit, table, tmp_path / "map.nc")
+    with open_mean(tmp_path / "map.nc") as raster:
+        corner = convert(*raster.xy(0, 0, offset="ul"), UTM, raster.crs.to_wkt(version="WKT2"))
+    np.testing.assert_allclose(corner, [X[0], Y[0]], atol=0.01, rtol=0)
+    with pytest.warns(cn.ReliabilityWarning, match="cannot hold the CRS"):
+        written(fit, table, tmp_path / "map.tif")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["map.nc", "map.tif"]
 
 
 def test_northing_first_is_written_the_right_way_round(tmp_path):

@@ -91,7 +91,7 @@ def test_odd_geometries():
             [0, 1, 2],
         ]
     with pytest.raises(ValueError, match="a LineString in row 1"):
-        members(series(overlap, bow.exterior.union(bow.exterior).geoms[0]), [[1, 2]])
+        members(series(overlap, shapely.LineString([(0, 0), (1, 1)])), [[1, 2]])
     with pytest.raises(ValueError, match="No row lies in any polygon"):
         members(series(overlap), [[50, 50]])
 

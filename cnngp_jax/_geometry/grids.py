@@ -31,7 +31,8 @@ class Grid(NamedTuple):
         """The inverse of `position`."""
         a, b, c, d, e, f = self.transform
         x, y, area = points[:, 0] - c, points[:, 1] - f, a * e - b * d
-        return (a * y - d * x) / area, (e * x - b * y) / area
+        with np.errstate(invalid="ignore"):
+            return (a * y - d * x) / area, (e * x - b * y) / area
 
     def cells(self, points: Array) -> Array:
         """Each point's cell, counted along the rows; -1 outside the grid."""

@@ -8,7 +8,7 @@ import numpy as np
 from cnngp_jax._io.output_chunks import Output
 from cnngp_jax._model.layout import Cube, Raster, find_raster, raster_cube, stacked
 from cnngp_jax._model.places import Places
-from cnngp_jax._types import import_extra
+from cnngp_jax._types import caution, import_extra
 
 _MAX_LAYERS = 1000
 
@@ -35,21 +35,25 @@ def write_geotiff(path: Path, output: Output) -> None:
     steps = [[f" {name}={step}" for step in axis] for name, axis in list(cube.axes.items())[:-2]]
     bands = [name + "".join(layer) for layer in product(*steps) for name in output.columns]
     height, width = raster.grid.shape
-    with rasterio.open(
-        path,
-        "w",
-        driver="GTiff",
-        width=width,
-        height=height,
-        count=len(bands),
-        dtype="float32",
-        nodata=np.nan,
-        crs=raster.crs,
-        transform=rasterio.Affine(*raster.grid.transform),
-        compress="deflate",
-        interleave="band" if steps else "pixel",
-        bigtiff="if_safer",
-    ) as file:
+    # GDAL would put a CRS that the format cannot hold in a second file, under the scratch name.
+    with (
+        rasterio.Env(GDAL_PAM_ENABLED=False),
+        rasterio.open(
+            path,
+            "w",
+            driver="GTiff",
+            width=width,
+            height=height,
+            count=len(bands),
+            dtype="float32",
+            nodata=np.nan,
+            crs=raster.crs,
+            transform=rasterio.Affine(*raster.grid.transform),
+            compress="deflate",
+            interleave="band" if steps else "pixel",
+            bigtiff="if_safer",
+        ) as file,
+    ):
         file.descriptions = tuple(bands)
         lone = output.places.labels[[n for n in output.places.further if n not in cube.axes]]
         file.update_tags(**{f"axis_{name}": str(step.iloc[0]) for name, step in lone.items()})
@@ -57,3 +61,13 @@ def write_geotiff(path: Path, output: Output) -> None:
             indexes = list(range(layer * count + 1, (layer + 1) * count + 1))
             window = ((top, top + strip.shape[1]), (0, width))
             file.write(strip.astype(np.float32), indexes, window=window)
+    if raster.crs and not _has_crs(path):
+        caution(
+            "A GeoTIFF cannot hold the CRS of these data, so the map has none. "
+            "Write .nc to keep it."
+        )
+
+
+def _has_crs(path: Path) -> bool:
+    with import_extra("rasterio", "gis").open(path) as file:
+        return bool(file.crs)

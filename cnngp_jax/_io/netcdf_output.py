@@ -56,14 +56,15 @@ def _skeleton(places: Places) -> tuple[Cube | None, xr.Dataset]:
     varying = [name for name in places.further if labels[name].nunique(dropna=False) > 1]
     from_xarray = source is not None and "dims" in source.description
     flat = raster_cube(raster, from_xarray) if raster else irregular_cube(source)
-    stackable = flat is not None and set(varying) <= set(places.axes)
+    numeric = all(labels[name].dtype.kind == "f" for name in places.east_north)
+    stackable = numeric and len(labels) > 0 and set(varying) <= set(places.axes)
     cube = stacked(flat, labels[varying]) if flat and stackable else None
     coords: dict[Any, Any]
     if cube is None:
         coords = {name: ("row", _storable(values)) for name, values in labels.items()}
         return None, _described(coords, places.east_north, places.crs, None, places)
     coords = {name: (name, _storable(values)) for name, values in cube.axes.items()}
-    coords |= {n: ((), _storable(labels[n][:1])[0]) for n in places.further if n not in coords}
+    coords |= {n: ((), _storable(labels[n].iloc[:1])[0]) for n in places.further if n not in coords}
     sheet = raster or source
     assert sheet is not None
     dimensions, shape = tuple(cube.axes)[-2:], cube.shape[-2:]
@@ -89,7 +90,8 @@ def _described(
         for name, attrs in zip(names, _axis_attributes(system), strict=False):
             if len(names) == 2:
                 skeleton[name].attrs = attrs
-                if name not in skeleton.dims:
+                # GDAL takes an axis X in any unit but metres for a longitude, and may shift it.
+                if name not in skeleton.dims or not attrs.get("units", "").startswith(("m", "deg")):
                     del skeleton[name].attrs["axis"]
     for name in places.further:
         dated = skeleton[name].dtype.kind == "M"

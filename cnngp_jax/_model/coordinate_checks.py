@@ -51,9 +51,8 @@ def notice_doubtful_plane(plane: pd.DataFrame, crs: str | None) -> None:
     named = tuple(map(meaning, plane)) == ("longitude", "latitude") and could_be_degrees(points)
     if crs:
         placed = in_area_of_use(points, crs, crs)
-        if named or (
-            not placed and could_be_degrees(points) and in_area_of_use(points, WGS84, crs)
-        ):
+        misfit = could_be_degrees(points) and not in_area_of_use(points, crs, crs, margin=0)
+        if named or (misfit and in_area_of_use(points, WGS84, crs)):
             notice(
                 f"{names} look like degrees, but the CRS {crs_name(crs)!r} is projected. A CRS "
                 "says what the coordinates are already in; for degrees give crs='EPSG:4326'."

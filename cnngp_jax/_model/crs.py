@@ -64,11 +64,8 @@ def reproject(points: Array, source: str | None, target: str | None) -> Array:
     """East, north and perhaps height in `target`; NaN where it has no such place."""
     if not source or not target or source == target:
         return points.copy()
-    axes = list(points.T)
-    if turn := full_turn(source):
-        axes[0] = wrap_longitudes(axes[0], 0, turn)
     # As lists, because pyproj takes an array of one value for a scalar, which NumPy deprecates.
-    axes = [axis.tolist() for axis in axes] if len(points) == 1 else axes
+    axes = points.T.tolist() if len(points) == 1 else points.T
     moved = np.column_stack(_transformer(source, target).transform(*axes))
     return np.where(np.isfinite(moved), moved, np.nan)
 
@@ -85,7 +82,7 @@ def _transformer(source: str, target: str) -> Any:
         ) from None
 
 
-def in_area_of_use(points: Array, source: str, crs: str) -> bool:
+def in_area_of_use(points: Array, source: str, crs: str, margin: float = _AREA_MARGIN) -> bool:
     """Whether most points, given in `source`, lie where `crs` is meant for. True if unknown."""
     area = _area_of_use(crs) if has_pyproj() else None
     if area is None:
@@ -93,8 +90,8 @@ def in_area_of_use(points: Array, source: str, crs: str) -> bool:
     west, south, east, north = area
     half_width = ((east - west) % 360 or 360) / 2
     longitude, latitude = reproject(points[:: len(points) // 200 + 1], source, WGS84).T
-    inside = np.abs(wrap_longitudes(longitude - west - half_width, 0)) <= half_width + _AREA_MARGIN
-    inside &= np.abs(latitude - (south + north) / 2) <= (north - south) / 2 + _AREA_MARGIN
+    inside = np.abs(wrap_longitudes(longitude - west - half_width, 0)) <= half_width + margin
+    inside &= np.abs(latitude - (south + north) / 2) <= (north - south) / 2 + margin
     return bool(inside.mean() > 0.5)
 
 
@@ -104,6 +101,20 @@ def _area_of_use(crs: str) -> tuple[float, ...] | None:
     if flat.area_of_use is None and (code := flat.to_epsg()):
         flat = parse_crs(code)
     return flat.area_of_use.bounds if flat.area_of_use else None
+
+
+def reconcile(given: str, found: str, points: Array) -> str | None:
+    """The CRS to use if the user's puts these points where the data's own does.
+
+    A file may describe its projection without naming a datum, or have its axes in km.
+    """
+    if same_crs(given, found):
+        return found
+    if (flat := horizontal(found)).is_projected:
+        axis = flat.axis_info[0]
+        given = with_length_unit(given, axis.unit_name, axis.unit_conversion_factor)
+    moved = reproject(points, found, given)
+    return given if len(points) and np.allclose(moved, points, rtol=1e-8, atol=1e-8) else None
 
 
 def with_length_unit(crs: str, name: str, metres: float) -> str:

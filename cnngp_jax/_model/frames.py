@@ -40,7 +40,9 @@ def own_coordinates(table: pd.DataFrame, key: str = "coords") -> tuple[str, ...]
 
 def cell_number_columns(table: pd.DataFrame) -> tuple[str, ...]:
     """Those of a grid that has no positions, unless the user has since put some in."""
-    unplaced = tuple(table.attrs.get("grid", {}).get("transform", ())) == _UNPLACED
+    grid = table.attrs.get("grid") or {}
+    image = "dims" not in grid and not table.attrs.get("crs")
+    unplaced = image and tuple(grid.get("transform", ())) == _UNPLACED
     names = own_coordinates(table, "coords" if unplaced else "cell_numbers")
     for name in names:
         values = np.unique(table[name]) - 0.5 * unplaced if name in table else np.array([0.5])

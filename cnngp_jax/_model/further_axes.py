@@ -27,9 +27,11 @@ def telling_columns(table: pd.DataFrame, coords: Sequence[Any]) -> list[Any]:
     if not candidates:
         return []
     repeats, found = unique.duplicated(list(coords)).sum(), list[Any]()
-    # A few repeats are chance, and no axis.
+    places = len(table) - repeats
+    # A few repeats are chance; and on an axis, unlike in trees' heights, most places share a value.
     for name in candidates if repeats >= len(table) / 3 else ():
-        if (left := unique.duplicated([*coords, *found, name]).sum()) < repeats:
+        shared = len(unique.drop_duplicates([*coords, name])) > places * unique[name].nunique() / 2
+        if shared and (left := unique.duplicated([*coords, *found, name]).sum()) < repeats:
             repeats, found = left, [*found, name]
     return found
 

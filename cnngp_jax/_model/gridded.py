@@ -148,7 +148,7 @@ def _crs_of(grid: xr.Dataset, pair: Pair, crs: str | None, named_degrees: bool) 
 
 def _further_axes(grid: xr.Dataset, own: Pair | None) -> dict[Any, dict[str, str]]:
     """The dimensions along which a place recurs, and a lone date, with their units."""
-    spatial = {dimension for name in own or () for dimension in grid[name].dims}
+    spatial = {dimension for name in own or () for dimension in grid[name].dims[-2:]}
     axes = {}
     for name in dict.fromkeys([*grid.dims, *grid.coords]):
         axis = grid[name]

@@ -66,8 +66,8 @@ def stacked(cube: Cube, further: pd.DataFrame) -> Cube | None:
     """With these columns as axes in front. None unless each row gets a slot of its own."""
     axes, slots = cube
     for name in reversed(further.columns):
-        given = further[name]
-        codes, values = pd.factorize(given, sort=not given.is_monotonic_decreasing)
+        descending = further[name].drop_duplicates().is_monotonic_decreasing
+        codes, values = pd.factorize(further[name], sort=not descending)
         size = int(np.prod([len(axis) for axis in axes.values()]))
         if size * len(values) > MAX_CELLS:
             return None

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cnngp_jax._model import coordinate_checks as checks
-from cnngp_jax._model.crs import WGS84
+from cnngp_jax._model.crs import WGS84, is_geographic
 from cnngp_jax._model.frames import cell_number_columns, own_coordinates
 from cnngp_jax._model.further_axes import declared_axes, telling_columns
 from cnngp_jax._model.space import Space
@@ -64,6 +64,9 @@ def check_places(places: Places, table: pd.DataFrame, space: Space, fitted: Arra
     own = tuple(places.east_north) == own_coordinates(table)
     stated = places.crs if places.crs != space.known_crs else None
     stated = stated or (table.attrs.get("crs") if own else None)
+    plane = places.coords[places.east_north].dropna()
+    if stated and len(plane) and not is_geographic(stated):
+        checks.notice_doubtful_plane(plane, stated)
     fitted = fitted[:, space.east_north]
     if not checks.caution_if_crs_lost(places.plane, stated, fitted, space.known_crs):
         new = space.as_fitted(places.coords, places.crs)[:, space.east_north]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cnngp_jax._geometry.sphere import chordal_points
 from cnngp_jax._model import coordinate_checks as checks
-from cnngp_jax._model.crs import WGS84, full_turn, is_geographic, parse_crs, reproject, same_crs
+from cnngp_jax._model.crs import WGS84, full_turn, is_geographic, parse_crs, reconcile, reproject
 from cnngp_jax._model.frames import HEIGHT, cell_number_columns, own_coordinates
 from cnngp_jax._model.table import column, coordinates, has_column
 from cnngp_jax._types import Array, as_tuple, notice
@@ -87,13 +87,14 @@ def find_space(
     if not names or len(set(names)) < len(names):
         raise ValueError(f"coords must name one or more different columns, not {names}.")
     names = tuple(column(table, name).name for name in names)
+    values = pd.DataFrame(coordinates(table, names, strict=False), columns=list(names)).dropna()
     native = bool(own) and set(names[:2]) == set(own)
     found = table.attrs.get("crs") if native else None
     if crs is not None:
         given = parse_crs(crs).to_wkt()
-        if found and not same_crs(given, found):
+        found = reconcile(given, found, values[list(own)].to_numpy()[:100]) if found else given
+        if found is None:
             raise ValueError(f"The data have their own CRS, which is not {crs!r}. Leave crs out.")
-        found = found or given
     geographic = is_geographic(found)
     if lonlat and found and not geographic:
         raise ValueError("lonlat is set, but the CRS of the data is projected. Leave lonlat out.")
@@ -102,7 +103,6 @@ def find_space(
         if lonlat:
             raise ValueError("lonlat needs two coordinates: longitude, then latitude.")
         return Space(names, False, found, native)
-    values = pd.DataFrame(coordinates(table, names, strict=False), columns=list(names)).dropna()
     north_first = names[:2] != own if native else checks.is_north_first(values, found, lonlat)
     if lonlat and north_first:
         notice(f"{names[1]!r} is taken as the longitude and {names[0]!r} as the latitude.")
