@@ -99,7 +99,7 @@ def test_saved_predictions_read_back_the_same(fit, tmp_path, monkeypatch, name):
     table = cn.read_table(tmp_path / name).reset_index(drop=True).dropna()[list(expected)]
     ours, theirs = (t.round({"x": 9, "y": 9}).sort_values(["x", "y"]) for t in (table, expected))
     np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-30)
-    assert name.count(".csv") or name.endswith("parquet") or "Amersfoort" in table.attrs["crs"]
+    assert name.count(".csv") or "Amersfoort" in table.attrs["crs"]
 
 
 def test_an_xarray_grid_comes_back_as_a_grid(fit):

@@ -44,7 +44,9 @@ def write_output(path: str | os.PathLike[str], output: Output) -> None:
             write_geotiff(scratch, output)
         else:
             crs, coords = output.places.crs, list(map(output.name, output.places.east_north))
-            metadata = {"crs": crs, "coords": json.dumps(coords)} if crs else {}
+            # pandas puts the second entry back in the frame's attrs.
+            attrs = json.dumps({"coords": coords, "crs": crs} if len(coords) == 2 else {})
+            metadata = {"crs": crs, "PANDAS_ATTRS": attrs} if crs else {}
             _write_rows(scratch, suffix, output.chunks(), metadata)
 
 
