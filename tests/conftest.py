@@ -4,9 +4,17 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+# Shrinking a failure can take minutes, so it is left to whoever looks into one.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("seeded")
 
 # Parallel test processes would otherwise each start a thread a core.
@@ -21,6 +29,14 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder.name)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+
+
+@pytest.fixture(autouse=True)
+def _no_remembered_crs():
+    """Tests share coordinates, and one's CRS must not be recognised in another's."""
+    from cnngp_jax._model import lost_crs
+
+    lost_crs._recent.clear()
 
 
 @pytest.fixture

@@ -192,7 +192,9 @@ def test_a_power_outside_i_is_pointed_out():
 NUMBERS = st.recursive(
     st.sampled_from(["a", "b", "p", "day", "wet", "(a > 0)"]),
     lambda inner: (
-        st.builds("{}({})".format, st.sampled_from(["center", "scale", "standardize", "sin"]), inner)
+        st.builds(
+            "{}({})".format, st.sampled_from(["center", "scale", "standardize", "sin"]), inner
+        )
         | st.builds("({0} {1} {0})".format, inner, st.sampled_from("+*"))
         | st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner)
     ),

@@ -56,6 +56,13 @@ reading_options = _together(
     click.option("--layer", help="The sheet of a workbook, or the layer of a GeoPackage."),
 )
 
+unseen_option = click.option(
+    "--unseen",
+    type=click.Choice(["error", "missing"]),
+    default="error",
+    help="For rows with a level that the fit has not seen: stop, or leave them empty.",
+)
+
 goal_options = _together(
     click.option("--min-ess", type=int, help="Go on until every parameter has this ESS."),
     click.option("--max-draws", type=int, help="With --min-ess, the cap.  [default: 20000]"),

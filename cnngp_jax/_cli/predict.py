@@ -13,6 +13,7 @@ from cnngp_jax._cli.options import (
     read,
     reading_options,
     require_output,
+    unseen_option,
     use_scheduler,
     worker_options,
 )
@@ -37,6 +38,7 @@ _NEEDS = {
 )
 @click.option("--response", help="Which one, of several.")
 @click.option("--back-transform", is_flag=True, help="For log(y) ~ x, predict y and not log(y).")
+@unseen_option
 @click.option(
     "--quantile",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
@@ -64,6 +66,7 @@ def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
     """Predict at the rows or cells of NEW, and score those that hold new values of the response."""
     from cnngp_jax._io.outputs import require_format, write_table
     from cnngp_jax._model.places import read_places
+    from cnngp_jax._model.schema import conform
     from cnngp_jax._model.table import numbers
 
     regions_out, polygons = options["regions_out"], options["polygons"]
@@ -76,11 +79,13 @@ def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
         require_format(regions_out, None)
     use_scheduler(options)
     fit, table = cn.load(path), read(new, options)
-    require_format(out, read_places(fit._observations.space, table))
+    require_format(
+        out, read_places(fit._observations.space, conform(table, fit._observations.types))
+    )
     regions = _regions(table, options) if regions_out else None
     raw = numbers(table, options["observed"], strict=True) if options["observed"] else None
     names = ["target", "response", "back_transform", "joint", "neighbors", "draws", "seed"]
-    names += ["n_jobs", "progress"]
+    names += ["unseen", "n_jobs", "progress"]
     prediction = fit.predict(table, **{name: options[name] for name in names})
     prediction.save(out, quantiles=options["quantile"], above=options["above"])
     click.echo(f"Saved {out}")

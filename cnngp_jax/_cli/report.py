@@ -7,7 +7,14 @@ from typing import Any
 import click
 
 import cnngp_jax as cn
-from cnngp_jax._cli.options import INPUT, OUTPUT, read, reading_options, require_output
+from cnngp_jax._cli.options import (
+    INPUT,
+    OUTPUT,
+    read,
+    reading_options,
+    require_output,
+    unseen_option,
+)
 
 
 @click.command()
@@ -17,6 +24,7 @@ from cnngp_jax._cli.options import INPUT, OUTPUT, read, reading_options, require
 @click.option("--cv", type=INPUT, help="The output of cnngp cv, for scores, calibration and folds.")
 @click.option("--response", help="Which one, of several.  [default: the first]")
 @click.option("--back-transform", is_flag=True, help="For log(y) ~ x, map y and not log(y).")
+@unseen_option
 @reading_options
 def report(
     path: Path, out: Path, new: Path | None, cv: Path | None, back_transform: bool, **options: Any
@@ -25,7 +33,7 @@ def report(
     from cnngp_jax._io.atomic import replacing
     from cnngp_jax._plots.report import render_report
 
-    response = options.pop("response")
+    response, unseen = options.pop("response"), options.pop("unseen")
     for name in (name for name, value in options.items() if value and not new):
         raise click.UsageError(f"--{name} says how to read --new, so it needs that.")
     require_output(out, path, new, cv)
@@ -37,7 +45,9 @@ def report(
     with warnings.catch_warnings(record=True) as caught:
         fit._warn_if_unreliable()
         validation = cn.CrossValidation._from_predictions(rows) if cv else None
-        prediction = fit.predict(table, back_transform=back_transform, response=response)
+        prediction = fit.predict(
+            table, back_transform=back_transform, response=response, unseen=unseen
+        )
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
     ours = (cn.DataNotice, cn.ReliabilityWarning)

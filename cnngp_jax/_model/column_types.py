@@ -75,6 +75,11 @@ def decide_type(values: pd.Series, role: Role) -> ColumnType:
         return ColumnType("boolean" if numeric or words & set(TRUE_FALSE) else "yes/no")
     if not numeric and (are_codes(values) or _spelling_matters(values, named)):
         return ColumnType("label")
+    if named and np.any(np.abs(numbers) > 2**53):
+        raise ValueError(
+            f"Column {values.name!r} holds IDs as floating-point numbers, which have lost their "
+            "last digits. Read it as text."
+        )
     return ColumnType("number")
 
 

@@ -64,7 +64,7 @@ def as_table(data: Any) -> pd.DataFrame:
         table.attrs.update(attrs)
         return located(table, attrs["coords"], attrs.get("crs")) if "coords" in attrs else table
     if library == "polars" and hasattr(data, "lazy"):
-        return data.lazy().collect().to_pandas()
+        return _from_polars(data.lazy().collect())
     hint = (
         " Read a file with read_table(path) first."
         if isinstance(data, str) or library == "pathlib"
@@ -84,6 +84,15 @@ def _with_geometry(table: pd.DataFrame) -> pd.DataFrame:
     import geopandas
 
     return _from_features(geopandas.GeoDataFrame(table, geometry=shapes[0]))
+
+
+def _from_polars(frame: Any) -> pd.DataFrame:
+    """Whole numbers with gaps would become floats, in which long IDs merge."""
+    table = frame.to_pandas()
+    for name, dtype in frame.schema.items():
+        if dtype.is_integer() and frame[name].null_count():
+            table[name] = frame[name].to_pandas(use_pyarrow_extension_array=True)
+    return table
 
 
 def _from_features(features: Any) -> pd.DataFrame:

@@ -27,24 +27,25 @@ if TYPE_CHECKING:
     from cnngp_jax._model.result import Fit
 
 _NODES = 25
-# Vehtari, Gelman and Gabry (2017) found a row's WAIC unreliable past this variance.
-_WIDE_VARIANCE, _MANY_WIDE = 0.4, 0.05
+# Nats a row between WAIC and importance sampling, which estimate the same thing.
+_WIDE_GAP = 0.01
 
 
 def waic(fit: "Fit") -> pd.Series:
     """The more rows, the fewer draws it takes for the same error a row."""
     most = int(np.clip(20_000_000 // fit._observations.responses.size, 32, 400))
-    total, mean, squares, count = -np.inf, 0.0, 0.0, 0
+    total, inverse, mean, squares, count = -np.inf, -np.inf, 0.0, 0.0, 0
     for count, terms in enumerate(pointwise_terms(fit, fit._posterior.choose(most)), start=1):
-        total, deviation = np.logaddexp(total, terms), terms - mean
+        total, inverse = np.logaddexp(total, terms), np.logaddexp(inverse, -terms)
+        deviation = terms - mean
         mean, squares = mean + deviation / count, squares + deviation**2 * (1 - 1 / count)
     penalty = np.asarray(squares) / max(1, count - 1)
-    if (wide := np.sum(penalty > _WIDE_VARIANCE)) > max(2, _MANY_WIDE * len(penalty)):
-        caution(
-            f"WAIC is unreliable here: {wide:,} of {len(penalty):,} rows each sway the fit too "
-            "much, so it may rank models wrongly. Compare them by cross_validate."
-        )
     elpd = total - np.log(count) - penalty
+    if abs(gap := np.sum(elpd + inverse - np.log(count))) > max(3, _WIDE_GAP * len(elpd)):
+        caution(
+            f"WAIC is unreliable here: single rows sway the fit so much that importance sampling "
+            f"puts the elpd {abs(gap):,.0f} away. Compare models by cross_validate instead."
+        )
     values = (-2 * elpd.sum(), elpd.sum(), np.sqrt(len(elpd)) * elpd.std(), penalty.sum())
     return pd.Series(values, ["waic", "elpd", "se", "p_waic"])
 

@@ -32,9 +32,11 @@ from cnngp_jax._model.places import check_places, read_places
 from cnngp_jax._model.polygons import read_polygons
 from cnngp_jax._model.predictor import Predictor
 from cnngp_jax._model.regions import summarize_regions
+from cnngp_jax._model.schema import without_fill_values
 from cnngp_jax._model.scores import score, warn_if_beaten
-from cnngp_jax._model.table import column, first_rows, has_column, same_name
+from cnngp_jax._model.table import column, first_rows, has_column, numbers, same_name
 from cnngp_jax._model.terms import Side, parse_formula, split_terms
+from cnngp_jax._prediction.seeds import fingerprint
 from cnngp_jax._types import Array, caution, notice
 
 TARGETS = ("y", "signal", "w")
@@ -46,6 +48,7 @@ class Question(NamedTuple):
     target: str
     response: int
     back_transform: bool
+    unseen: str
 
 
 class Prediction:
@@ -66,16 +69,20 @@ class Prediction:
         self._link = MEAN_LINKS.get(self._family)
         if question.back_transform and self._family == "gaussian":
             self._link = response_link(observations.responses.columns[question.response])
-        points, matrix = observations.space.points(self._coords, self._crs), self._design(table)
+        points = observations.space.points(self._coords, self._crs)
         check_places(self._places, table, observations.space, observations.coordinates)
         self._exposure = np.zeros(len(table))
         if self._family == "negative_binomial" or (self._family, target) == ("binomial", "y"):
             self._exposure = read_exposure(observations.model, table, strict=False)
+        wanted = np.isfinite(points).all(axis=1) & np.isfinite(self._exposure)
+        matrix = self._design(table, wanted)
         self._usable = self._usable_rows(np.column_stack([points, matrix, self._exposure]))
         self._points, self._matrix = points[self._usable], matrix[self._usable]
         self._warn_if_out_of_range()
         location, variance = np.empty((2, len(self._usable)))
-        for rows, moments in predictor.moments(self._points, self._matrix):
+        for rows, moments in predictor.moments(
+            self._points, self._matrix, self._family == "negative_binomial"
+        ):
             location[rows], variance[rows] = moments
         spread = None if predictor.spread is None else predictor.spread.mean()
         self._marginals = self._marginals_of(location, variance, spread)
@@ -114,7 +121,7 @@ class Prediction:
         back-transformed. A Series or DataArray is matched by its index, anything else by position.
         Warns if plain regression scores better.
         """
-        values = self._aligned(observed)
+        values = self._observed(observed)
         if self._question.target == "y":
             require_counts(
                 self._family,
@@ -129,7 +136,7 @@ class Prediction:
 
     def baseline_score(self, observed: ArrayLike) -> pd.Series:
         """The same scores for plain regression: the same formula, with no spatial term."""
-        return score(self._baseline(), self._aligned(observed))
+        return score(self._baseline(), self._observed(observed))
 
     def draws(self) -> Array:
         """The draws, of shape (draws, rows). Refused past 2 GiB."""
@@ -142,7 +149,8 @@ class Prediction:
     def aggregate(self, regions: Any, *, weights: ArrayLike = 1.0) -> pd.DataFrame:
         """The mean and the total over each region, with sd and 95% interval, from joint draws.
 
-        `covered` is the share of a polygon's area under predicted cells, or NaN if unknown.
+        `mean_mc_error` and `total_mc_error` are the Monte Carlo standard errors of the interval's
+        ends. `covered` is the share of a polygon's area under predicted cells, or NaN if unknown.
 
         Args:
             regions: A label for each row, or a GeoDataFrame of polygons labelled by its index.
@@ -150,7 +158,7 @@ class Prediction:
         """
         if not self._predictor.settings.joint:
             raise ValueError("Regions need joint=True; independent draws understate their error.")
-        means, n_draws = self._marginals.moments()[0], self._predictor.settings.n_draws
+        means = self._marginals.moments()[0]
         if type(regions).__module__.startswith("geopandas"):
             polygons = read_polygons(regions, self._crs)
             membership = polygon_membership(polygons, self._places.plane, self._crs)
@@ -164,7 +172,7 @@ class Prediction:
             if np.ndim(weights) == 0
             else self._aligned(weights)
         )
-        summary = summarize_regions(membership, sizes, means, self._draws(), n_draws)
+        summary = summarize_regions(membership, sizes, means, self._draws(), self._predictor.source)
         return summary.assign(covered=covered)
 
     def __repr__(self) -> str:
@@ -177,15 +185,17 @@ class Prediction:
     @property
     def _name(self) -> str:
         """What is predicted."""
-        target, _, back_transform = self._question
+        target, _, back_transform, _ = self._question
         if target not in ("y", "signal"):
             return "w" if target == "w" else f"the coefficient of {target}"
         return self._left.columns[0] if back_transform else str(self._left.formula[0])
 
-    def _design(self, table: pd.DataFrame) -> Array:
+    def _design(self, table: pd.DataFrame, wanted: Array) -> Array:
         design, target = self._observations.design, self._question.target
         if target in ("y", "signal") or (target == "w" and self._observations.model.varying):
-            return design.matrix(self._with_fitted_coordinates(table))
+            return design.matrix(
+                self._with_fitted_coordinates(table), wanted, self._question.unseen
+            )
         return np.broadcast_to(
             np.array(design.names) == target, (len(table), len(design.names))
         ).astype(float)
@@ -268,13 +278,15 @@ class Prediction:
         return pd.DataFrame(columns, index=self._index[rows])
 
     def _baseline(self) -> Any:
-        coefficients, root, spread = self._observations.baseline(self._question.response)
+        coefficients, root, spread, _ = self._observations.baseline(self._question.response)
         variance = np.sum((self._matrix @ root) ** 2, axis=1)
         return self._marginals_of(self._matrix @ coefficients, variance, spread)
 
     def _draws(self) -> Iterator[tuple[Array, Array]]:
         predictor, noisy = self._predictor, self._question.target == "y"
-        seed = np.random.SeedSequence([predictor.settings.seed, self._question.response])
+        fitted = np.hstack([self._observations.points, self._observations.matrix])
+        rows_seed = fingerprint(np.hstack([self._points, self._matrix]), fitted)
+        seed = np.random.SeedSequence([predictor.settings.seed, self._question.response, rows_seed])
         rng, source = np.random.default_rng(seed.spawn(1)[0]), predictor.source
         for some, draws in predictor.draws(self._points, self._matrix):
             rows = self._usable[some]
@@ -337,3 +349,9 @@ class Prediction:
 
     def _aligned(self, values: Any) -> Array:
         return self._by_row(values).to_numpy(dtype=np.float64, na_value=np.nan)
+
+    def _observed(self, values: Any) -> Array:
+        table = pd.DataFrame({"observed": self._by_row(values).array}, self._index)
+        fitted = self._observations.responses.iloc[:, self._question.response]
+        table = without_fill_values(table, {"observed": (fitted.min(), fitted.max())})[0]
+        return numbers(table, "observed", strict=True)

@@ -43,9 +43,12 @@ class Predictor(NamedTuple):
         """The posterior draw behind each simulated draw."""
         return np.arange(self.settings.n_draws) % len(self.beta)
 
-    def moments(self, points: Array, matrix: Array) -> Iterator[tuple[Array, Array]]:
+    def moments(
+        self, points: Array, matrix: Array, log_link: bool
+    ) -> Iterator[tuple[Array, Array]]:
         """Some rows, and the mean and variance of their linear predictor, until all are done."""
-        return self._digested(points, matrix, FieldDraws.moments)
+        digest = FieldDraws.moments_for_exp if log_link else FieldDraws.moments
+        return self._digested(points, matrix, digest)
 
     def draws(self, points: Array, matrix: Array) -> Iterator[tuple[Array, Array]]:
         """Some rows and draws of their linear predictor, the same on every call."""

@@ -144,6 +144,7 @@ class Fit:
         target: str = "y",
         response: str | None = None,
         back_transform: bool = False,
+        unseen: str = "error",
         joint: bool = True,
         neighbors: int = 30,
         draws: int = 500,
@@ -159,6 +160,8 @@ class Fit:
                 or the name of a varying coefficient, for its map.
             response: Which one, of several. Predictions with the same seed are jointly drawn.
             back_transform: For a formula such as `log(y) ~ x`, predict y and not its logarithm.
+            unseen: For rows with a level that the fit has not seen: `"error"`, or `"missing"` to
+                leave them empty.
             joint: Condition new sites on each other too. If false, on the fitted sites alone.
             neighbors: How many sites each new site conditions on.
             draws: How many draws to simulate.
@@ -168,12 +171,13 @@ class Fit:
         """
         observations = self._observations
         require_choice("target", target, (*TARGETS, *observations.model.varying))
+        require_choice("unseen", unseen, ("error", "missing"))
         require_count("draws", draws, 2, MAX_PREDICTION_DRAWS)
         require_count("neighbors", neighbors, 1, MAX_NEIGHBORS)
         require_count("seed", seed, 0)
         if back_transform and target not in ("y", "signal"):
             raise ValueError("back_transform applies only to the targets 'y' and 'signal'.")
-        question = Question(target, observations.response_number(response), back_transform)
+        question = Question(target, observations.response_number(response), back_transform, unseen)
         predictor = self._predictor(question, Settings(neighbors, joint, draws, seed))
         predictor = predictor._replace(n_jobs=require_jobs(n_jobs), progress=progress)
         return Prediction(predictor, observations, observations.conform(as_table(data)), question)

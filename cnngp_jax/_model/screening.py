@@ -15,6 +15,7 @@ from cnngp_jax._model.design import (
     require_full_rank,
 )
 from cnngp_jax._model.families import exposure_columns, read_exposure, require_counts
+from cnngp_jax._model.further_axes import notice_pooled_axes
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.schema import conform, decide_types, merge_roles, without_fill_values
 from cnngp_jax._model.space import Space
@@ -40,6 +41,7 @@ def observe(
     predictors = merge_roles(covariate_roles(right, table), numeric)
     roles = merge_roles(covariate_roles(left, table), predictors)
     types = decide_types(table, roles)
+    notice_pooled_axes(table, roles)
     if first_release:
         types |= {
             name: first_release_type(column(table, name), types[name]) for name in right.roles

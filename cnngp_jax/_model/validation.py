@@ -71,7 +71,8 @@ def cross_validate(
     progress, n_jobs = options.pop("progress", True), require_jobs(options.pop("n_jobs", -1))
     described = {name: value for name, value in options.items() if name not in SAMPLING_OPTIONS}
     request, clustering = make_request(formula, table, coords, **described)
-    whole, table = request.observations, table.iloc[request.rows]
+    whole = request.observations
+    table = whole.conform(table.iloc[request.rows])
     space, truth = whole.space, whole.responses.iloc[:, whole.response_number(response)].to_numpy()
     fold = hexagonal_folds(whole.points, space.lonlat, folds, hexagons, options.get("seed", 0))
     checkpoint, count = options.pop("checkpoint", None), count_workers(n_jobs, folds)

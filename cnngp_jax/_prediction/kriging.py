@@ -27,6 +27,17 @@ class FieldDraws(NamedTuple):
         """The mean and the variance at each site."""
         return np.stack([self.expected.mean(axis=1), self.expected.var(axis=1) + self.variance])
 
+    def moments_for_exp(self) -> Array:
+        """The same, but of a normal whose exponential overshoots the draws' by no more than chance.
+
+        Zeros bound a log mean from above only, and its long lower tail would inflate the mean.
+        """
+        mean = self.expected.mean(axis=1)
+        ratios = np.exp(np.minimum(self.expected - mean[:, None], 300))
+        most = ratios.mean(axis=1) + 3 * ratios.std(axis=1) / np.sqrt(ratios.shape[1])
+        variance = np.minimum(self.expected.var(axis=1), 2 * np.log(np.maximum(most, 1)))
+        return np.stack([mean, variance + self.variance])
+
     def draws(self) -> Array:
         source = np.arange(self.deviation.shape[1]) % self.expected.shape[1]
         return self.expected[:, source] + self.deviation

@@ -9,8 +9,10 @@ _STEPS_PER_UNIT = 65521.377
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
-def fingerprint(rows: Array, origin: Array, unit: Array) -> int:
-    """Of the rows as a set, in whatever order."""
+def fingerprint(rows: Array, fitted: Array) -> int:
+    """Of the rows as a set, in whatever order. The `fitted` ones set the scale of each column."""
+    origin, unit = fitted.min(axis=0), np.ptp(fitted, axis=0)
+    unit = np.where(unit > 0, unit, unit.max() or 1)
     mixed = np.zeros(len(rows), np.uint64)
     for values in ((rows - origin) / unit).T:
         steps = np.clip(np.round(values * _STEPS_PER_UNIT), -(2.0**62), 2.0**62)

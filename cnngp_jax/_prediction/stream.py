@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from cnngp_jax._geometry.sites import diameter
 from cnngp_jax._prediction.kriging import FieldDraws, krige_block
 from cnngp_jax._prediction.plan import BLOCK_SIZE, known_neighbors, plan_block, split_sites
 from cnngp_jax._prediction.seeds import fingerprint
@@ -62,7 +61,7 @@ def stream_tasks(
     origin, metric = observed[0], settings.metric
     if metric is not None:
         observed, new = (observed - origin) @ metric, (new - origin) @ metric
-    extent = diameter(observed) or 1.0
+    corners = np.stack([observed.min(axis=0), observed.max(axis=0)])
 
     def task(number: int, known: Array, sites: Array, backbone: FieldDraws, m: int) -> Task:
         used, neighbors = known_neighbors(known, new[sites], m)
@@ -72,7 +71,7 @@ def stream_tasks(
             np.concatenate([field.w[old], backbone.expected[coarse]]),
             backbone.deviation[coarse],
         )
-        seed = [settings.seed, stream, number, fingerprint(new[sites], observed[0], extent)]
+        seed = [settings.seed, stream, number, fingerprint(new[sites], corners)]
         return partial(
             _kriged,
             sites,
