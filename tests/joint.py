@@ -22,7 +22,8 @@ OTHER = {"sigma_sq": dist.LogNormal(0.0, 0.6), "noise": dist.Gamma(2.0, 4.0)}
 CASES = {
     "conjugate": CONJUGATE,
     "other priors, repeats": OTHER | {"rows": REPEATS},
-    "binomial": CONJUGATE | {"family": "binomial", "exposure": [1, 1, 2, 4, 9, 30]},
+    "binomial": CONJUGATE
+    | {"family": "binomial", "exposure": [1, 1, 2, 4, 9, 30], "runaway": np.eye(2)},
     "negative binomial": OTHER
     | {"family": "negative_binomial", "noise": dist.Gamma(3.0, 1.0), "rows": REPEATS},
     "varying": OTHER | {"varying": [1], "rows": REPEATS},
@@ -51,6 +52,7 @@ def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", coun
         beta_mean=np.resize([1.0, -1.0], 2 * count),
         beta_precision=1.5 * np.eye(2 * count) + 0.3,
         loading_precision=np.full((count, count), 2.0),
+        runaway=options.get("runaway"),
     )
     target = assemble(regression, geometry._graph)[0]
     if target.reference:

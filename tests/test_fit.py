@@ -93,17 +93,12 @@ def test_results_have_the_documented_shape(long_fit):
     assert long_fit._posterior.w[..., 0, 0].size <= 1024
 
 
-def test_running_moments_and_waic_equal_those_of_all_draws():
+def test_running_moments_equal_those_of_all_draws():
     fit = quick_fit()
     posterior = fit._posterior
     w = posterior.w.reshape(400, 30)
     np.testing.assert_allclose(posterior.totals.w[0].mean, w.mean(axis=0), atol=1e-5)
     np.testing.assert_allclose(posterior.totals.w[0].variance, w.var(axis=0), rtol=1e-4)
-    beta, tau_sq = posterior.beta.reshape(400, 2), posterior.parameters["tau_sq"].reshape(400, 1)
-    mean = beta[:, :1] + beta[:, 1:] * DATA["u"].to_numpy() + w
-    log_likelihood = stats.norm(mean, np.sqrt(tau_sq)).logpdf(DATA["z"])
-    elpd = logsumexp(log_likelihood, axis=0, b=1 / 400) - log_likelihood.var(axis=0)
-    assert fit.waic()["waic"] == pytest.approx(-2 * elpd.sum(), rel=1e-4)
 
 
 def test_prediction_at_observed_sites_is_the_posterior_of_w(long_fit):

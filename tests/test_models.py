@@ -84,7 +84,9 @@ def test_recovers_the_truth_and_predicts_it(response, tmp_path):
     assert np.all(np.abs(draws.mean(axis=0) - frame["mean"]) < 4.5 * frame["sd"] / np.sqrt(500))
     pointwise = fit.to_arviz(log_likelihood=True)["log_likelihood"]["y"].to_numpy()[0]
     elpd = np.sum(logsumexp(pointwise, axis=0, b=1 / 1000) - pointwise.var(axis=0))
-    assert fit.waic()["elpd"] == pytest.approx(elpd, rel=1e-4)
+    # WAIC takes 400 of these draws. A row's error is about its sd, and its variance, over 20.
+    error = np.sqrt(np.sum(pointwise.var(axis=0) + 2 * pointwise.var(axis=0) ** 2) / 400)
+    assert abs(fit.waic()["elpd"] - elpd) < 4.5 * error
     assert_reloads(fit, tmp_path, NEW[:5], response=response)
     if response == "sloped":
         slopes = fit.predict(NEW[["x", "y"]], target="u").score(2 + OTHER[260:])

@@ -6,7 +6,7 @@ sites and the other rows at its site.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -55,67 +55,80 @@ def pointwise_terms(fit: "Fit", chosen: tuple[Array, Array]) -> Iterator[Array]:
     observations, posterior = fit._observations, fit._posterior
     values, responses = posterior.values(chosen), observations.responses.to_numpy().T
     linear = [fit._linear_terms(values, g) for g in range(len(responses))]
-    site, seen = fit.geometry.site_index, np.isfinite(responses)
+    group, row = np.nonzero(np.isfinite(responses))
+    y, site = responses[group, row], fit.geometry.site_index[row]
+    processes = zip(fit._geometries, fit._kernels, observations.labels, strict=True)
     priors = [
-        _ConditionalPrior(geometry, kernel_draws(kernel, values, label))
-        for geometry, kernel, label, _ in zip(
-            fit._geometries, fit._kernels, observations.labels, responses, strict=False
-        )
+        _ConditionalPrior(each, kernel_draws(k, values, label)) for each, k, label in processes
     ]
     for draw, (chain, kept) in enumerate(zip(*chosen, strict=True)):
-        predictor = np.array([observations.matrix @ beta[draw] for beta, _, _ in linear])
+        trend = np.array([observations.matrix @ beta[draw] for beta, _, _ in linear])[group, row]
         if posterior.w is None:
-            precision, pull = priors[0].at(draw, responses[0] - predictor[0])
+            precision, pull = priors[0].at(draw, y - trend)
             yield stats.norm.logpdf(pull / precision, 0, precision**-0.5)
             continue
-        w, loadings = posterior.w[chain, kept], np.zeros((len(linear), len(observations.labels)))
+        w, loadings = posterior.w[chain, kept], np.zeros((len(priors), *responses.shape))
         for g, (_, _, parts) in enumerate(linear):
             for k, loading, column in parts:
-                z = 1.0 if column is None else observations.matrix[:, column]
-                predictor[g] += z * loading[draw] * w[k][site]
-                loadings[g, k] = loading[draw]
-        spreads = np.array([np.nan if each is None else each[draw] for _, each, _ in linear])
-        if observations.model.family != "gaussian":
-            yield _of_counts(fit, priors[0].at(draw, w[0]), predictor[0], spreads[0])
-            continue
-        errors, weights = np.where(seen, responses - predictor, 0), seen / spreads[:, None]
-        terms = []
-        for g, prior in enumerate(priors):
-            precision, pull = prior.at(draw, w[g])
-            precision = _of_others(site, precision, loadings[:, g] ** 2 @ weights, weights[g])
-            pull = _of_others(
-                site, pull, loadings[:, g] @ (weights * errors), (weights * errors)[g]
-            )
-            sd = np.sqrt(spreads[g] + 1 / precision)
-            terms.append(stats.norm.logpdf(errors[g], pull / precision, sd)[seen[g]])
-        yield np.concatenate(terms)
+                loadings[k, g] = loading[draw] * (
+                    1 if column is None else observations.matrix[:, column]
+                )
+        precision, pull = np.stack([prior.at(draw, w[k]) for k, prior in enumerate(priors)], axis=1)
+        sites = _Sites(site, loadings[:, group, row], precision, pull)
+        predictor = trend + np.sum(sites.loadings * w[:, site], axis=0)
+        spread = np.array([np.nan if each is None else each[draw] for _, each, _ in linear])[group]
+        if observations.model.family == "gaussian":
+            shift, variance = sites.without_each_row(1 / spread, (y - predictor) / spread)
+            yield stats.norm.logpdf(y, predictor + shift, np.sqrt(spread + variance))
+        elif observations.model.family == "binomial":
+            yield _of_counts(sites, y, predictor, observations.exposure, None)
+        else:
+            yield _of_counts(sites, y, predictor + observations.exposure, None, spread)
 
 
-def _of_others(site: Array, from_prior: Array, by_row: Array, own: Array) -> Array:
-    """What the prior and the rows at each row's site add up to, less that row's own part."""
-    return from_prior[site] + (np.bincount(site, by_row)[site] - own)
+class _Sites(NamedTuple):
+    """The processes at each site, as changes from the draw, given those at the other sites."""
+
+    of_row: Array
+    loadings: Array  # (processes, rows)
+    precision: Array  # (processes, sites)
+    pull: Array  # the precision times the mean
+
+    def total(self, by_row: Array) -> Array:
+        return np.bincount(self.of_row, by_row, self.precision.shape[1])
+
+    def without_each_row(self, precision: Array, pull: Array) -> tuple[Array, Array]:
+        """The mean and variance of a row's linear predictor, given normal terms for the others."""
+        z, site = self.loadings, self.of_row
+
+        def of_others(by_row: Array) -> Array:
+            return self.total(by_row)[site] - by_row
+
+        pulls = self.pull[:, site] + [of_others(each * pull) for each in z]
+        matrix = np.array([[of_others(a * b * precision) for a in z] for b in z])
+        matrix[np.diag_indices(len(z))] += self.precision[:, site]
+        solved = (
+            z / matrix[0] if len(z) == 1 else np.linalg.solve(matrix.T, z.T[..., None])[..., 0].T
+        )
+        return np.sum(solved * pulls, axis=0), np.sum(solved * z, axis=0)
 
 
-def _of_counts(fit: "Fit", prior: tuple[Array, Array], predictor: Array, spread: float) -> Array:
+def _of_counts(
+    sites: _Sites, counts: Array, predictor: Array, trials: Array | None, dispersion: Array | None
+) -> Array:
     """The other rows at a site enter by Laplace's approximation; a row's own integral is exact."""
-    observations, site, (precision, pull) = fit._observations, fit.geometry.site_index, prior
-    counts, exposure = observations.responses.iloc[:, 0].to_numpy(), observations.exposure
-    binomial = observations.model.family == "binomial"
-    kind = (exposure, None) if binomial else (None, np.full(len(counts), spread))
-    predictor, law = predictor if binomial else predictor + exposure, Odds.of(counts, *kind)
+    law, mode = Odds.of(counts, trials, dispersion), 0.0
 
     def derivatives(shift: Array) -> tuple[Array, Array]:
-        slope, curvature = law.slope_and_curvature(predictor + shift[site])
-        return np.bincount(site, slope), np.bincount(site, curvature)
+        slope, curvature = law.slope_and_curvature(predictor + shift[sites.of_row])
+        return sites.total(slope), sites.total(curvature)
 
-    if len(site) > len(precision):
-        mode = find_mode(derivatives, pull / precision, 1 / precision)[site]
-        slope, curvature = law.slope_and_curvature(predictor + mode)
-        precision = _of_others(site, precision, curvature, curvature)
-        pull = _of_others(site, pull, slope + curvature * mode, slope + curvature * mode)
-    else:
-        precision, pull = precision[site], pull[site]
-    marginals = CountMarginals(predictor + pull / precision, precision**-0.5, *kind)
+    if len(counts) > sites.precision.shape[1]:
+        variance = 1 / sites.precision[0]
+        mode = find_mode(derivatives, sites.pull[0] * variance, variance)[sites.of_row]
+    slope, curvature = law.slope_and_curvature(predictor + mode)
+    shift, variance = sites.without_each_row(curvature, slope + curvature * mode)
+    marginals = CountMarginals(predictor + shift, np.sqrt(variance), trials, dispersion)
     return marginals.log_probability(counts, _NODES)
 
 
