@@ -9,7 +9,7 @@ import rasterio
 import xarray as xr
 
 import cnngp_jax as cn
-from cnngp_jax._io import text
+from cnngp_jax._io import limits
 from cnngp_jax._model.frames import as_table
 
 CLEAN = "x,y,höhe,soil\n1.5,20,1234.25,clay\n2.5,-30,,none\n3.25,40,7.5,clay\n"
@@ -95,7 +95,7 @@ def test_codes_keep_their_zeros_and_rows_their_lines(tmp_path):
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "MAX_TEXT_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_TEXT_BYTES", 1000)
     with pytest.raises(ValueError, match="Parquet"):
         read(tmp_path, gzip.compress(b"1,2\n" * 1000))
 

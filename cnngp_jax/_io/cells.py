@@ -1,38 +1,19 @@
 """From a sheet of text cells, as people type and export them, to named and typed columns."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
-from cnngp_jax._model.table import are_codes
-from cnngp_jax._types import notice
+from cnngp_jax._io.columns import Column
+from cnngp_jax._io.margins import data_rows
+from cnngp_jax._io.plain_columns import PlainColumns, as_labels
+from cnngp_jax._io.quoting import find_labels, point_out_merged_labels, without_marks
+from cnngp_jax._io.sheet import Sheet, is_number
+from cnngp_jax._types import Array
 
 HEADER_SEARCH_ROWS = 200
-
-_ALWAYS_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null"}
-# These could be labels, so they count as missing only among numbers.
-_MISSING_NUMBER = _ALWAYS_MISSING | {
-    *("none", "nil", "missing", "unknown", "nd", "n.d.", "n.a.", "no data", "nodata", "\\n"),
-    *("-", "--", "---", "\u2013", "\u2014", ".", "?", "#na", "#nv", "#null!"),
-}
-_SENTINELS = (-999, -9999, -99999, -32768)
-_GAP = "[ '\u00a0\u2009\u202f\u2019]"
-_EITHER_WAY = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
-
-
-def _number_pattern(decimal: str) -> str:
-    point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:{group}|{_GAP})\d{{3}})+)"
-    return rf"[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
-
-
-_NUMBER = {mark: _number_pattern(mark) for mark in ".,"}
-
-
-def is_number(cell: str) -> bool:
-    return any(re.fullmatch(pattern, cell.strip()) for pattern in _NUMBER.values())
 
 
 def find_header(rows: Sequence[Sequence[str]]) -> int:
@@ -55,123 +36,68 @@ def find_header(rows: Sequence[Sequence[str]]) -> int:
 
 def tidy(
     header: Sequence[str],
-    cells: pd.DataFrame,
+    sheet: Sheet,
     decimal: str | None,
     usual_decimal: str | None,
     missing: Sequence[str],
+    marks_text: bool | None,
 ) -> pd.DataFrame:
-    """`cells` holds strings, indexed by line. `usual_decimal` settles what nothing else does."""
-    names = [" ".join(name.replace("\ufeff", "").split()) for name in header]
-    cells = cells.apply(lambda values: values.str.strip())
-    filled = cells != ""
-    cells = cells[filled.any(axis=1)]
-    cells = _without_footer(cells, filled.sum(axis=1)[cells.index])
-    cells = _without_units(cells)
-    kept = [i for i, name in enumerate(names) if name or filled.iloc[:, i].any()]
-    columns = [_Column(names[i] or f"column_{i + 1}", cells.iloc[:, i], missing) for i in kept]
-    marks = set().union(*(column.marks for column in columns))
-    of_file = next(iter(marks)) if len(marks) == 1 else None
-    typed = [column.typed(decimal, of_file, usual_decimal) for column in columns]
-    return pd.concat(typed, axis=1)
+    """`usual_decimal` settles what nothing else does.
 
-
-def _without_footer(cells: pd.DataFrame, filled: pd.Series) -> pd.DataFrame:
-    """Drop closing notes: rows of one cell of text, under a first column of numbers."""
-    end = len(cells)
-    while end and cells.shape[1] > 1 and filled.iloc[end - 1] == 1:
-        note = cells.iloc[end - 1, 0]
-        if not note or is_number(note) or not is_number(cells.iloc[0, 0]):
-            break
-        end -= 1
-    if end < len(cells):
-        notice(f"Line {cells.index[end]} on is a note ({cells.iloc[end, 0]!r}), and is skipped.")
-    return cells.iloc[:end]
-
-
-def _without_units(cells: pd.DataFrame) -> pd.DataFrame:
-    """Drop a first row that has no number, and text over two or more columns of numbers."""
-    if len(cells) < 3 or any(map(is_number, cells.iloc[0])):
-        return cells
-    units = [
-        first
-        for first, *rest in cells[:3].to_numpy().T
-        if first.lower() not in _ALWAYS_MISSING and all(map(is_number, rest))
-    ]
-    if len(units) < 2:
-        return cells
-    notice(f"Line {cells.index[0]} seems to hold units ({units[0]!r}), and is skipped.")
-    return cells[1:]
-
-
-class _Column:
-    def __init__(self, name: str, cells: pd.Series, missing: Sequence[str]) -> None:
-        self.name, self.cells = name, cells.mask(cells.isin(list(missing)), "")
-        present = self.cells[~self.cells.str.lower().isin(_MISSING_NUMBER)]
-        self.present = present.str.replace("\u2212", "-")
-        self.reads = {mark: self.present.str.fullmatch(_NUMBER[mark]) for mark in ".,"}
-        readable = (self.reads["."] | self.reads[","]).sum()
-        self.numeric = 2 * readable > len(present) or not len(present)
-        self.marks = {
-            mark
-            for mark, other in (".,", ",.")
-            if self.numeric and (self.reads[mark] & ~self.reads[other]).any()
-        }
-
-    def typed(self, decimal: str | None, of_file: str | None, usual: str | None) -> pd.Series:
-        if not self.numeric or are_codes(self.present):
-            absent = self.cells.str.lower().isin(_ALWAYS_MISSING)
-            labels = self.cells.mask(absent).rename(self.name)
-            flags = labels.dropna().str.lower()
-            if flags.isin(["true", "false"]).all():
-                return (flags == "true").astype(float).reindex(labels.index)
-            return labels
-        mark = decimal or self._decimal(of_file, usual)
-        plain = self.present.str.replace(_GAP + ("|," if mark == "." else r"|\."), "", regex=True)
-        plain = plain.str.replace(",", ".").where(self.reads[mark], self.present)
-        infinite = self.present.str.fullmatch(r"(?i)[+-]?inf(?:inity)?")
-        if not (self.reads[mark] | infinite).all():
-            # Left as text, so that using the column names the cells that are not numbers.
-            unread = ~self.reads[mark] & self.reads["," if mark == "." else "."]
-            if unread.any():
-                raise self._unclear(unread, f"does not have the decimal mark {mark!r}")
-            return plain.reindex(self.cells.index).rename(self.name)
-        numbers = pd.Series(plain.to_numpy(dtype=object).astype(float), plain.index)
-        numbers = numbers.reindex(self.cells.index)
-        if plain.str.fullmatch(r"[+-]?\d{1,15}").all() and numbers.notna().all():
-            numbers = numbers.astype(np.int64)
-        return numbers.rename(self.name)
-
-    def _decimal(self, of_file: str | None, usual: str | None) -> str:
-        if self.marks:
-            return max(sorted(self.marks), key=lambda mark: self.reads[mark].sum())
-        either_way = self.present.str.fullmatch(_EITHER_WAY)
-        if of_file or not either_way.any():
-            return of_file or "."
-        if usual and self.present[either_way].str.contains(usual, regex=False).all():
-            return usual
-        raise self._unclear(either_way, "could have a decimal mark or a thousands mark")
-
-    def _unclear(self, flagged: pd.Series, problem: str) -> ValueError:
-        line = flagged.idxmax()
-        return ValueError(
-            f"{self.present[line]!r} in column {self.name!r}, line {line}, {problem}. "
-            "Correct it, or say which the file uses with decimal (--decimal)"
-        )
-
-
-def mask_missing_numbers(table: pd.DataFrame, missing: Sequence[str]) -> pd.DataFrame:
-    """Blank the numbers that stand for missing, and point out those that look as if they do."""
-    codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna().to_numpy()
-    for position, (name, numbers) in enumerate(list(table.items())):
-        if not pd.api.types.is_numeric_dtype(numbers) or pd.api.types.is_bool_dtype(numbers):
-            continue
-        if (coded := numbers.isin(codes)).any():
-            numbers = numbers.mask(coded)
-            table.isetitem(position, numbers)
-        lowest = numbers.astype(float).min()
-        if lowest in _SENTINELS and not numbers.between(lowest, lowest / 2, "right").any():
-            notice(
-                f"Column {name!r} has {(numbers == lowest).sum():,} values of {lowest:.0f}. "
-                f"If that means missing, say so with missing (--missing={lowest:.0f})."
-            )
+    `marks_text` is true if cells of text carry `TEXT_MARK`, false if the file stores everything
+    as text, and None if it marks nothing.
+    """
+    given = [" ".join(name.replace("\ufeff", "").split()) for name in header]
+    names = [name or f"column_{i + 1}" for i, name in enumerate(given)]
+    sheet, marked = without_marks(sheet) if marks_text else (sheet, None)
+    sheet = _trimmed(sheet)
+    filled = sheet.filled()
+    kept = np.flatnonzero(filled.any(axis=1) | [bool(name) for name in given])
+    rows = data_rows(sheet, filled)
+    sheet, names = sheet.rows(rows).columns(kept), [names[i] for i in kept]
+    labels = np.zeros(sheet.width, bool)
+    if marked is not None:
+        labels = find_labels(sheet, marked[kept][:, rows], names)
+    elif marks_text is not None:
+        point_out_merged_labels(sheet, names)
+    table = _typed(sheet, names, labels, decimal, usual_decimal, missing)
+    table.index, table.columns = pd.Index(sheet.lines, name="line"), pd.Index(names)
     return table
+
+
+def _trimmed(sheet: Sheet) -> Sheet:
+    text = np.frombuffer(sheet.cells.buffers()[2] or b"", np.int8)
+    # As signed bytes, those outside ASCII are negative.
+    if text.size and text.min() <= ord(" "):
+        return sheet.with_cells(pc.utf8_trim_whitespace(sheet.cells))
+    return sheet
+
+
+def _typed(
+    sheet: Sheet,
+    names: Sequence[str],
+    labels: Array,
+    decimal: str | None,
+    usual: str | None,
+    missing: Sequence[str],
+) -> pd.DataFrame:
+    def careful(positions: Array) -> dict[int, Column]:
+        index = pd.Index(sheet.lines)
+        cells = {i: sheet.column(i).to_pandas().set_axis(index) for i in positions}
+        return {i: Column(names[i], values, missing) for i, values in cells.items()}
+
+    plain = PlainColumns(sheet, np.flatnonzero(~labels), decimal, missing)
+    columns = careful(plain.left)
+    marks = plain.marks.union(*(column.marks for column in columns.values()))
+    unopposed = not marks and usual == plain.mark and not any(c.numeric for c in columns.values())
+    if not (decimal or marks == {plain.mark} or unopposed):
+        columns |= careful(plain.give_up_unsettled())
+        marks = marks.union(*(column.marks for column in columns.values()))
+    of_file = next(iter(marks)) if len(marks) == 1 else None
+    parts = plain.frames + [
+        as_labels(block, positions, missing)
+        for positions, block in sheet.blocks(np.flatnonzero(labels))
+    ]
+    typed = {i: columns[i].typed(decimal, of_file, usual).array for i in sorted(columns)}
+    parts += [pd.DataFrame(typed)] if typed else []
+    return pd.concat(parts, axis=1).sort_index(axis=1)

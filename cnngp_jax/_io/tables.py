@@ -1,20 +1,26 @@
 """`read_table`: any supported file as a data frame."""
 
 import csv
+import lzma
 import os
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
-import xarray as xr
 
-from cnngp_jax._io.cells import HEADER_SEARCH_ROWS, find_header, mask_missing_numbers, tidy
-from cnngp_jax._io.gis import read_features, read_raster
-from cnngp_jax._io.text import MAX_TEXT_BYTES, read_text
+from cnngp_jax._io.arrow_files import read_arrow
+from cnngp_jax._io.fill_values import mask_missing_numbers
+from cnngp_jax._io.formats import identified
+from cnngp_jax._io.gis import LAYER_OPTION, read_with_gdal
+from cnngp_jax._io.netcdf import read_netcdf
+from cnngp_jax._io.text import read_text
+from cnngp_jax._io.workbooks import read_excel, read_open_document
 from cnngp_jax._model.frames import as_table
-from cnngp_jax._types import as_tuple, import_extra, notice, require_choice
+from cnngp_jax._types import as_tuple, require_choice
 
 
 def read_table(
@@ -25,7 +31,7 @@ def read_table(
     missing: Sequence[str] = (),
     layer: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (also gzipped), xlsx, Parquet, netCDF, GeoPackage or GeoTIFF.
+    """Read delimited text, a workbook, Parquet, netCDF, or a GIS file; also from an archive.
 
     Text and xlsx rows are indexed by their line. A raster gives a row per cell. The result
     remembers its CRS, for `fit` and `predict`.
@@ -34,7 +40,8 @@ def read_table(
         encoding: Of a text file that is neither UTF-8 nor marked.
         decimal: `"."` or `","`, where the file leaves it open.
         missing: More spellings of "missing", such as `["-9999"]`.
-        layer: The sheet of a workbook, or the layer of a GeoPackage.
+        layer: The sheet of a workbook, the layer of a GIS file, a netCDF variable or group,
+            or a file in an archive.
     """
     path = Path(path).expanduser()
     if not path.exists():
@@ -53,59 +60,37 @@ def read_table(
         SyntaxError,
         csv.Error,
         zlib.error,
+        lzma.LZMAError,
+        tarfile.TarError,
         zipfile.BadZipFile,
     ) as error:
         raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error
 
 
 def _read(
-    path: Path, encoding: str | None, decimal: str | None, spellings: list[str], layer: str | None
+    path: Path, encoding: str | None, decimal: str | None, missing: list[str], layer: str | None
 ) -> pd.DataFrame:
-    match path.suffix.lower():
-        case ".xlsx" | ".xlsm":
-            return _read_workbook(path, layer, decimal, spellings)
-        case ".parquet" | ".pq":
-            return _read_parquet(path)
-        case ".nc":
-            return as_table(xr.load_dataset(path))
-        case ".gpkg":
-            return as_table(read_features(path, layer))
-        case ".tif" | ".tiff":
-            return read_raster(path)
-    return read_text(path, encoding, decimal, spellings)
-
-
-def _read_parquet(path: Path) -> pd.DataFrame:
-    from pyarrow import parquet
-
-    if path.is_file() and b"geo" in (parquet.read_schema(path).metadata or {}):
-        return as_table(import_extra("geopandas", "gis").read_parquet(path))
-    return pd.read_parquet(path)
-
-
-def _read_workbook(
-    path: Path, sheet: str | None, decimal: str | None, missing: Sequence[str]
-) -> pd.DataFrame:
-    with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_TEXT_BYTES:
-            raise ValueError("it unpacks to over 1 GiB; convert it to Parquet")
-    options = {"header": None, "dtype": object, "keep_default_na": False, "engine": "openpyxl"}
-    sheets = pd.read_excel(path, [sheet] if sheet else None, **options)
-    name, cells = max(sheets.items(), key=lambda item: item[1].size)
-    if len(sheets) > 1:
-        notice(
-            f"Reading {name!r}, the largest of the sheets {list(sheets)}; layer (--layer) chooses."
-        )
-
-    def spelled(cell: object) -> str:
-        # With its exponent a stored number cannot be taken for one with a thousands mark.
-        return (
-            f"{cell:.17e}".replace(".", decimal or ".")
-            if type(cell) is float and cell == cell
-            else str(cell)
-        )
-
-    cells = cells.map(spelled).astype(str)
-    cells.index = pd.Index(cells.index + 1, name="line")
-    position = find_header(cells[:HEADER_SEARCH_ROWS].to_numpy().tolist())
-    return tidy(cells.iloc[position].tolist(), cells[position + 1 :], decimal, ".", missing)
+    with identified(path, layer, LAYER_OPTION) as (path, kind, layer):
+        match kind:
+            case "excel":
+                return read_excel(path, layer, decimal, missing)
+            case "open document":
+                return read_open_document(path, layer, decimal, missing)
+            case "parquet" | "feather":
+                return as_table(read_arrow(path, kind))
+            case "netcdf":
+                return read_netcdf(path, layer, missing)
+            case "gdal":
+                if (table := read_with_gdal(path, layer, missing)) is not None:
+                    return table
+                if not encoding:
+                    raise ValueError(
+                        "it is not a text file with a table, nor in a format that GDAL knows, or "
+                        "it is damaged; export it as CSV, GeoPackage, GeoTIFF or netCDF"
+                    )
+            case "unknown":
+                # Text needs no GDAL, some of whose formats claim files by their ending alone.
+                with suppress(ImportError, OSError, RuntimeError):
+                    if (table := read_with_gdal(path, layer, missing)) is not None:
+                        return table
+        return read_text(path, encoding, decimal, missing)

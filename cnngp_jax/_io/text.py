@@ -1,135 +1,131 @@
-"""Delimited text files: compression, encoding, separator."""
+"""Delimited text files: the separator, the header and R's row names."""
 
-import codecs
 import csv
-import gzip
-import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 
 import pandas as pd
+import pyarrow.compute as pc
 
+from cnngp_jax._io.archives import read_text_bytes
 from cnngp_jax._io.cells import HEADER_SEARCH_ROWS, find_header, tidy
+from cnngp_jax._io.decoding import as_utf8
+from cnngp_jax._io.quoting import has_bare_number, mark_quoted_numbers, with_doubled_quotes
+from cnngp_jax._io.sheet import ALWAYS_MISSING, Sheet, is_number
+from cnngp_jax._io.splitting import rows_of, split_carefully, split_quickly
 from cnngp_jax._types import notice
 
-MAX_TEXT_BYTES = 2**30
-_ROWS_AT_ONCE = 100_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_SAMPLE_BYTES, _SAMPLE_CELLS = 50_000, 5_000
 
 
 def read_text(
     path: Path, encoding: str | None, decimal: str | None, missing: Sequence[str]
 ) -> pd.DataFrame:
-    text = _decode(_read_bytes(path), encoding, path.name).lstrip("\ufeff").rstrip("\x1a")
-    declared = re.match(r'"?sep=(.)"?[\r\n]+', text, re.IGNORECASE)
-    separator = declared[1] if declared else _find_separator(text[:200_000])
-    rows = islice(_rows(text, separator), 1 if declared else 0, None)
-    top = list(islice(rows, HEADER_SEARCH_ROWS))
-    position = find_header([row for _, row in top])
-    header, batch = top[position][1], top[position + 1 :]
-    parts: list[pd.DataFrame] = []
-    # A separator that closes the header alone opens no column.
-    needed = max(i for i, name in enumerate(header) if name.strip()) + 1
-    while batch or not parts:
-        fitted = [_fit_row(line, row, needed, len(header)) for line, row in batch]
-        index = pd.Index([line for line, _ in batch], name="line")
-        parts.append(pd.DataFrame(fitted, index, range(len(header)), dtype=str))
-        batch = list(islice(rows, _ROWS_AT_ONCE))
-    return tidy(header, pd.concat(parts), decimal, None if separator == ";" else ".", missing)
+    content = as_utf8(read_text_bytes(path), encoding, path.name)
+    declared = re.match(r'"?sep=(.)"?\n', content[:20].decode(errors="ignore"), re.IGNORECASE)
+    separator = declared[1] if declared else _find_separator(content)
+    content = with_doubled_quotes(content, separator)
+    top = _top_rows(content, separator)[1 if declared else 0 :]
+    rows = [row for _, row in top]
+    short = _find_short_header(rows)
+    position = find_header(rows) if short is None else short
+    header = rows[position] if short is None else ["", *rows[position]]
+    if position + 1 < len(top):
+        first_line = top[position + 1][0]
+        body = content[_start_of_line(content, first_line) :]
+    else:
+        first_line, body = 1, b""
+    del content
+    quoted = b'"' in body
+    marks_text = quoted and has_bare_number(_sample(body), separator)
+    if marks_text:
+        body = mark_quoted_numbers(body, separator)
+    sheet = split_quickly(body, separator, first_line, len(header))
+    if sheet is None:
+        sheet = split_carefully(body, separator, first_line, header)
+    if short is not None and not body.startswith(b'"'):
+        _check_row_names(sheet)
+    del body
+    usual = None if separator == ";" else "."
+    return tidy(header, sheet, decimal, usual, missing, marks_text if quoted else None)
 
 
-def _read_bytes(path: Path) -> bytes:
-    too_large = ValueError("it holds over 1 GiB of text; convert it to Parquet")
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise too_large
-    content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_TEXT_BYTES + 1)
-        if len(content) > MAX_TEXT_BYTES:
-            raise too_large
-    return content
+def _start_of_line(content: bytes, line: int) -> int:
+    start = 0
+    for _ in range(line - 1):
+        start = content.find(b"\n", start) + 1 or len(content)
+    return start
 
 
-def _decode(content: bytes, encoding: str | None, name: str) -> str:
-    encoding = next((found for mark, found in _MARKS if content.startswith(mark)), encoding)
-    start = content[:2000]
-    if encoding is None and b"\0" in start:
-        even, odd = start[::2].count(0), start[1::2].count(0)
-        if max(even, odd) < len(start) / 4:
-            raise ValueError("it has NUL bytes, so it is damaged or not a text file")
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
-    if encoding is not None:
-        return content.decode(encoding)
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        # Western text seldom has a run of letters outside ASCII; most other scripts always do.
-        if re.search(
-            "[\udc80-\udcff]{4}|[\udc81-\udc84].[\udc81-\udc84]",
-            content.decode("utf-8", "surrogateescape"),
-        ):
-            raise ValueError(
-                f"line {line} is neither UTF-8 nor Western European text. Give its encoding "
-                "(--encoding), such as cp1251, gbk, cp932 or cp949"
-            ) from None
-        notice(
-            f"{name} is not UTF-8 (line {line}), so such bytes are read as Windows-1252. "
-            "If names or labels look wrong, give its encoding (--encoding)."
-        )
-        # Bytes that Windows-1252 lacks stay distinct, so that no two labels merge.
-        return re.sub(
-            "[\udc80-\udcff]",
-            lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "backslashreplace"),
-            content.decode("utf-8", "surrogateescape"),
-        )
+def _sample(content: bytes) -> bytes:
+    """The first lines, whole, and more than two however long they are."""
+    end = content.find(b"\n", max(_SAMPLE_BYTES, _start_of_line(content, 3)))
+    return content if end < 0 else content[:end]
 
 
-def _rows(text: str, separator: str, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not blank, with its line number."""
-    lines = io.StringIO(text, newline=None)
-    stripped = (line.replace("\t", " ").strip() for line in lines) if separator == " " else lines
-    reader = csv.reader(stripped, delimiter=separator, skipinitialspace=True)
-    start = 1
-    for row in reader:
-        if (
-            strict
-            and reader.line_num > start
-            and any(c.count("\n") > 50 or c.endswith("\n") for c in row)
-        ):
-            raise ValueError(f"line {start} opens a quotation mark that is never closed")
-        if len(row) > 1 or (row and row[0].strip()):
-            yield start, row
-        start = reader.line_num + 1
+def _top_rows(content: bytes, separator: str) -> list[tuple[int, list[str]]]:
+    """Enough rows to tell the header from titles."""
+    top, cells, full = [], 0, 0
+    for line, row in islice(rows_of(content, separator), HEADER_SEARCH_ROWS):
+        top.append((line, row))
+        cells += len(row)
+        full += len(row) - row.count("") > max(10, len(row) / 2)
+        # In a wide table a few rows will do, once they outnumber the titles.
+        if cells > _SAMPLE_CELLS and full > max(3, 2 * (len(top) - full)):
+            break
+    return top
 
 
-def _find_separator(start: str) -> str:
+def _find_separator(content: bytes) -> str:
     """The one that splits most rows alike. Commas come late, as they may be decimal marks."""
+    sample = _sample(content)
+    if re.match(rb'"[^"\n]*"(?: "[^"\n]*")+\n', sample):
+        return " "
 
     def agreement(separator: str) -> float:
-        rows = islice(_rows(start[:100_000], separator, strict=False), HEADER_SEARCH_ROWS)
-        widths = [len(row) for _, row in rows][-50:]
+        if separator.encode() not in sample:
+            return 0.0
+        try:
+            rows = islice(rows_of(sample, separator, strict=False), HEADER_SEARCH_ROWS)
+            widths = [len(row) for _, row in rows][-50:]
+        except csv.Error:  # A long line, as one cell, is too much for the parser.
+            return 0.0
         width, count = Counter(widths[::-1]).most_common(1)[0] if widths else (1, 0)
-        return count / len(widths) if width > 1 else 0.0
+        over_row_names = width > 2 and widths[0] == width - 1
+        return (count + over_row_names) / len(widths) if width > 1 else 0.0
 
     scores = {separator: agreement(separator) for separator in "\t;|,"}
     best = next(mark for mark, score in scores.items() if score >= 0.9 * max(scores.values()))
     return best if scores[best] else " " if agreement(" ") > 0.9 else ","
 
 
-def _fit_row(line: int, row: list[str], needed: int, width: int) -> list[str]:
-    if len(row) == width:
-        return row
-    filled = sum(bool(cell.strip()) for cell in row)
-    if (len(row) < needed and filled > 1) or any(cell.strip() for cell in row[width:]):
-        raise ValueError(f"line {line} has {len(row)} cells where the header has {needed}")
-    return (row + [""] * width)[:width]
+def _find_short_header(rows: Sequence[Sequence[str]]) -> int | None:
+    """The position of a header that has no cell over the row names, as R writes it."""
+    width = len(rows[-1]) if rows else 0
+    position = max((i for i, row in enumerate(rows) if len(row) != width), default=None)
+    if position is None or len(rows[position]) != width - 1:
+        return None
+    header, below = rows[position], rows[position + 1 :]
+    if any(len(row) >= width - 1 for row in rows[:position]) or not any(r[-1] for r in below):
+        return None
+    if not all(map(str.strip, header)) or all(map(is_number, header)):
+        return None
+    # Under a mere title comes the real header, which has words where later rows have numbers.
+    first, last = below[0], below[-1]
+    words = (not is_number(cell) and cell.lower() not in ALWAYS_MISSING for cell in first)
+    if any(word and is_number(cell) for word, cell in zip(words, last, strict=True)):
+        return None
+    return position if first[0] and any(map(is_number, first)) else None
+
+
+def _check_row_names(sheet: Sheet) -> None:
+    """Without quotes, the extra cell may as well be a decimal comma or a forgotten name."""
+    names, line = sheet.column(0), sheet.lines[0]
+    problem = f"line {line} has {sheet.width} cells where the header has {sheet.width - 1}"
+    if pc.count_distinct(names).as_py() < len(names):
+        raise ValueError(problem)
+    if names[:100].to_pylist() != [str(i + 1) for i in range(min(100, len(names)))]:
+        notice(f"As {problem}, the first cell of each row is taken for its name, as R writes it.")

@@ -1,0 +1,75 @@
+"""The careful reading of one column of text cells, however its numbers are spelled."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._io.sheet import ALWAYS_MISSING, EITHER_WAY, GAP, MISSING_NUMBER, NUMBER
+from cnngp_jax._model.table import are_codes
+
+LONG_ID = r"[+-]?\d{16,}"
+
+
+class Column:
+    """`marks` holds each decimal mark that some cell can be read only with."""
+
+    def __init__(self, name: str, cells: pd.Series, missing: Sequence[str]) -> None:
+        self.name, self.cells = name, cells.mask(cells.isin(list(missing)), "")
+        present = self.cells[~self.cells.str.lower().isin(MISSING_NUMBER)]
+        self.present = present.str.replace("\u2212", "-")
+        self.reads = {mark: self.present.str.fullmatch(NUMBER[mark]) for mark in ".,"}
+        readable = (self.reads["."] | self.reads[","]).sum()
+        self.numeric = 2 * readable > len(present) or not len(present)
+        self.numeric = self.numeric and not are_codes(self.present) and not self._has_long_ids()
+        self.marks = {
+            mark
+            for mark, other in (".,", ",.")
+            if self.numeric and (self.reads[mark] & ~self.reads[other]).any()
+        }
+
+    def typed(self, decimal: str | None, of_file: str | None, usual: str | None) -> pd.Series:
+        if not self.numeric:
+            absent = self.cells.str.lower().isin(ALWAYS_MISSING)
+            labels = self.cells.mask(absent).rename(self.name)
+            flags = labels.dropna().str.lower()
+            if flags.isin(["true", "false"]).all():
+                return (flags == "true").astype(float).reindex(labels.index)
+            return labels
+        mark = decimal or self._decimal(of_file, usual)
+        plain = self.present.str.replace(GAP + ("|," if mark == "." else r"|\."), "", regex=True)
+        plain = plain.str.replace(",", ".").where(self.reads[mark], self.present)
+        infinite = self.present.str.fullmatch(r"(?i)[+-]?inf(?:inity)?")
+        if not (self.reads[mark] | infinite).all():
+            # Left as text, so that using the column names the cells that are not numbers.
+            unread = ~self.reads[mark] & self.reads["," if mark == "." else "."]
+            if unread.any():
+                raise self._unclear(unread, f"does not have the decimal mark {mark!r}")
+            return plain.reindex(self.cells.index).rename(self.name)
+        numbers = pd.Series(plain.to_numpy(dtype=object).astype(float), plain.index)
+        numbers = numbers.reindex(self.cells.index)
+        if plain.str.fullmatch(r"[+-]?\d{1,15}").all() and numbers.notna().all():
+            numbers = numbers.astype(np.int64)
+        return numbers.rename(self.name)
+
+    def _has_long_ids(self) -> bool:
+        """A float holds only 15 digits for certain."""
+        whole = self.present[self.reads["."] | self.reads[","]]
+        return whole.str.fullmatch(LONG_ID).any() and whole.str.fullmatch(r"[+-]?\d+").all()
+
+    def _decimal(self, of_file: str | None, usual: str | None) -> str:
+        if self.marks:
+            return max(sorted(self.marks), key=lambda mark: self.reads[mark].sum())
+        either_way = self.present.str.fullmatch(EITHER_WAY)
+        if of_file or not either_way.any():
+            return of_file or "."
+        if usual and self.present[either_way].str.contains(usual, regex=False).all():
+            return usual
+        raise self._unclear(either_way, "could have a decimal mark or a thousands mark")
+
+    def _unclear(self, flagged: pd.Series, problem: str) -> ValueError:
+        line = flagged.idxmax()
+        return ValueError(
+            f"{self.present[line]!r} in column {self.name!r}, line {line}, {problem}. "
+            "Correct it, or say which the file uses with decimal (--decimal)"
+        )

@@ -1,0 +1,152 @@
+"""The quick reading of columns that plainly hold numbers or labels, many at a time.
+
+It gives what `columns.Column` gives, and leaves every doubtful column to it.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cnngp_jax._io.columns import LONG_ID
+from cnngp_jax._io.sheet import (
+    ALWAYS_MISSING,
+    ANY_NUMBER,
+    EITHER_WAY,
+    MISSING_NUMBER,
+    Sheet,
+    among,
+    matches,
+    raw_bytes,
+)
+from cnngp_jax._types import Array
+
+_SCREENED_CELLS = 4_000
+_SWAP_MARKS = bytes.maketrans(b".,", b",.")
+_GAPS = {spell(word) for word in MISSING_NUMBER for spell in (str, str.upper, str.title)} | {"NaN"}
+
+
+class PlainColumns:
+    """`frames` holds the columns that were read, under their positions, and `left` the others.
+
+    Numbers are read with `mark`. `marks` holds it if some of them can be read in no other way.
+    """
+
+    def __init__(
+        self, sheet: Sheet, positions: Array, decimal: str | None, missing: Sequence[str]
+    ) -> None:
+        self.frames: list[pd.DataFrame] = []
+        self.marks: set[str] = set()
+        self.mark, self.left, self._missing = decimal or ".", positions, list(missing)
+        self._done, self._unsettled = np.zeros((2, sheet.width), bool)
+        if not len(sheet):
+            return
+        top = sheet.top(max(2, _SCREENED_CELLS // sheet.width))
+        absent = among(top.cells, [*_GAPS, *missing])
+        one_way = ~absent & ~matches(top.cells, EITHER_WAY)
+        settles = {m: matches(top.cells, rf"[+-]?\d*[{m}]\d.*") & one_way for m in ".,"}
+        self.mark = decimal or max(".,", key=lambda mark: settles[mark].sum())
+        self._settled = top.by_column(settles[self.mark]).any(axis=1)
+        number = matches(top.cells, rf"[+-]?\d*[{self.mark}]?\d*(?:[eE][+-]?\d+)?")
+        promising = top.by_column(number | absent).all(axis=1)
+        for chosen, block in sheet.blocks(positions[promising[positions]]):
+            self._read_numbers(block, chosen)
+        for chosen, block in sheet.blocks(positions[~self._done[positions]]):
+            self._read_labels(block, chosen)
+        self.left = positions[~self._done[positions]]
+
+    def give_up_unsettled(self) -> Array:
+        """Withdraw, and name, the columns whose mark might stand for thousands."""
+        positions = np.flatnonzero(self._unsettled)
+        self.frames = [frame.drop(columns=positions, errors="ignore") for frame in self.frames]
+        return positions
+
+    def _read_numbers(self, block: Sheet, positions: Array) -> None:
+        text, bounds = raw_bytes(block.cells)
+        text = text.translate(_SWAP_MARKS) if self.mark == "," else text
+        absent = among(block.cells, self._missing) if self._missing else False
+        absent = absent | (bounds[1:] == bounds[:-1])
+        letters = np.frombuffer(text + b"  ", np.uint8)
+        # No word for a gap ends in a digit.
+        odd = np.flatnonzero(~_is_digit(letters[bounds[1:] - 1]) & ~absent)
+        absent[odd] = among(block.cells.take(odd), _GAPS)
+        buffers = map(pa.py_buffer, (bounds, text, np.packbits(~absent, bitorder="little")))
+        try:
+            cells = pa.LargeStringArray.from_buffers(len(absent), *buffers)
+            values = block.by_column(cells.cast(pa.float64()).to_numpy(zero_copy_only=False))
+        except pa.ArrowInvalid:
+            if block.width > 1:
+                for half in np.array_split(np.arange(block.width), 2):
+                    self._read_numbers(block.columns(half), positions[half])
+            return
+        zero = np.flatnonzero((letters[bounds[:-1]] == ord("0")) & ~absent)
+        starts = bounds[zero]
+        padded = zero[_is_digit(letters[starts + 1]) & (bounds[zero + 1] > starts + 1)]
+        absent = block.by_column(absent)
+        sound = ((np.abs(values) < 1e15) | absent).all(axis=1)
+        sound[padded // len(block)] = False
+        edges = bounds[:: len(block)].tolist()
+        spans = list(pairwise(edges))
+        pointed = np.array([text.find(b".", *span) >= 0 for span in spans])
+        whole = sound & ~pointed & ~absent.any(axis=1)
+        if b"e" in text or b"E" in text:
+            whole &= [max(text.find(b"e", *span), text.find(b"E", *span)) < 0 for span in spans]
+        # Zeros after a sign can make a long number of a small one.
+        sound &= ~whole | (block.by_column(np.diff(bounds)).max(axis=1) < 16)
+        for chosen, dtype in ((sound & whole, np.int64), (sound & ~whole, np.float64)):
+            if chosen.any():
+                numbers = values[chosen].astype(dtype, copy=False).T
+                self.frames.append(pd.DataFrame(numbers, columns=positions[chosen], copy=False))
+        self._done[positions] = sound
+        self._unsettled[positions] = sound & pointed & ~self._settled[positions]
+        if self._settled[positions[sound]].any():
+            self.marks = {self.mark}
+
+    def _read_labels(self, block: Sheet, positions: Array) -> None:
+        lower = pc.utf8_lower(block.cells)
+        declared = among(block.cells, self._missing) if self._missing else False
+        present = block.by_column(~(among(lower, MISSING_NUMBER) | declared))
+        text, bounds = raw_bytes(block.cells)
+        # Only a cell that starts with no letter can be a number.
+        start = np.frombuffer(text + b" ", np.uint8)[bounds[:-1]] | 32
+        doubtful = np.flatnonzero(((start < ord("a")) | (start > ord("z"))) & present.ravel())
+
+        def count(pattern: str) -> Array:
+            found = doubtful[matches(block.cells.take(doubtful), pattern)]
+            return np.bincount(found // len(block), minlength=block.width)
+
+        numbers = count(ANY_NUMBER.replace("[+-]", "[+\u2212-]"))
+        labels = (2 * numbers <= present.sum(axis=1)) & present.any(axis=1)
+        if not labels.all():
+            labels |= count(r"0\d+") > 0
+        if not labels.all():
+            labels |= (count(LONG_ID) > 0) & (count(r"[+-]?\d+") == numbers)
+        if labels.any():
+            chosen = np.flatnonzero(labels)
+            self.frames.append(as_labels(block.columns(chosen), positions[chosen], self._missing))
+            self._done[positions[chosen]] = True
+
+
+def as_labels(block: Sheet, positions: Array, missing: Sequence[str]) -> pd.DataFrame:
+    """Text with gaps; a column of nothing but true and false becomes ones and zeros."""
+    lower = pc.utf8_lower(block.cells)
+    words = pa.array(["false", "true", *ALWAYS_MISSING], lower.type)
+    word = pc.index_in(lower, words).fill_null(-1).to_numpy()
+    absent = (word > 1) | (among(block.cells, missing) if missing else False)
+    is_flag = block.by_column(absent | (word >= 0)).all(axis=1)
+    flags = block.by_column(np.where(absent, np.nan, word))
+    cells = pc.if_else(absent, None, block.cells) if absent.any() else block.cells
+    # The copy lets go of the sheet, which holds the text of all the numbers too.
+    text = pa.concat_arrays([cells]).to_pandas().array
+    columns = {
+        position: flags[i] if is_flag[i] else text[i * len(block) : (i + 1) * len(block)]
+        for i, position in enumerate(positions)
+    }
+    return pd.DataFrame(columns, copy=False)
+
+
+def _is_digit(letters: Array) -> Array:
+    return (letters >= ord("0")) & (letters <= ord("9"))

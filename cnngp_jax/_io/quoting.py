@@ -1,0 +1,96 @@
+"""Cells that a file marks as text although they look like numbers."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cnngp_jax._io.sheet import ANY_NUMBER, Sheet, among, matches, raw_bytes
+from cnngp_jax._types import Array, notice
+
+# CSV parsers forget which cells were quoted, so such cells are made to start with this.
+TEXT_MARK = "\x01"
+_LOST_AS_NUMBER = r"\+.*|-?0\d.*|-?[.,]\d+|.*[.,](?:\d+0)?|.*\d[eE].*"
+_SAMPLE_ROWS, _SAMPLE_COLUMNS = 2_000, 50
+
+
+def with_doubled_quotes(content: bytes, separator: str) -> bytes:
+    """R's write.table puts a backslash before a quotation mark, where CSV doubles it."""
+    if b"\\" not in content:
+        return content
+    mark = re.escape(separator.encode())
+    cell = rb'(?:"(?:[^"]|"")*+"|[^"%b]*+)' % mark
+    row = re.compile(rb"%b(?:%b%b)*" % (cell, mark, cell))
+    for line in re.finditer(rb'(?m)^.*\\".*', content):
+        if not row.fullmatch(line[0]) and row.fullmatch(line[0].replace(b'\\"', b'""')):
+            return content.replace(b'\\"', b'""')
+    return content
+
+
+def mark_quoted_numbers(body: bytes, separator: str) -> bytes:
+    """A number that holds the separator has to be quoted, so its quotes say nothing."""
+    pattern = rb'"(?<!"")(?=[-+.\d][^"\n%b]*")' % re.escape(separator.encode())
+    return re.sub(pattern, b'"' + TEXT_MARK.encode(), body)
+
+
+def has_bare_number(sample: bytes, separator: str) -> bool:
+    """Whether any number is outside quotation marks, so that those mean text."""
+    mark = re.escape(separator.encode())
+    bare = b"q".join(sample.split(b'"')[::2])
+    return bool(re.search(rb"(?m)(?:^|%b) *-?[.,]?\d[\d.,eE+-]* *(?:$|%b)" % (mark, mark), bare))
+
+
+def without_marks(sheet: Sheet) -> tuple[Sheet, Array]:
+    """The plain sheet, and which of its cells were marked, by column."""
+    marked = pc.starts_with(sheet.cells, TEXT_MARK).to_numpy(zero_copy_only=False)
+    text, bounds = raw_bytes(sheet.cells)
+    plain = text.replace(TEXT_MARK.encode(), b"")
+    if len(text) - len(plain) == marked.sum():
+        bounds[1:] -= np.cumsum(marked)
+        cells = pa.LargeStringArray.from_buffers(len(marked), *map(pa.py_buffer, (bounds, plain)))
+    else:
+        cells = pc.replace_substring(sheet.cells, TEXT_MARK, "")
+    return sheet.with_cells(cells), sheet.by_column(marked)
+
+
+def find_labels(sheet: Sheet, marked: Array, names: Sequence[str]) -> Array:
+    """Which columns are marked as text throughout, and would not survive as numbers."""
+    labels = np.zeros(sheet.width, bool)
+    for positions, block in sheet.blocks(np.flatnonzero(marked.any(axis=1))):
+        numbers = block.by_column(matches(block.cells, ANY_NUMBER))
+        mixed = (numbers & ~marked[positions]).any(axis=1)
+        lost = block.by_column(matches(block.cells, _LOST_AS_NUMBER)) & numbers
+        point_zero = np.logical_or(*(pc.ends_with(block.cells, end) for end in (".0", ",0")))
+        if point_zero.any():
+            whole = block.by_column(matches(block.cells, r"-?\d+")).any(axis=1, keepdims=True)
+            lost |= block.by_column(point_zero) & whole
+        labels[positions] = lost.any(axis=1) & ~mixed
+        for position in positions[mixed & (lost & marked[positions]).any(axis=1)]:
+            _point_out_twins(sheet.column(position), names[position])
+    return labels
+
+
+def point_out_merged_labels(sheet: Sheet, names: Sequence[str]) -> None:
+    """Where everything is quoted, only two spellings of one number give labels away."""
+    for position, name in enumerate(names[:_SAMPLE_COLUMNS]):
+        cells = sheet.column(position)[:_SAMPLE_ROWS]
+        if matches(cells, rf"{ANY_NUMBER}|(?:NA)?").all() and not matches(cells, r"0\d+").any():
+            _point_out_twins(cells, name)
+
+
+def _find_twins(cells: pa.Array) -> tuple[str, str] | None:
+    """Two cells that differ only in closing zeros, as 12.1 and 12.10 do."""
+    padded = cells.filter(matches(cells, r"\d+[.,]\d*[1-9]0+"))
+    short = pc.utf8_rtrim(padded, "0")
+    found = np.flatnonzero(among(short, pc.unique(cells).to_pylist())) if len(short) else []
+    return (short[found[0]].as_py(), padded[found[0]].as_py()) if len(found) else None
+
+
+def _point_out_twins(cells: pa.Array, name: str) -> None:
+    if twins := _find_twins(cells):
+        notice(
+            f"Column {name!r} has both {twins[0]!r} and {twins[1]!r}, which are read as one "
+            "number. If they are labels, store that whole column as text, and numbers as numbers."
+        )
