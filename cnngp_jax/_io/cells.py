@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from cnngp_jax._io.columns import Column
 from cnngp_jax._io.margins import data_rows
 from cnngp_jax._io.plain_columns import PlainColumns, as_labels
 from cnngp_jax._io.quoting import find_labels, point_out_merged_labels, without_marks
-from cnngp_jax._io.sheet import Sheet, is_number
+from cnngp_jax._io.sheet import Sheet, is_number, letters_of
 from cnngp_jax._types import Array
 
 HEADER_SEARCH_ROWS = 200
@@ -50,7 +51,7 @@ def tidy(
     given = [" ".join(name.replace("\ufeff", "").split()) for name in header]
     names = [name or f"column_{i + 1}" for i, name in enumerate(given)]
     sheet, marked = without_marks(sheet) if marks_text else (sheet, None)
-    sheet = _trimmed(sheet)
+    sheet = sheet.mapped(_trimmed)
     filled = sheet.filled()
     kept = np.flatnonzero(filled.any(axis=1) | [bool(name) for name in given])
     rows = data_rows(sheet, filled)
@@ -65,12 +66,9 @@ def tidy(
     return table
 
 
-def _trimmed(sheet: Sheet) -> Sheet:
-    text = np.frombuffer(sheet.cells.buffers()[2] or b"", np.int8)
-    # As signed bytes, those outside ASCII are negative.
-    if text.size and text.min() <= ord(" "):
-        return sheet.with_cells(pc.utf8_trim_whitespace(sheet.cells))
-    return sheet
+def _trimmed(cells: pa.Array) -> pa.Array:
+    may_be_padded = letters_of(cells).min(initial=ord("a")) <= ord(" ")
+    return pc.utf8_trim_whitespace(cells) if may_be_padded else cells
 
 
 def _typed(

@@ -5,8 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._io.sheet import ALWAYS_MISSING, EITHER_WAY, GAP, MISSING_NUMBER, NUMBER
+from cnngp_jax._io.sheet import (
+    ALWAYS_MISSING,
+    EITHER_WAY,
+    GAP,
+    MISSING_NUMBER,
+    NUMBER,
+    WIDE_FORM,
+    WIDE_FORMS,
+)
 from cnngp_jax._model.table import are_codes
+from cnngp_jax._types import notice
 
 LONG_ID = r"[+-]?\d{16,}"
 
@@ -17,7 +26,9 @@ class Column:
     def __init__(self, name: str, cells: pd.Series, missing: Sequence[str]) -> None:
         self.name, self.cells = name, cells.mask(cells.isin(list(missing)), "")
         present = self.cells[~self.cells.str.lower().isin(MISSING_NUMBER)]
-        self.present = present.str.replace("\u2212", "-")
+        if present.str.contains(WIDE_FORM).any():
+            present = present.str.translate(WIDE_FORMS)
+        self.present = present
         self.reads = {mark: self.present.str.fullmatch(NUMBER[mark]) for mark in ".,"}
         readable = (self.reads["."] | self.reads[","]).sum()
         self.numeric = 2 * readable > len(present) or not len(present)
@@ -36,6 +47,7 @@ class Column:
             if flags.isin(["true", "false"]).all():
                 return (flags == "true").astype(float).reindex(labels.index)
             return labels
+        self._move_signs_forward()
         mark = decimal or self._decimal(of_file, usual)
         plain = self.present.str.replace(GAP + ("|," if mark == "." else r"|\."), "", regex=True)
         plain = plain.str.replace(",", ".").where(self.reads[mark], self.present)
@@ -51,6 +63,20 @@ class Column:
         if plain.str.fullmatch(r"[+-]?\d{1,15}").all() and numbers.notna().all():
             numbers = numbers.astype(np.int64)
         return numbers.rename(self.name)
+
+    def _move_signs_forward(self) -> None:
+        """Accounts write (3.5) or 3.5- for -3.5. Among whole numbers these could be classes."""
+        if (self.reads["."] | self.reads[","]).all() or self.present.str.startswith("-").any():
+            return
+        odd = self.present.str.fullmatch(r"\(\d[\d.,]*\)|\d[\d.,]*-")
+        if odd.any() and self.present.str.contains("[.,]").any():
+            line = odd.idxmax()
+            notice(
+                f"Column {self.name!r} has {odd.sum():,} values such as {self.present[line]!r} "
+                f"(line {line}), which are read as negative. Retype them if they are not."
+            )
+            self.present = self.present.mask(odd, "-" + self.present.str.strip("()-"))
+            self.reads = {mark: self.present.str.fullmatch(NUMBER[mark]) for mark in ".,"}
 
     def _has_long_ids(self) -> bool:
         """A float holds only 15 digits for certain."""

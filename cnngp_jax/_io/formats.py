@@ -12,7 +12,7 @@ from cnngp_jax._io.decoding import is_text
 
 _SIGNATURES = {
     rb"PAR1[\x00-\x1f]": "parquet",
-    rb"ARROW1\0|FEA1": "feather",
+    rb"ARROW1\0": "feather",
     rb"CDF[\x01\x02]|\x89HDF\r\n": "netcdf",
     rb"II[*+]\0|MM\0[*+]|SQLite format 3|CDF\x05|GRIB.{3}[\x01\x02]": "gdal",
     rb"(?i)\s*(?:ncols\s+\d|north:\s|!table\s|DSAA\s)": "gdal",
@@ -24,6 +24,7 @@ _UNREADABLE = {
     "plain .xlsx or as CSV",
     rb"[XB]\n\0\0\0[\x02\x03]|RD[XAB][23]\n|A\n[23]\n\d{6}\n": "an R data file (.rds or .RData); "
     "save the table in R with write.csv",
+    rb"FEA1\0": "a Feather file of version 1; save it as version 2, or as Parquet",
     rb"\$FL[23]@": "an SPSS file; export it as CSV",
     rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\0": "a Stata file; export it as CSV",
     rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file; export it as CSV",
@@ -72,6 +73,8 @@ def _format_of(path: Path) -> str:
         return "text"
     with open_plain(path) as file:
         start = file.read(2000)
+    if not start:
+        raise ValueError("it is empty")
     for signature, problem in _UNREADABLE.items():
         if _starts_with(start, signature):
             raise ValueError(f"it is {problem}")

@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +78,14 @@ def _layers(path: Path) -> dict[str, bool]:
     return {name: geometry is not None for name, geometry in found}
 
 
+@contextmanager
+def _whatever_the_ending() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*non conformant file extension")
+        yield
+
+
+@_whatever_the_ending()
 def _read_layer(path: Path, layers: dict[str, bool], layer: str | None, option: str) -> Any:
     geopandas, pyogrio = import_extra("geopandas", "gis"), import_extra("pyogrio", "gis")
     path = path.absolute()

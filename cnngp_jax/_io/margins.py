@@ -25,12 +25,13 @@ _TOTAL = re.compile(
     r"|mittel(?:wert)?|moyenne|promedio)(?:[ :.(].*)?",
     re.IGNORECASE,
 )
-# These are also ordinary names, so the numbers must bear them out.
+# These are also ordinary names, so the numbers and a second summary must bear them out.
 _STATISTIC = re.compile(
     r"(?:all|overall|median|min(?:imum)?|max(?:imum)?|sd|st(?:d|andard)?\.? ?dev\w*|std|count|n)"
     r"[ :.]*",
     re.IGNORECASE,
 )
+_NOTE = re.compile(r"^[#*]|^\W+$|: |(?:\S+ ){4}")
 _THOUSANDS = {".": GAP + "|,", ",": GAP + r"|\."}
 _MOST_SUMMARIES, _COLUMNS_CHECKED, _LEAST_FOR_A_SUM = 8, 12, 5
 
@@ -43,7 +44,7 @@ def data_rows(sheet: Sheet, filled: Array) -> Array:
 
 
 def _without_footer(sheet: Sheet, rows: Array, filled: Array) -> Array:
-    """Drop closing notes: rows of one cell of text, under a first column of numbers or a total."""
+    """Drop closing notes: rows of one cell of text, in the first column."""
     first, end = sheet.column(0), len(rows)
     while end and sheet.width > 1 and filled[:, rows[end - 1]].sum() == 1:
         note = first[rows[end - 1]].as_py()
@@ -52,13 +53,22 @@ def _without_footer(sheet: Sheet, rows: Array, filled: Array) -> Array:
         end -= 1
     if end in (0, len(rows)):
         return rows
-    note = first[rows[end]].as_py()
     # Among names of plots, a lone cell may be a plot that was not measured.
-    under_total = _TOTAL.fullmatch(first[rows[end - 1]].as_py())
-    if not (is_number(first[rows[0]].as_py()) or under_total):
-        return rows
+    if not is_number(first[rows[0]].as_py()):
+        while end < len(rows) and not _starts_notes(sheet, rows[end - 1], rows[end]):
+            end += 1
+        if end == len(rows):
+            return rows
+    note = first[rows[end]].as_py()
     notice(f"Line {sheet.lines[rows[end]]} on is a note ({note!r}), and is skipped.")
     return rows[:end]
+
+
+def _starts_notes(sheet: Sheet, above: int, row: int) -> bool:
+    name, note = (sheet.column(0)[position].as_py() for position in (above, row))
+    apart = sheet.lines[row] > sheet.lines[above] + 1
+    unlike_a_name = _NOTE.search(note) and not _NOTE.search(name)
+    return bool(apart or unlike_a_name or _TOTAL.fullmatch(name) or _TOTAL.fullmatch(note))
 
 
 def _without_units(sheet: Sheet, rows: Array) -> Array:
@@ -83,7 +93,8 @@ def _without_summaries(sheet: Sheet, rows: Array, filled: Array) -> Array:
         named += 1
     for count in range(named, 0, -1):
         body, closing = rows[:-count], rows[-count:]
-        if all(_is_summary(sheet, body, row, filled) for row in closing):
+        alone = count == 1 and not _own_total_label(sheet, body, closing[0])
+        if not alone and all(_is_summary(sheet, body, row, filled) for row in closing):
             for row in closing:
                 label = _label(sheet.row(row))
                 notice(f"Line {sheet.lines[row]} is a summary ({label!r}), and is skipped.")
@@ -118,9 +129,10 @@ def _is_summary(sheet: Sheet, body: Array, row: int, filled: Array) -> bool:
     cells = sheet.row(row)
     label = _label(cells) or ""
     above = sheet.column(cells.index(label)).take(body)
-    if among(above, [label]).mean() > 0.4 or among(above, [label])[-1]:
-        return False
-    agree, chance = [], []
+    if among(above, [label]).any():
+        return False  # It is a class, such as "average".
+    agree: list[bool] = []
+    chance: list[bool] = []
     for cell, column in _numbers_in(sheet, row):
         found = _values(column.take(body), cell)
         if found.size:
@@ -130,12 +142,12 @@ def _is_summary(sheet: Sheet, body: Array, row: int, filled: Array) -> bool:
                 statistics += [np.median(found), found.min(), found.max(), found.size]
                 statistics += [found.std(), found.std(ddof=min(1, found.size - 1))]
             (agree if np.ptp(found) else chance).append(_is_one_of(cell, statistics, found.size))
-    if not _own_total_label(sheet, body, row):
+    if not _TOTAL.fullmatch(label):
         return len(agree) > 1 and all(agree + chance)
     if 2 * sum(agree) > len(agree):
         return True
     # With such a name, a row need only be unlike a plot in some other way.
-    lacking = (filled[:, body].all(axis=1) & ~filled[:, row]).sum()
+    lacking = _lacking(filled, body, row)
     among_numbers = all(map(is_number, above[:_COLUMNS_CHECKED].to_pylist()))
     return bool(among_numbers or lacking > 1 or (lacking and any(agree)) or sum(agree) > 1)
 
@@ -152,8 +164,14 @@ def _holds_sums(sheet: Sheet, body: Array, row: int, filled: Array) -> bool:
         found = _values(column.take(body), cell)
         if not _is_one_of(cell, [found.sum()], found.size):
             return False
-        sums += np.count_nonzero(found) >= _LEAST_FOR_A_SUM and abs(_value(cell)) > abs(found).max()
-    return sums > 1 or (sums == 1 and (filled[:, body].all(axis=1) & ~filled[:, row]).sum() > 1)
+        if np.count_nonzero(found) >= _LEAST_FOR_A_SUM and abs(_value(cell)) > abs(found).max():
+            sums += 1
+    return sums > 1 or (sums == 1 and _lacking(filled, body, row) > 1)
+
+
+def _lacking(filled: Array, body: Array, row: int) -> int:
+    """How many of its cells are empty in columns that are otherwise full."""
+    return int((filled[:, body].all(axis=1) & ~filled[:, row]).sum())
 
 
 def _numbers_in(sheet: Sheet, row: int) -> Iterator[tuple[str, pa.Array]]:

@@ -17,6 +17,7 @@ from cnngp_jax._io.sheet import (
     ANY_NUMBER,
     EITHER_WAY,
     MISSING_NUMBER,
+    WIDE_FORM,
     Sheet,
     among,
     matches,
@@ -26,7 +27,13 @@ from cnngp_jax._types import Array
 
 _SCREENED_CELLS = 4_000
 _SWAP_MARKS = bytes.maketrans(b".,", b",.")
-_GAPS = {spell(word) for word in MISSING_NUMBER for spell in (str, str.upper, str.title)} | {"NaN"}
+_USUAL_GAPS = {spell(word) for word in MISSING_NUMBER for spell in (str, str.upper, str.title)} | {
+    "NaN"
+}
+_OTHER, _FALSE, _TRUE, _GAP, _GAP_AMONG_NUMBERS = range(-1, 4)
+_WORDS = {"false": _FALSE, "true": _TRUE} | {
+    word: _GAP if word in ALWAYS_MISSING else _GAP_AMONG_NUMBERS for word in MISSING_NUMBER
+}
 
 
 class PlainColumns:
@@ -45,7 +52,7 @@ class PlainColumns:
         if not len(sheet):
             return
         top = sheet.top(max(2, _SCREENED_CELLS // sheet.width))
-        absent = among(top.cells, [*_GAPS, *missing])
+        absent = among(top.cells, [*_USUAL_GAPS, *missing])
         one_way = ~absent & ~matches(top.cells, EITHER_WAY)
         settles = {m: matches(top.cells, rf"[+-]?\d*[{m}]\d.*") & one_way for m in ".,"}
         self.mark = decimal or max(".,", key=lambda mark: settles[mark].sum())
@@ -69,10 +76,11 @@ class PlainColumns:
         text = text.translate(_SWAP_MARKS) if self.mark == "," else text
         absent = among(block.cells, self._missing) if self._missing else False
         absent = absent | (bounds[1:] == bounds[:-1])
-        letters = np.frombuffer(text + b"  ", np.uint8)
-        # No word for a gap ends in a digit.
-        odd = np.flatnonzero(~_is_digit(letters[bounds[1:] - 1]) & ~absent)
-        absent[odd] = among(block.cells.take(odd), _GAPS)
+        letters = np.frombuffer(text or b" ", np.uint8)
+        # No word for a gap ends in a digit. Empty cells borrow a neighbour's letter, harmlessly.
+        last = letters.take(bounds[1:] - 1, mode="clip")
+        odd = np.flatnonzero(~_is_digit(last) & ~absent)
+        absent[odd] = among(block.cells.take(odd), _USUAL_GAPS)
         buffers = map(pa.py_buffer, (bounds, text, np.packbits(~absent, bitorder="little")))
         try:
             cells = pa.LargeStringArray.from_buffers(len(absent), *buffers)
@@ -82,11 +90,11 @@ class PlainColumns:
                 for half in np.array_split(np.arange(block.width), 2):
                     self._read_numbers(block.columns(half), positions[half])
             return
-        zero = np.flatnonzero((letters[bounds[:-1]] == ord("0")) & ~absent)
-        starts = bounds[zero]
-        padded = zero[_is_digit(letters[starts + 1]) & (bounds[zero + 1] > starts + 1)]
+        zero = np.flatnonzero((letters.take(bounds[:-1], mode="clip") == ord("0")) & ~absent)
+        second = bounds[zero] + 1
+        padded = zero[_is_digit(letters.take(second, mode="clip")) & (bounds[zero + 1] > second)]
         absent = block.by_column(absent)
-        sound = ((np.abs(values) < 1e15) | absent).all(axis=1)
+        sound = (((values < 1e15) & (values > -1e15)) | absent).all(axis=1)
         sound[padded // len(block)] = False
         edges = bounds[:: len(block)].tolist()
         spans = list(pairwise(edges))
@@ -95,7 +103,8 @@ class PlainColumns:
         if b"e" in text or b"E" in text:
             whole &= [max(text.find(b"e", *span), text.find(b"E", *span)) < 0 for span in spans]
         # Zeros after a sign can make a long number of a small one.
-        sound &= ~whole | (block.by_column(np.diff(bounds)).max(axis=1) < 16)
+        if whole.any():
+            sound &= ~whole | (block.by_column(np.diff(bounds)).max(axis=1) < 16)
         for chosen, dtype in ((sound & whole, np.int64), (sound & ~whole, np.float64)):
             if chosen.any():
                 numbers = values[chosen].astype(dtype, copy=False).T
@@ -106,46 +115,64 @@ class PlainColumns:
             self.marks = {self.mark}
 
     def _read_labels(self, block: Sheet, positions: Array) -> None:
-        lower = pc.utf8_lower(block.cells)
-        declared = among(block.cells, self._missing) if self._missing else False
-        present = block.by_column(~(among(lower, MISSING_NUMBER) | declared))
-        text, bounds = raw_bytes(block.cells)
+        spellings, which = _spellings(block.cells)
+        word = _words(spellings, self._missing)
+        present = word <= _TRUE
         # Only a cell that starts with no letter can be a number.
+        text, bounds = raw_bytes(spellings)
         start = np.frombuffer(text + b" ", np.uint8)[bounds[:-1]] | 32
-        doubtful = np.flatnonzero(((start < ord("a")) | (start > ord("z"))) & present.ravel())
+        doubtful = np.flatnonzero(((start < ord("a")) | (start > ord("z"))) & present)
 
         def count(pattern: str) -> Array:
-            found = doubtful[matches(block.cells.take(doubtful), pattern)]
-            return np.bincount(found // len(block), minlength=block.width)
+            found = np.zeros(len(spellings), bool)
+            found[doubtful] = matches(spellings.take(doubtful), pattern)
+            return block.by_column(found[which]).sum(axis=1)
 
-        numbers = count(ANY_NUMBER.replace("[+-]", "[+\u2212-]"))
-        labels = (2 * numbers <= present.sum(axis=1)) & present.any(axis=1)
+        numbers = count(ANY_NUMBER)
+        filled = block.by_column(present[which]).sum(axis=1)
+        labels = (2 * numbers <= filled) & (filled > 0)
         if not labels.all():
             labels |= count(r"0\d+") > 0
         if not labels.all():
             labels |= (count(LONG_ID) > 0) & (count(r"[+-]?\d+") == numbers)
+        if not text.isascii():
+            labels &= count(f"(?s).*{WIDE_FORM}.*") == 0
         if labels.any():
             chosen = np.flatnonzero(labels)
-            self.frames.append(as_labels(block.columns(chosen), positions[chosen], self._missing))
+            words = block.by_column(word[which])[chosen].ravel()
+            self.frames.append(_labels(block.columns(chosen), positions[chosen], words))
             self._done[positions[chosen]] = True
 
 
 def as_labels(block: Sheet, positions: Array, missing: Sequence[str]) -> pd.DataFrame:
+    return _labels(block, positions, _words(block.cells, missing))
+
+
+def _labels(block: Sheet, positions: Array, word: Array) -> pd.DataFrame:
     """Text with gaps; a column of nothing but true and false becomes ones and zeros."""
-    lower = pc.utf8_lower(block.cells)
-    words = pa.array(["false", "true", *ALWAYS_MISSING], lower.type)
-    word = pc.index_in(lower, words).fill_null(-1).to_numpy()
-    absent = (word > 1) | (among(block.cells, missing) if missing else False)
-    is_flag = block.by_column(absent | (word >= 0)).all(axis=1)
-    flags = block.by_column(np.where(absent, np.nan, word))
+    absent = word == _GAP
+    is_flag = block.by_column(absent | (word == _FALSE) | (word == _TRUE)).all(axis=1)
     cells = pc.if_else(absent, None, block.cells) if absent.any() else block.cells
-    # The copy lets go of the sheet, which holds the text of all the numbers too.
-    text = pa.concat_arrays([cells]).to_pandas().array
-    columns = {
-        position: flags[i] if is_flag[i] else text[i * len(block) : (i + 1) * len(block)]
-        for i, position in enumerate(positions)
-    }
+    text, columns = cells.to_pandas().array, {}
+    for i, position in enumerate(positions):
+        own = slice(i * len(block), (i + 1) * len(block))
+        columns[position] = np.where(absent[own], np.nan, word[own]) if is_flag[i] else text[own]
     return pd.DataFrame(columns, copy=False)
+
+
+def _spellings(cells: pa.Array) -> tuple[pa.Array, Array]:
+    """Cells to look at, each spelling once if they repeat much, and the index that spreads them."""
+    if pc.count_distinct(cells[:_SCREENED_CELLS]).as_py() > _SCREENED_CELLS * 0.8:
+        return cells, slice(None)
+    encoded = cells.dictionary_encode()
+    return encoded.dictionary, encoded.indices.to_numpy()
+
+
+def _words(cells: pa.Array, missing: Sequence[str]) -> Array:
+    """The meaning in `_WORDS` of each cell, or `_OTHER`."""
+    found = pc.index_in(pc.ascii_lower(cells), pa.array(list(_WORDS), cells.type)).fill_null(-1)
+    word = np.array([*_WORDS.values(), _OTHER], np.int8)[found.to_numpy()]
+    return np.where(among(cells, missing), _GAP, word) if missing else word
 
 
 def _is_digit(letters: Array) -> Array:

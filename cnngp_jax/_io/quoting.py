@@ -7,12 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cnngp_jax._io.sheet import ANY_NUMBER, Sheet, among, matches, raw_bytes
+from cnngp_jax._io.sheet import ANY_NUMBER, GAP, Sheet, letters_of, matches
 from cnngp_jax._types import Array, notice
 
 # CSV parsers forget which cells were quoted, so such cells are made to start with this.
 TEXT_MARK = "\x01"
 _LOST_AS_NUMBER = r"\+.*|-?0\d.*|-?[.,]\d+|.*[.,](?:\d+0)?|.*\d[eE].*"
+_GROUPED = rf".*(?:[.,].*[.,]|{GAP}).*|-?[1-9]\d{{0,2}},\d{{3}}"
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 2_000, 50
 
 
@@ -31,7 +32,7 @@ def with_doubled_quotes(content: bytes, separator: str) -> bytes:
 
 def mark_quoted_numbers(body: bytes, separator: str) -> bytes:
     """A number that holds the separator has to be quoted, so its quotes say nothing."""
-    pattern = rb'"(?<!"")(?=[-+.\d][^"\n%b]*")' % re.escape(separator.encode())
+    pattern = rb'"(?<!"")(?=[-+.\d](?:(?!%b)[-+.,\deE])*")' % re.escape(separator.encode())
     return re.sub(pattern, b'"' + TEXT_MARK.encode(), body)
 
 
@@ -44,15 +45,19 @@ def has_bare_number(sample: bytes, separator: str) -> bool:
 
 def without_marks(sheet: Sheet) -> tuple[Sheet, Array]:
     """The plain sheet, and which of its cells were marked, by column."""
-    marked = pc.starts_with(sheet.cells, TEXT_MARK).to_numpy(zero_copy_only=False)
-    text, bounds = raw_bytes(sheet.cells)
-    plain = text.replace(TEXT_MARK.encode(), b"")
-    if len(text) - len(plain) == marked.sum():
-        bounds[1:] -= np.cumsum(marked)
-        cells = pa.LargeStringArray.from_buffers(len(marked), *map(pa.py_buffer, (bounds, plain)))
-    else:
-        cells = pc.replace_substring(sheet.cells, TEXT_MARK, "")
-    return sheet.with_cells(cells), sheet.by_column(marked)
+
+    def is_marked(cells: pa.Array) -> Array:
+        if not holds_mark(cells):
+            return np.zeros(len(cells), bool)
+        return pc.starts_with(cells, TEXT_MARK).to_numpy(zero_copy_only=False)
+
+    def plain(cells: pa.Array) -> pa.Array:
+        return pc.replace_substring(cells, TEXT_MARK, "") if holds_mark(cells) else cells
+
+    def holds_mark(cells: pa.Array) -> bool:
+        return bool(np.any(letters_of(cells) == ord(TEXT_MARK)))
+
+    return sheet.mapped(plain), sheet.where(is_marked)
 
 
 def find_labels(sheet: Sheet, marked: Array, names: Sequence[str]) -> Array:
@@ -66,6 +71,9 @@ def find_labels(sheet: Sheet, marked: Array, names: Sequence[str]) -> Array:
         if point_zero.any():
             whole = block.by_column(matches(block.cells, r"-?\d+")).any(axis=1, keepdims=True)
             lost |= block.by_column(point_zero) & whole
+        if lost.any():  # Thousands marks show that quantities are meant.
+            grouped = block.by_column(matches(block.cells, _GROUPED)) & numbers
+            lost &= ~grouped.any(axis=1, keepdims=True)
         labels[positions] = lost.any(axis=1) & ~mixed
         for position in positions[mixed & (lost & marked[positions]).any(axis=1)]:
             _point_out_twins(sheet.column(position), names[position])
@@ -84,8 +92,10 @@ def _find_twins(cells: pa.Array) -> tuple[str, str] | None:
     """Two cells that differ only in closing zeros, as 12.1 and 12.10 do."""
     padded = cells.filter(matches(cells, r"\d+[.,]\d*[1-9]0+"))
     short = pc.utf8_rtrim(padded, "0")
-    found = np.flatnonzero(among(short, pc.unique(cells).to_pylist())) if len(short) else []
-    return (short[found[0]].as_py(), padded[found[0]].as_py()) if len(found) else None
+    twins = short.filter(pc.is_in(short, cells))
+    if not len(twins):
+        return None
+    return twins[0].as_py(), padded.filter(pc.equal(short, twins[0]))[0].as_py()
 
 
 def _point_out_twins(cells: pa.Array, name: str) -> None:

@@ -30,8 +30,8 @@ def read_raster(path: Path, layer: str | None, missing: Sequence[str]) -> pd.Dat
     with rasterio.Env(CPL_VSIL_CURL_ALLOWED_FILENAME="none") as gdal, warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
-        # XYZ would claim any table of numbers that lie on a grid.
-        drivers = [name for name in gdal.drivers() if name not in {*_WEB_DRIVERS, "XYZ"}]
+        refused = _WEB_DRIVERS if _is_bare_xyz(path) else {*_WEB_DRIVERS, "XYZ"}
+        drivers = [name for name in gdal.drivers() if name not in refused]
         try:
             raster = rasterio.DatasetReader(path.absolute(), driver=drivers)
         except rasterio.RasterioIOError as error:
@@ -47,6 +47,14 @@ def read_raster(path: Path, layer: str | None, missing: Sequence[str]) -> pd.Dat
                     return _table(chosen, path.name, numeric_codes(missing))
             except rasterio.RasterioIOError as error:
                 raise ValueError(str(error.__cause__ or error)) from error
+
+
+def _is_bare_xyz(path: Path) -> bool:
+    """GDAL would take any table of numbers on a grid for this, and drop its other columns."""
+    if path.suffix.lower() != ".xyz":
+        return False
+    with path.open("rb") as file:
+        return bool(re.fullmatch(rb"[ \t]*(?:-?\d[\d.eE+-]*[\s,;]+){3}", file.readline(200)))
 
 
 def _choose_part(raster: Any, layer: str | None) -> str | None:

@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from cnngp_jax._io.sheet import Sheet
+from cnngp_jax._io.sheet import Sheet, columns_at_once
+from cnngp_jax._types import Array
 
-_ROWS_AT_ONCE = 100_000
+_ROWS_AT_ONCE, _BYTES_AT_ONCE = 100_000, 2**18
 
 
 def rows_of(
@@ -46,8 +47,8 @@ def split_carefully(body: bytes, separator: str, first_line: int, header: list[s
         parts.append(Sheet.of_rows(fitted, [line for line, _ in batch], width))
     if len(parts) <= 2:
         return parts[-1]
-    cells = pa.concat_arrays([part.column(i) for i in range(width) for part in parts])
-    return Sheet(cells, np.concatenate([part.lines for part in parts]), width)
+    columns = [pa.concat_arrays([part.column(i) for part in parts]) for i in range(width)]
+    return Sheet(pa.chunked_array(columns), np.concatenate([part.lines for part in parts]), width)
 
 
 def _fit_row(line: int, row: list[str], needed: int, width: int) -> list[str]:
@@ -66,10 +67,8 @@ def split_quickly(body: bytes, separator: str, first_line: int, width: int) -> S
     mark = separator.encode()
     if separator == " ":
         body = _single_spaced(body)
-    elif b'"' in body and b" " in body and re.search(rb' "(?<=[ \n%b] ")' % re.escape(mark), body):
-        return None  # Arrow would take a quotation mark after a space for text.
-    if body.startswith(b" ") and b'"' in body[: body.find(b"\n")]:
-        return None
+    elif b'"' in body and b" " in body and _has_space_before_quote(body, mark):
+        return None  # Arrow would take such a quotation mark for text.
     notes = body.find(b"\n", body.rfind(mark) + 1) + 1
     if width > 1 and notes and body[notes:].strip():
         body = body[:notes] + re.sub(rb".+", lambda n: n[0] + mark * (width - 1), body[notes:])
@@ -87,14 +86,38 @@ def split_quickly(body: bytes, separator: str, first_line: int, width: int) -> S
         )
     except pa.ArrowInvalid:
         return None
-    ends = np.flatnonzero(np.frombuffer(body, np.uint8) == ord("\n"))
-    lines = first_line + np.flatnonzero(np.diff(ends, prepend=-1, append=len(body)) > 1)
+    lines = _filled_lines(body, table.num_rows)
     if len(lines) != table.num_rows or not len(lines):
         return None
-    cells = pa.concat_arrays([chunk for column in table.columns for chunk in column.chunks])
-    sheet = Sheet(cells, lines, width)
+    columns, parts, step = table.columns, [], columns_at_once(len(lines))
+    del table
+    while columns:
+        parts.append(pa.concat_arrays([part for one in columns[:step] for part in one.chunks]))
+        del columns[:step]  # The next part can use their memory.
+    sheet = Sheet(pa.chunked_array(parts), first_line + lines, width)
     # A quotation mark left open on the last row swallows no other row, so the count misses it.
     return None if b'"' in body and any("\n" in c for c in sheet.row(len(sheet) - 1)) else sheet
+
+
+def _has_space_before_quote(body: bytes, mark: bytes) -> bool:
+    """Whether that may be so at the start of a cell."""
+    letters = np.frombuffer(body, np.uint8)
+    for start in range(0, len(body), _BYTES_AT_ONCE):
+        piece = letters[start : start + _BYTES_AT_ONCE + 1]
+        if np.any((piece[:-1] == ord(" ")) & (piece[1:] == ord('"'))):
+            return bool(re.search(rb' "(?<![^ \n%b] ")' % re.escape(mark), body))
+    return False
+
+
+def _filled_lines(body: bytes, expected: int) -> Array:
+    """The positions of the lines that are not empty."""
+    letters = np.frombuffer(body, np.uint8)
+    pieces = np.array_split(letters, 1 + len(body) // _BYTES_AT_ONCE)
+    breaks = sum(np.count_nonzero(piece == ord("\n")) for piece in pieces)
+    if breaks + (not body.endswith(b"\n")) == expected:
+        return np.arange(expected)
+    ends = np.flatnonzero(letters == ord("\n"))
+    return np.flatnonzero(np.diff(ends, prepend=-1, append=len(body)) > 1)
 
 
 def _single_spaced(body: bytes) -> bytes:

@@ -106,7 +106,7 @@ def _find_short_header(rows: Sequence[Sequence[str]]) -> int | None:
     """The position of a header that has no cell over the row names, as R writes it."""
     width = len(rows[-1]) if rows else 0
     position = max((i for i, row in enumerate(rows) if len(row) != width), default=None)
-    if position is None or len(rows[position]) != width - 1:
+    if position is None or width < 3 or len(rows[position]) != width - 1:
         return None
     header, below = rows[position], rows[position + 1 :]
     if any(len(row) >= width - 1 for row in rows[:position]) or not any(r[-1] for r in below):
@@ -123,7 +123,7 @@ def _find_short_header(rows: Sequence[Sequence[str]]) -> int | None:
 
 def _check_row_names(sheet: Sheet) -> None:
     """Without quotes, the extra cell may as well be a decimal comma or a forgotten name."""
-    names, line = sheet.column(0), sheet.lines[0]
+    names, line = pc.utf8_trim_whitespace(sheet.column(0)), sheet.lines[0]
     problem = f"line {line} has {sheet.width} cells where the header has {sheet.width - 1}"
     if pc.count_distinct(names).as_py() < len(names):
         raise ValueError(problem)
