@@ -123,6 +123,12 @@ def test_marked_labels_stay_text(tmp_path, labels):
         assert table.to_dict("list") == {"x": [1.5, 2], "stand": labels, "class": [1, 2]}
 
 
+def test_marks_survive_other_quotes_and_gaps(tmp_path):
+    table = read(tmp_path, '"s","x","note"\n"12.10",1,"a ""5.0"" b"\nNA,2,"7.5"" dbh"\n"3",3,""\n')
+    expected = {"s": ["12.10", np.nan, "3"], "note": ['a "5.0" b', '7.5" dbh', np.nan]}
+    np.testing.assert_equal(table.drop(columns="x").to_dict("list"), expected)
+
+
 def test_quotes_that_mark_nothing_leave_numbers(tmp_path):
     assert read(tmp_path, '"x","y"\n"1.50","2"\n"1e3","3"\n')["x"].tolist() == [1.5, 1000]
     assert read(tmp_path, 'x,y\n"1,50",2\n"2,25",3\n')["x"].tolist() == [1.5, 2.25]
@@ -250,7 +256,7 @@ ODD += [
     "1" * 17,
     " 3 ",
 ]
-ODD += ["(2.5)", "2.5-", "\uff11\uff12", "#DIV/0!"]
+ODD += ["-Inf", "infinity", "(2.5)", "2.5-", "\uff11\uff12", "#DIV/0!"]
 WORDS = ["pine", "TRUE", "false", "2021-03-05", 'a "b"', "a,b;c", "two\nlines", "12-A", "é", "a b"]
 CELLS = [
     st.integers(-2000, 2000).map(str),

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -185,6 +186,10 @@ def _values(cells: pa.Array, like: str) -> Array:
     """The numbers among the cells, with the decimal mark that most of them, and `like`, allow."""
     sample = pa.array([like, *cells[:100].to_pylist()])
     mark = max(".,", key=lambda mark: matches(sample, NUMBER[mark]).sum())
+    if mark == ".":
+        with suppress(pa.ArrowInvalid):
+            plain = cells.filter(~among(cells, ["", "NA"])).cast(pa.float64()).to_numpy()
+            return plain[np.isfinite(plain)]
     cells = cells.filter(matches(cells, NUMBER[mark]))
     cells = pc.replace_substring_regex(cells, _THOUSANDS[mark], "")
     return pc.replace_substring(cells, ",", ".").cast(pa.float64()).to_numpy()

@@ -57,7 +57,7 @@ class PlainColumns:
         settles = {m: matches(top.cells, rf"[+-]?\d*[{m}]\d.*") & one_way for m in ".,"}
         self.mark = decimal or max(".,", key=lambda mark: settles[mark].sum())
         self._settled = top.by_column(settles[self.mark]).any(axis=1)
-        number = matches(top.cells, rf"[+-]?\d*[{self.mark}]?\d*(?:[eE][+-]?\d+)?")
+        number = matches(top.cells, rf"[+-]?\d*[{self.mark}]?\d*(?:[eE][+-]?\d+)?|-?[iI]nf")
         promising = top.by_column(number | absent).all(axis=1)
         for chosen, block in sheet.blocks(positions[promising[positions]]):
             self._read_numbers(block, chosen)
@@ -94,12 +94,16 @@ class PlainColumns:
         second = bounds[zero] + 1
         padded = zero[_is_digit(letters.take(second, mode="clip")) & (bounds[zero + 1] > second)]
         absent = block.by_column(absent)
-        sound = (((values < 1e15) & (values > -1e15)) | absent).all(axis=1)
+        infinite = np.zeros_like(absent)
+        infinite.flat[odd] = np.isinf(values.flat[odd]) & (last[odd] >= ord("A"))
+        sound = (((values < 1e15) & (values > -1e15)) | absent | infinite).all(axis=1)
+        if infinite.any():
+            sound &= 2 * infinite.sum(axis=1) < (~absent).sum(axis=1)
         sound[padded // len(block)] = False
         edges = bounds[:: len(block)].tolist()
         spans = list(pairwise(edges))
         pointed = np.array([text.find(b".", *span) >= 0 for span in spans])
-        whole = sound & ~pointed & ~absent.any(axis=1)
+        whole = sound & ~pointed & ~(absent | infinite).any(axis=1)
         if b"e" in text or b"E" in text:
             whole &= [max(text.find(b"e", *span), text.find(b"E", *span)) < 0 for span in spans]
         # Zeros after a sign can make a long number of a small one.

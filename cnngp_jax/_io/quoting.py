@@ -14,6 +14,7 @@ from cnngp_jax._types import Array, notice
 TEXT_MARK = "\x01"
 _LOST_AS_NUMBER = r"\+.*|-?0\d.*|-?[.,]\d+|.*[.,](?:\d+0)?|.*\d[eE].*"
 _GROUPED = rf".*(?:[.,].*[.,]|{GAP}).*|-?[1-9]\d{{0,2}},\d{{3}}"
+_LONGEST_NUMBER = 40
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 2_000, 50
 
 
@@ -32,8 +33,24 @@ def with_doubled_quotes(content: bytes, separator: str) -> bytes:
 
 def mark_quoted_numbers(body: bytes, separator: str) -> bytes:
     """A number that holds the separator has to be quoted, so its quotes say nothing."""
-    pattern = rb'"(?<!"")(?=[-+.\d](?:(?!%b)[-+.,\deE])*")' % re.escape(separator.encode())
-    return re.sub(pattern, b'"' + TEXT_MARK.encode(), body)
+    letters = np.frombuffer(body, np.uint8)
+    quotes = np.flatnonzero(letters == ord('"'))
+    opens = np.isin(letters[quotes[:-1] + 1], list(b"+-.0123456789"), kind="table")
+    starts, ends = quotes[:-1][opens] + 1, quotes[1:][opens]
+    short = (ends - starts <= _LONGEST_NUMBER) & ((letters[starts - 2] != ord('"')) | (starts < 2))
+    starts, ends = starts[short], ends[short]
+    if not len(starts):
+        return body
+    # A view whose every other cell is what stands between two quotation marks.
+    bounds = np.column_stack([starts, ends]).astype(np.int64).ravel()
+    spans = pa.LargeStringArray.from_buffers(len(bounds) - 1, *map(pa.py_buffer, (bounds, body)))
+    cells = spans.take(np.arange(0, len(spans), 2))
+    # Mere digits, as of row names, lose nothing as numbers unless they are codes anyway.
+    others = cells.filter(pc.invert(pc.ascii_is_decimal(cells))).unique()
+    if not matches(others, ANY_NUMBER).any():
+        return body
+    starts = starts[matches(cells, ANY_NUMBER) & ~np.array(pc.match_substring(cells, separator))]
+    return np.insert(letters, starts, ord(TEXT_MARK)).tobytes()
 
 
 def has_bare_number(sample: bytes, separator: str) -> bool:

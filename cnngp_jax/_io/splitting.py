@@ -123,7 +123,11 @@ def _filled_lines(body: bytes, expected: int) -> Array:
 def _single_spaced(body: bytes) -> bytes:
     """Without the padding of aligned columns; empty where that could alter quoted text."""
     if b'"' in body:
-        padded = b"\t" in body or re.search(rb" (?:[ \n]|\Z|(?<![^\n] ))", body)
+        letters = np.frombuffer(body, np.uint8)
+        blank = letters <= ord(" ")
+        twice = np.flatnonzero(blank[:-1] & blank[1:])
+        padded = bool(np.any((letters[twice] == ord(" ")) | (letters[twice + 1] == ord(" "))))
+        padded = padded or b"\t" in body or body.startswith(b" ") or body.endswith(b" ")
         return b"" if padded else body
     body = body.replace(b"\t", b" ")
     while b"  " in body:
