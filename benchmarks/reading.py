@@ -63,7 +63,7 @@ def main(word: str = "") -> None:
                 path = Path(folder, name)
                 fast = {"method": "gzip", "compresslevel": 1} if name.endswith("gz") else None
                 make().to_csv(path, index=False, compression=fast, **options)
-                runs = 2 if path.stat().st_size > 1e6 else 7
+                runs = 4 if path.stat().st_size > 1e6 else 7
                 ours = seconds(partial(read_table, path), runs)
                 theirs = seconds(partial(pd.read_csv, path, **options), runs)
                 print(f"{name:22}{ours:7.3f} s, pandas {theirs:6.3f} s: {ours / theirs:.1f} times")

@@ -14,7 +14,7 @@ from cnngp_jax._types import Array, notice
 TEXT_MARK = "\x01"
 _LOST_AS_NUMBER = r"\+.*|-?0\d.*|-?[.,]\d+|.*[.,](?:\d+0)?|.*\d[eE].*"
 _GROUPED = rf".*(?:[.,].*[.,]|{GAP}).*|-?[1-9]\d{{0,2}},\d{{3}}"
-_LONGEST_NUMBER = 40
+_LONGEST_NUMBER, _BYTES_AT_ONCE = 40, 2**18
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 2_000, 50
 
 
@@ -34,7 +34,8 @@ def with_doubled_quotes(content: bytes, separator: str) -> bytes:
 def mark_quoted_numbers(body: bytes, separator: str) -> bytes:
     """A number that holds the separator has to be quoted, so its quotes say nothing."""
     letters = np.frombuffer(body, np.uint8)
-    quotes = np.flatnonzero(letters == ord('"'))
+    pieces = ((i, letters[i : i + _BYTES_AT_ONCE]) for i in range(0, len(body), _BYTES_AT_ONCE))
+    quotes = np.concatenate([i + np.flatnonzero(piece == ord('"')) for i, piece in pieces])
     opens = np.isin(letters[quotes[:-1] + 1], list(b"+-.0123456789"), kind="table")
     starts, ends = quotes[:-1][opens] + 1, quotes[1:][opens]
     short = (ends - starts <= _LONGEST_NUMBER) & ((letters[starts - 2] != ord('"')) | (starts < 2))

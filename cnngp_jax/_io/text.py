@@ -13,7 +13,12 @@ import pyarrow.compute as pc
 from cnngp_jax._io.archives import read_text_bytes
 from cnngp_jax._io.cells import HEADER_SEARCH_ROWS, find_header, tidy
 from cnngp_jax._io.decoding import as_utf8
-from cnngp_jax._io.quoting import has_bare_number, mark_quoted_numbers, with_doubled_quotes
+from cnngp_jax._io.quoting import (
+    TEXT_MARK,
+    has_bare_number,
+    mark_quoted_numbers,
+    with_doubled_quotes,
+)
 from cnngp_jax._io.sheet import ALWAYS_MISSING, Sheet, is_number
 from cnngp_jax._io.splitting import rows_of, split_carefully, split_quickly
 from cnngp_jax._types import notice
@@ -39,10 +44,12 @@ def read_text(
     else:
         first_line, body = 1, b""
     del content
-    quoted = b'"' in body
-    marks_text = quoted and has_bare_number(_sample(body), separator)
-    if marks_text:
+    marks_text: bool | None = None
+    if b'"' in body and has_bare_number(_sample(body), separator):
         body = mark_quoted_numbers(body, separator)
+        marks_text = TEXT_MARK.encode() in body or None
+    elif b'"' in body:
+        marks_text = False
     sheet = split_quickly(body, separator, first_line, len(header))
     if sheet is None:
         sheet = split_carefully(body, separator, first_line, header)
@@ -50,7 +57,7 @@ def read_text(
         _check_row_names(sheet)
     del body
     usual = None if separator == ";" else "."
-    return tidy(header, sheet, decimal, usual, missing, marks_text if quoted else None)
+    return tidy(header, sheet, decimal, usual, missing, marks_text)
 
 
 def _start_of_line(content: bytes, line: int) -> int:
