@@ -51,10 +51,10 @@ def whole():
 
 
 def interrupt_at(monkeypatch, iteration):
-    def advance(programs, target, chain, start, *rest):
+    def advance(programs, target, chain, start, **rest):
         if start >= iteration:
             raise KeyboardInterrupt
-        return original(programs, target, chain, start, *rest)
+        return original(programs, target, chain, start, **rest)
 
     original = runner.advance
     monkeypatch.setattr(runner, "advance", advance)

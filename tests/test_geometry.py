@@ -42,8 +42,9 @@ def test_every_point_of_a_long_order_with_ties_and_repeats_is_the_farthest(latti
     for chosen in rest:
         gaps = np.minimum(gaps, np.sum((points - points[previous]) ** 2, axis=1))
         gaps[previous], previous = -1, chosen
-        assert chosen == np.argmax(gaps)
-    assert len(rest) == 4999
+        assert gaps[chosen] == gaps.max()
+        assert not gaps[chosen] or np.array_equal(points[chosen], points[np.argmax(gaps)])
+    assert sorted([first, *rest]) == list(range(5000))
 
 
 @given(point_sets(), st.integers(1, 12), st.booleans())

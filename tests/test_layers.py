@@ -6,6 +6,7 @@ LAYERS = [
     *(
         "_types",
         "_imports",
+        "_machine",
         "_xla",
         "_workers",
         "_kernels",

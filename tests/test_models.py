@@ -14,7 +14,7 @@ from cnngp_jax._model.families import fit_baseline
 from cnngp_jax._model.fitting import make_request
 from cnngp_jax._model.priors import kernel_defaults
 from cnngp_jax._model.problem import pose
-from cnngp_jax._model.starts import approximate, dispersed_start
+from cnngp_jax._model.starts import approximate, dispersed_starts
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning", "ignore:.*left out")
 
@@ -219,8 +219,9 @@ def test_a_varying_coefficient_starts_inside_its_own_prior_and_is_anchored_with_
     request, clustering = make_request("sloped ~ u", TABLE, varying="u", priors=priors, neighbors=8)
     problem = pose(request)
     assert problem.fixed == ["sigma_sq"]
-    assert 6 < np.exp(dispersed_start(problem, RNG)[0].theta[1]) < 12
-    assert approximate(problem, clustering)[0].fields[1].sharing.anchoring.directions.any()
+    target = approximate(problem, clustering)[0]
+    assert 6 < np.exp(dispersed_starts(problem, target, 1, RNG)[0][0].theta[1]) < 12
+    assert target.fields[1].sharing.anchoring.directions.any()
 
 
 def test_each_part_of_a_sum_gets_a_prior_in_its_own_units():

@@ -146,7 +146,7 @@ def test_a_grid_in_degrees_is_recognised():
     grid["lon"].attrs["bounds"] = "edges"
     table = as_table(grid.to_dataset().assign(edges=edges))
     assert table.to_dict("list") == {"t": [3, 4], "lat": [9, 9], "lon": [1, 2]}
-    assert table.attrs == {"coords": ("lon", "lat"), "crs": "EPSG:4326"}
+    assert (table.attrs["coords"], table.attrs["crs"]) == (("lon", "lat"), "EPSG:4326")
 
 
 @pytest.mark.parametrize("suffix", ["xlsx", "parquet", "gpkg", "tif", "nc"])

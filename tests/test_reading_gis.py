@@ -255,6 +255,6 @@ def test_huge_grids_are_refused_before_they_are_loaded(tmp_path):
 @pytest.mark.parametrize("ending", ["parquet", "feather", "gpkg"])
 def test_a_table_too_large_for_memory_is_refused(tmp_path, monkeypatch, ending):
     getattr(POINTS, f"to_{ending}", POINTS.to_file)(tmp_path / f"a.{ending}")
-    monkeypatch.setattr(limits, "_memory", lambda: 100)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 100)
     with pytest.raises(ValueError, match=rf"a\.{ending}: its 2 \w+ need about"):
         cn.read_table(tmp_path / f"a.{ending}")

@@ -116,11 +116,11 @@ def test_a_worker_killed_in_the_middle_of_a_round_changes_nothing(
 ):
     original, marker = runner.advance, tmp_path / "killed"
 
-    def advance(programs, target, chain, start, *rest):
+    def advance(programs, target, chain, start, **rest):
         if start >= 120 and not marker.exists():
             marker.write_text(str(os.getpid()))
             os.kill(os.getpid(), signal.SIGKILL)
-        return original(programs, target, chain, start, *rest)
+        return original(programs, target, chain, start, **rest)
 
     monkeypatch.setattr(runner, "advance", advance)
     workers = client.run(os.getpid).values()

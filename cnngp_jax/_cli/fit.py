@@ -35,7 +35,7 @@ from cnngp_jax._cli.options import (
 def fit(data: Path, out: Path, checkpoint: Path | None, **options: Any) -> None:
     """Fit a spatial regression, print its posterior and save it.
 
-    DATA is CSV or TSV (also gzipped), xlsx, Parquet, netCDF, GeoPackage or GeoTIFF. Rows that lack
+    DATA is delimited text, a workbook, Parquet, netCDF, or a vector or raster file. Rows that lack
     the response are left out. If the run is stopped, the same command resumes it.
     """
     require_output(out, data)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CONNECT_SECONDS = 10
-INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+INPUT = click.Path(exists=True, path_type=Path)
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
 _PRIORS = [
     *("Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),

@@ -14,7 +14,7 @@ from cnngp_jax._io.sheet import (
     WIDE_FORM,
     WIDE_FORMS,
 )
-from cnngp_jax._model.table import are_codes
+from cnngp_jax._model.cell_values import are_codes
 from cnngp_jax._types import notice
 
 LONG_ID = r"[+-]?\d{16,}"

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._model.no_data import _ABSURD, _LIKELY, _SURE, find_fill_values
+from cnngp_jax._model.no_data import ABSURD, USUAL_CODES, find_fill_values
 from cnngp_jax._types import Array, notice
-
-_CODES = np.array([*_SURE, *_LIKELY], np.float64)
 
 
 def numeric_codes(missing: Sequence[str]) -> Array:
@@ -21,7 +19,7 @@ def is_coded(values: Array, codes: Array) -> Array:
     if values.dtype.kind == "f":
         for code in codes:
             # A code stored as float32 is rounded, and its limit is typed to a few digits.
-            if abs(code) >= _ABSURD:
+            if abs(code) >= ABSURD:
                 found |= np.abs(values / np.float64(code) - 1) < 2e-3
             elif values.dtype != np.float64 or code % 1:
                 found |= values == np.float32(code)
@@ -55,7 +53,7 @@ def mask_missing_numbers(table: pd.DataFrame, missing: Sequence[str]) -> pd.Data
         for code in find_fill_values(values[~gaps]):
             found = values == code
             start = f"Column {name!r} has {found.sum():,} values of"
-            if abs(code) >= _ABSURD:
+            if abs(code) >= ABSURD:
                 gaps |= found
                 notice(f"{start} {code:.7g}, a code for no data, so they are read as missing.")
             else:
@@ -85,8 +83,8 @@ def _suspect_columns(table: pd.DataFrame, codes: Array) -> list[int]:
         positions = numeric[start : start + step]
         values = table.iloc[:, positions].to_numpy(np.float64, na_value=np.nan)
         ends = np.stack([np.fmin.reduce(values), np.fmax.reduce(values)])
-        usual = np.isclose(ends[..., None], _CODES, rtol=1e-6).any(axis=2)
-        found = (usual | (np.abs(ends) >= _ABSURD)).any(axis=0)
+        usual = np.isclose(ends[..., None], USUAL_CODES, rtol=1e-6).any(axis=2)
+        found = (usual | (np.abs(ends) >= ABSURD)).any(axis=0)
         if len(codes):
             found |= is_coded(values, codes).any(axis=0)
         suspects += positions[found].tolist()

@@ -1,9 +1,6 @@
 """How large a file may be. Each reader asks before it allocates."""
 
-from contextlib import suppress
-from pathlib import Path
-
-import psutil
+from cnngp_jax._machine import memory_limit
 
 MAX_TEXT_BYTES = 2**30
 MAX_ARCHIVE_BYTES = 2**33
@@ -23,18 +20,8 @@ def require_text_size(size: int) -> None:
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    if size > (memory := _memory()):
+    if size > (memory := memory_limit()):
         raise ValueError(
             f"its {what} need about {size / 1e9:,.1f} GB, and the limit is the "
             f"{memory / 1e9:,.1f} GB of memory here; {remedy}"
         )
-
-
-def _memory() -> int:
-    """The machine's, or less where a container or `ulimit` says so."""
-    limits = [psutil.virtual_memory().total]
-    if hasattr(psutil, "RLIMIT_AS"):
-        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limit for limit in limits if limit > 0)

@@ -28,10 +28,8 @@ class CountMarginals(NamedTuple):
             mean = np.exp(self.location + self.scale**2 / 2)
             extra = np.exp(self.scale**2) * (1 + 1 / self.dispersion) - 1
             return mean, np.sqrt(mean + mean**2 * extra)
-        chance, square = (
-            self._by_rows(lambda some, _, k=k: over_normal(lambda t: expit(t) ** k, *some[:2]))
-            for k in (1, 2)
-        )
+        chance = self._by_rows(lambda some, _: over_normal(expit, *some[:2]))
+        square = self._by_rows(lambda some, _: over_normal(lambda t: expit(t) ** 2, *some[:2]))
         variance = self.trials * (chance - square) + self.trials**2 * (square - chance**2)  # type: ignore[operator]
         return self.trials * chance, np.sqrt(np.maximum(variance, 0))
 

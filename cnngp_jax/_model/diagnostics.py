@@ -63,7 +63,8 @@ def summarize(names: list[str], draws: Array) -> pd.DataFrame:
         tail = arviz.ess(_dataset(draws), method="tail", prob=(0.05, 0.95))
         table.loc[moving, "ess_bulk"] = bulk["x"].to_numpy()
         table.loc[moving, "ess_tail"] = tail["x"].to_numpy()
-        table.loc[moving, "r_hat"] = arviz.rhat(_dataset(chains))["x"].to_numpy()
+        with np.errstate(divide="ignore", invalid="ignore"):  # Of a chain that has not moved.
+            table.loc[moving, "r_hat"] = arviz.rhat(_dataset(chains))["x"].to_numpy()
     return table
 
 

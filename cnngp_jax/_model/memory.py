@@ -1,25 +1,12 @@
 """Refuse, before any long work, a fit that cannot be held in memory."""
 
-from pathlib import Path
-
-import psutil
-
 from cnngp_jax._approximation.exact import Exact
 from cnngp_jax._approximation.geometry import Clustering
+from cnngp_jax._machine import memory_limit
 from cnngp_jax._model.problem import Request
 from cnngp_jax._sampling.runner import kept_draws_limit
 
 _PROCESS_BYTES = 5e8
-
-
-def memory_limit() -> float:
-    """The machine's memory, or its container's if that is less."""
-    limits = [float(psutil.virtual_memory().total)]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        path = Path("/sys/fs/cgroup") / name
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(float(text))
-    return min(limits)
 
 
 def require_room_for(

@@ -11,8 +11,9 @@ _SURE = (
 )
 # The largest of some skewed values might be one of these, so they need more evidence.
 _LIKELY = (-99, -99.9, -99.99, 255, 999, 999.9, 9999, 99999, 999999, 32767, 65535)
+USUAL_CODES = (*_SURE, *_LIKELY)
 # netCDF's defaults and the ends of the floating-point types all lie beyond this.
-_ABSURD = 0.999e20
+ABSURD = 0.999e20
 _ORDINARY = 1e15
 
 
@@ -31,17 +32,17 @@ def find_fill_values(values: Array) -> list[float]:
 
 def _is_fill(value: float, values: Array) -> bool:
     sure, likely = (np.isclose(value, codes, rtol=1e-7, atol=0).any() for codes in (_SURE, _LIKELY))
-    if not (sure or likely or abs(value) >= _ABSURD):
+    if not (sure or likely or abs(value) >= ABSURD):
         return False
     others = values[values != value].astype(np.float64)
-    if abs(value) >= _ABSURD:
+    if abs(value) >= ABSURD:
         sizes = np.abs(others)
         return bool(
-            np.all((sizes < _ORDINARY) | (sizes >= _ABSURD))
-            and len(np.unique(others[sizes >= _ABSURD])) < 3
+            np.all((sizes < _ORDINARY) | (sizes >= ABSURD))
+            and len(np.unique(others[sizes >= ABSURD])) < 3
         )
     # A column may have a second code beside this one, or at its other end.
-    others = others[~np.isin(others, _SURE) & (np.abs(others) < _ABSURD)]
+    others = others[~np.isin(others, _SURE) & (np.abs(others) < ABSURD)]
     if not others.size:
         return bool(sure)
     gap = np.abs(others - value).min()

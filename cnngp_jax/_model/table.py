@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._model.cell_values import are_codes as are_codes
 from cnngp_jax._model.cell_values import read_cells
 from cnngp_jax._types import Array
 

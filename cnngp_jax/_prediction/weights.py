@@ -59,13 +59,20 @@ def node_weights(skeleton: Skeleton, shapes: Neighborhoods, noisy: Array) -> tup
     count, size = shapes.present.shape
     weights = np.empty((count, len(skeleton.nodes), size - 1), dtype=np.float32)
     log_sd = np.empty(weights.shape[:2], dtype=np.float32)
-    for node, kernel in enumerate(skeleton.nodes):
-        weights[:, node], log_sd[:, node] = host_conditionals(kernel, shapes, noisy)
-    if not np.isfinite(log_sd).all():
-        raise ValueError(
-            "The covariance of some prediction sites' neighbours is singular. "
-            "Use fewer neighbors or a rougher kernel."
-        )
+    rows, kept = np.arange(count), size - 1
+    while True:
+        for node, kernel in enumerate(skeleton.nodes):
+            weights[rows, node], log_sd[rows, node] = host_conditionals(kernel, shapes, noisy)
+        failed = ~np.isfinite(log_sd[rows]).all(axis=1)
+        if not failed.any():
+            break
+        if not kept:
+            raise ValueError("The kernel is not finite at some of the posterior's draws.")
+        # A kernel at the edge of being a covariance can factor for the fit's neighbours, yet not
+        # for these many. Such sites keep the nearer half.
+        rows, noisy, kept = rows[failed], noisy[failed], kept // 2
+        shapes = Neighborhoods(*(values[failed] for values in shapes))
+        shapes.present[:, kept:-1] = False
     return weights, log_sd
 
 

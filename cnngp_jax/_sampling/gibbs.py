@@ -37,11 +37,8 @@ def untuned_moves(target: Target) -> list[Callable[[Array, Target, State], State
         exchange_coefficients,
         *(partial(move, g=g, k=k) for g, k in pairs for move in (update_loading, exchange_loading)),
         *(partial(move, g=g) for g in responses for move in (update_noise, rescale_noise)),
-        *(
-            [transport_ratio]
-            if gaussian and target.reference
-            else [partial(rescale_field, k=k) for k in fields]
-        ),
+        *([transport_ratio] if gaussian and target.reference else []),
+        *(partial(rescale_field, k=k) for k in fields),
         *(partial(update_variance, k=k) for k in fields),
     ]
 

@@ -43,8 +43,9 @@ def _load(payload: bytes) -> Callable[..., Any]:
     jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
     with jax.enable_x64(True):
         # It would otherwise expect a shard for each host device that the user has set up.
+        code, inputs, outputs = cloudpickle.loads(payload)
         return serialize_executable.deserialize_and_load(
-            *cloudpickle.loads(payload), execution_devices=jax.devices()[:1]
+            code, inputs, outputs, execution_devices=jax.devices()[:1]
         )
 
 

@@ -15,6 +15,7 @@ def update_runaway(key: Array, target: Target, state: State) -> State:
 
     Given those it could only creep. They must be redrawn next.
     """
+    assert target.runaway is not None
     choice_key, step_key, accept_key = jax.random.split(key, 3)
     direction = jax.random.choice(choice_key, target.runaway)
     both = state.position.beta + jnp.outer(

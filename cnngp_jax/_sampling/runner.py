@@ -80,20 +80,14 @@ def rounds(
     while (start := run.iteration) < stop:
         end = start + max(REFRESH, int(length))
         end = stop if end >= stop else end - (end - run.warmup) % REFRESH
-        span, began = (start, end, run.warmup, run.thin), time.perf_counter()
-        tasks = (partial(_advance_chain, chain, span) for chain in run.chains)
+        task = partial(advance, start=start, stop=end, warmup=run.warmup, thin=run.thin)
+        began, tasks = time.perf_counter(), (partial(task, chain=chain) for chain in run.chains)
         stretches = list(workers.run(tasks, programs, target))
         seconds, busy = time.perf_counter() - began, max(part.seconds for part in stretches)
         # Sending the target to a cluster can take longer than a short round.
         wanted = _SHORTEST_ROUND if workers.local else 10 * (seconds - busy)
         length = (end - start) * np.clip(wanted, _SHORTEST_ROUND, _LONGEST_ROUND) / busy
         yield (run := _joined(run, end, stretches))
-
-
-def _advance_chain(
-    chain: Chain, span: tuple[int, int, int, int], programs: Programs | None, target: Target
-) -> Stretch:
-    return advance(programs, target, chain, *span)
 
 
 def _joined(run: Run, end: int, stretches: list[Stretch]) -> Run:

@@ -137,10 +137,10 @@ def _simulate(n=56):
 
 
 def _interrupt(name, table, path):
-    def advance(programs, target, chain, start, *rest, original=runner.advance):
+    def advance(programs, target, chain, start, *rest, original=runner.advance, **named):
         if start >= CHECKPOINTS[name]:
             raise KeyboardInterrupt
-        return original(programs, target, chain, start, *rest)
+        return original(programs, target, chain, start, *rest, **named)
 
     with mock.patch.multiple(runner, advance=advance, _SHORTEST_ROUND=1e-6):
         try:
