@@ -32,11 +32,11 @@ def ranks(number: int) -> dict[str, float]:
     rng = np.random.default_rng(number)
     points, (u, noise, normal) = rng.random((N, 2)), rng.standard_normal((3, N))
     phi = np.exp(rng.uniform(*np.log([0.3 / diameter(points), 3 / close_spacing(points)])))
-    sigma_sq, tau_sq = 0.5 / rng.gamma(2), rng.standard_normal() ** 2
+    sigma_sq, tau_sq = rng.exponential() ** 2, rng.standard_normal() ** 2
     w = np.linalg.cholesky(sigma_sq * np.exp(-phi * cdist(points, points))) @ normal
     # Under a flat prior the ranks of beta are the same whatever its true value is.
     table = pd.DataFrame(points, columns=["x", "y"]).assign(u=u, z=w + np.sqrt(tau_sq) * noise)
-    priors = cn.Priors(sigma_sq=dist.InverseGamma(2, 0.5), tau_sq=dist.Gamma(0.5, 0.5))
+    priors = cn.Priors(sigma_sq=dist.Weibull(1.0, 0.5), tau_sq=dist.Gamma(0.5, 0.5))
     options = {"chains": 1, "min_ess": DRAWS, "max_draws": 5000, "seed": number, "progress": False}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

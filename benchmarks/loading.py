@@ -35,7 +35,7 @@ def covers(table: pd.DataFrame, rng: np.random.Generator) -> bool:
         root = cholesky(np.block(blocks), lower=True, check_finite=False)
         white = solve_triangular(root, columns, lower=True, check_finite=False)
         pivots = np.diag(np.linalg.cholesky(white.T @ white))
-        prior = np.sum(-2 * point[:2] - v / sigma_sq / 2 - tau_sq / v / 2)
+        prior = np.sum(point[:2] / 2 - np.sqrt(sigma_sq / v) - tau_sq / v / 2)
         prior -= (loading / 2.5) ** 2 * v[0] / v[1] / 2
         return prior - np.log(np.r_[np.diag(root), pivots[:-1]]).sum() - pivots[-1] ** 2 / 2
 
