@@ -80,7 +80,15 @@ def test_a_column_by_itself_has_this_kind(cells, kind):
             DATES.dt.strftime(form)
             for form in (
                 *("%Y-%m-%d", "%Y/%m/%d", "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d 02:00+02:00"),
-                *("%d/%m/%Y", "%m/%d/%Y", "%m/%d/%y", "%d.%m.%Y", "%d-%b-%y", "%B %d, %Y"),
+                *(
+                    "%d/%m/%Y",
+                    "%m/%d/%Y",
+                    "%m/%d/%y",
+                    "%d.%m.%Y",
+                    "%d-%b-%y",
+                    "%d%b%Y",
+                    "%B %d, %Y",
+                ),
             )
         ),
     ],
@@ -110,8 +118,10 @@ def test_the_fit_remembers_whether_the_day_comes_first(tmp_path):
     assert np.isfinite(fit.predict(fit._observations.table()).to_frame()).all(axis=None)
     with pytest.raises(ValueError, match="day or the month first"):
         observed("z ~ day", unclear)
-    with pytest.raises(ValueError, match="held a date in the fit, but here it holds a number"):
+    with pytest.raises(ValueError, match="should hold a date for this fit, but it holds a number"):
         fit.predict(unclear.assign(day=2021))
+    with pytest.raises(ValueError, match="have the day first, but '03/25/2021' cannot"):
+        fit.predict(unclear.assign(day="03/25/2021"))
 
 
 def test_a_date_is_a_coordinate_or_a_factor_on_request():
@@ -213,7 +223,10 @@ def test_a_table_gives_the_same_result_from_every_format(tmp_path_factory, names
         (np.float32([1, 2, -3.4028235e38]), [np.float32(-3.4028235e38)]),
         ([-999, -800, -20], []),
         ([0, 255, 255], []),
-        ([1, 5, 40, 255], []),
+        ([1, 5, 140, 255], []),
+        ([3, 100, 254, 255], [254, 255]),
+        ([3, 100, -8888, -9999], [-9999, -8888]),
+        ([1, 1, 65535], [65535]),
         ([1e22, 2e22, 3e22, 4e22], []),
     ],
 )
@@ -262,3 +275,70 @@ def test_an_unseen_class_stops_only_rows_that_could_be_predicted(fit):
         with pytest.warns(cn.DataNotice):
             frame = fit.predict(table, **options).to_frame()
         pd.testing.assert_frame_equal(frame.dropna(), fit.predict(new[2:]).to_frame())
+
+
+def test_years_of_two_digits_lie_in_the_past():
+    days = read_cells(pd.Series(["25/06/65", "25/06/95", "25/06/20"])).numbers
+    np.testing.assert_array_equal(
+        days, read_cells(pd.Series(["1965-06-25", "1995-06-25", "2020-06-25"])).numbers
+    )
+
+
+@pytest.mark.parametrize(
+    ("values", "code"),
+    [
+        (DATES, pd.Timestamp("1899-12-30")),
+        (np.where(TRUTHS, "yes", "no"), "-9999"),
+        (TRUTHS, -9999),
+    ],
+    ids=["date", "yes/no", "boolean"],
+)
+def test_no_data_codes_are_found_in_columns_of_any_type(values, code):
+    clean = TABLE.assign(k=values)
+    coded = clean.assign(k=clean["k"].astype(object).mask(ROWS == 0, code))
+    with pytest.warns(cn.DataNotice):
+        rows = observed("z ~ k", coded)
+    np.testing.assert_array_equal(rows.matrix, observed("z ~ k", clean[1:]).matrix)
+
+
+def test_a_code_that_could_be_a_measurement_is_named_and_kept():
+    with pytest.warns(cn.DataNotice, match="10 values of 255.*If that means no data"):
+        rows = observed("z ~ dose", TABLE.assign(dose=np.resize([0, 50, 100, 255], N)))
+    assert len(rows.matrix) == N
+
+
+def test_doubtful_labels_are_named_and_equal_ones_merged():
+    def levels(*labels):
+        return observed("z ~ k", TABLE.assign(k=np.resize(labels, N))).design.levels["k"]
+
+    assert levels("h\u00f6he", "h\u00f6he", "ho\u0308he", "tal") == ["h\u00f6he", "tal"]
+    with pytest.warns(cn.DataNotice, match="differ only in capitals"):
+        assert levels("clay", "Clay", "peat") == ["Clay", "clay", "peat"]
+    with pytest.warns(cn.DataNotice, match="a factor, with 20 levels in 40 rows"):
+        levels(*(f"{k}%" for k in range(20)))
+
+
+def test_levels_that_are_numbers_are_found_in_single_precision():
+    design = observed("z ~ C(k)", TABLE.assign(k=np.resize([0.1, 1.7], N))).design
+    assert design.matrix(pd.DataFrame({"k": np.float32([1.7, 0.1])}))[:, 1].tolist() == [1, 0]
+
+
+def test_weights_with_a_no_data_code_are_refused(fit):
+    prediction, area = fit.predict(TABLE.assign(cover=41)), np.where(ROWS, 1, 65535)
+    with (
+        pytest.warns(cn.DataNotice, match="65535"),
+        pytest.raises(ValueError, match="weights must"),
+    ):
+        prediction.aggregate(0 * ROWS, weights=area)
+
+
+def test_an_offset_that_is_no_logarithm_is_refused():
+    counts = TABLE.assign(z=ROWS % 3, area=100.0 * (1 + ROWS))
+    with pytest.raises(ValueError, match=r"write offset='log\(area\)'"):
+        observed("z ~ u", counts, family="negative_binomial", offset="area")
+
+
+def test_a_column_of_negatives_in_brackets_is_numbers(tmp_path):
+    (tmp_path / "t.csv").write_text("x,y\n1,(2.5)\n2,(30.25)\n")
+    with pytest.warns(cn.DataNotice, match="read as negative"):
+        assert cn.read_table(tmp_path / "t.csv")["y"].tolist() == [-2.5, -30.25]

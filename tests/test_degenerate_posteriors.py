@@ -44,10 +44,23 @@ def again(table, seed=1):
         (DATA, DATA[7:8]),
         (DATA, pd.concat([DATA[:30].assign(joined=k) for k in range(3)])),
         (DATA, DATA[:40].assign(x=DATA["x"] + 1e-9)),
+        (DATA, DATA.assign(x=DATA["x"] + 3e-4)),
+        (DATA, DATA.assign(z=DATA["z"].astype("float32"))),
+        (DATA, DATA.assign(z=DATA["z"].round(2))),
         (pd.concat([DATA, again(DATA[:5])]), DATA[20:]),
         (pd.concat([DATA, again(DATA[:20])]).round(1).assign(x=DATA["x"]), None),
     ],
-    ids=["all", "one", "thrice", "nudged", "beside true repeats", "rounded"],
+    ids=[
+        "all",
+        "one",
+        "thrice",
+        "nudged",
+        "moved",
+        "single",
+        "two digits",
+        "beside true repeats",
+        "rounded",
+    ],
 )
 def test_copied_rows_are_named_and_left_out(kept, copied):
     kept = kept[~kept.duplicated()]
@@ -91,6 +104,21 @@ def test_visits_with_jittered_coordinates_are_one_site(visits, jitter):
     with pytest.warns(cn.DataNotice, match=f"{150 * (visits - 1)} rows lie within"):
         points = request(table).observations.points
     np.testing.assert_array_equal(points, np.tile(points[:150], (visits, 1)))
+
+
+def test_revisits_that_are_all_zero_are_left_out_and_not_refused():
+    plots = DATA.assign(z=DATA["z"].clip(lower=0))
+    revisits = plots[plots["z"] == 0][:4].assign(u=3.0)
+    with pytest.warns(cn.DataNotice, match="very same response"):
+        assert len(request(pd.concat([plots, revisits])).rows) == 150
+
+
+def test_a_nested_design_keeps_its_sites():
+    stand, core = np.divmod(np.arange(240), 8)
+    points = np.column_stack([stand % 6 * 20_000 + 5 * core, stand // 6 * 20_000])
+    table = dense.simulate(240, points=points, phi=1 / 30, tau_sq=0.01)
+    rows = request(table.assign(z=table["z"] - 2 * table["u"]), "z ~ 1").observations
+    np.testing.assert_array_equal(rows.points, points)
 
 
 def test_a_few_tight_clumps_keep_their_sites():

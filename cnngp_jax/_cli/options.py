@@ -152,7 +152,7 @@ def _matches(table: "pd.DataFrame", where: str) -> Any:
     from cnngp_jax._model.labels import find_value
     from cnngp_jax._model.table import column
 
-    parts = re.fullmatch(r"\s*(.+?)\s*==?\s*(.*?)\s*", where)
+    parts = re.fullmatch(r"\s*([^=]*[^<>!=\s])\s*==?\s*(.*?)\s*", where)
     if not parts:
         raise click.BadParameter("write it as COLUMN=VALUE.", param_hint="--where")
     return find_value(column(table, parts[1]), parts[2])

@@ -111,12 +111,12 @@ def _require_consistent(options: dict[str, Any]) -> None:
 
 def _regions(table: Any, options: dict[str, Any]) -> dict[str, Any]:
     from cnngp_jax._io.gis import read_features
-    from cnngp_jax._model.table import column, numbers
+    from cnngp_jax._model.table import column
 
     try:
         weights = float(options["weights"] or 1)
     except ValueError:
-        weights = numbers(table, options["weights"], strict=True)
+        weights = column(table, options["weights"])
     if not options["polygons"]:
         return {"regions": column(table, options["regions"]), "weights": weights}
     try:

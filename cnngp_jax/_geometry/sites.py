@@ -82,6 +82,16 @@ def _spacing_between_groups(sites: Array) -> float:
     return float(min(np.median(spacing), 10 * np.quantile(spacing, 0.1)))
 
 
+def tight_groups(sites: Array) -> Array:
+    """A label a site, shared by a few that lie ten times nearer each other than the rest."""
+    if len(sites) < 6:
+        return np.arange(len(sites))
+    distances, nearest = KDTree(sites).query(sites, k=6)
+    jumps = distances[:, 2:] > 10 * distances[:, 1:-1]
+    size = np.where(jumps.any(axis=1), 2 + np.argmax(jumps, axis=1), 1)
+    return np.where(np.arange(6) < size[:, None], nearest, len(sites)).min(axis=1)
+
+
 def _probes(sites: Array, count: int) -> Array:
     return sites[np.lexsort(sites.T)[:: max(1, len(sites) // count)]]
 

@@ -11,6 +11,7 @@ from cnngp_jax._io.sheet import (
     GAP,
     MISSING_NUMBER,
     NUMBER,
+    ODD_NEGATIVE,
     WIDE_FORM,
     WIDE_FORMS,
 )
@@ -30,6 +31,7 @@ class Column:
             present = present.str.translate(WIDE_FORMS)
         self.present = present
         self.reads = {mark: self.present.str.fullmatch(NUMBER[mark]) for mark in ".,"}
+        self._move_signs_forward()
         readable = (self.reads["."] | self.reads[","]).sum()
         self.numeric = 2 * readable > len(present) or not len(present)
         self.numeric = self.numeric and not are_codes(self.present) and not self._has_long_ids()
@@ -47,7 +49,6 @@ class Column:
             if flags.isin(["true", "false"]).all():
                 return (flags == "true").astype(float).reindex(labels.index)
             return labels
-        self._move_signs_forward()
         mark = decimal or self._decimal(of_file, usual)
         plain = self.present.str.replace(GAP + ("|," if mark == "." else r"|\."), "", regex=True)
         plain = plain.str.replace(",", ".").where(self.reads[mark], self.present)
@@ -68,8 +69,9 @@ class Column:
         """Accounts write (3.5) or 3.5- for -3.5. Among whole numbers these could be classes."""
         if (self.reads["."] | self.reads[","]).all() or self.present.str.startswith("-").any():
             return
-        odd = self.present.str.fullmatch(r"\(\d[\d.,]*\)|\d[\d.,]*-")
-        if odd.any() and self.present.str.contains("[.,]").any():
+        odd = self.present.str.fullmatch(ODD_NEGATIVE)
+        numeric = 2 * (odd | self.reads["."] | self.reads[","]).sum() > len(odd)
+        if odd.any() and numeric and self.present.str.contains("[.,]").any():
             line = odd.idxmax()
             notice(
                 f"Column {self.name!r} has {odd.sum():,} values such as {self.present[line]!r} "

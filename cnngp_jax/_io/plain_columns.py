@@ -17,6 +17,7 @@ from cnngp_jax._io.sheet import (
     ANY_NUMBER,
     EITHER_WAY,
     MISSING_NUMBER,
+    ODD_NEGATIVE,
     WIDE_FORM,
     Sheet,
     among,
@@ -141,6 +142,8 @@ class PlainColumns:
             labels |= (count(LONG_ID) > 0) & (count(r"[+-]?\d+") == numbers)
         if not text.isascii():
             labels &= count(f"(?s).*{WIDE_FORM}.*") == 0
+        if labels.any():
+            labels &= count(ODD_NEGATIVE) == 0
         if labels.any():
             chosen = np.flatnonzero(labels)
             words = block.by_column(word[which])[chosen].ravel()

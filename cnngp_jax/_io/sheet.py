@@ -20,6 +20,7 @@ MISSING_NUMBER = ALWAYS_MISSING | {
     *("#div/0!", "#value!", "#ref!", "#name?", "#num!"),
 }
 GAP = "[ '\u00a0\u2009\u202f\u2019]"
+ODD_NEGATIVE = r"\(\d[\d.,]*\)|\d[\d.,]*-"
 EITHER_WAY = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 # The minus sign, and the full-width forms that East Asian keyboards type.
 WIDE_FORMS = {0x2212: "-"} | {ord(plain) + 0xFEE0: plain for plain in "0123456789+-.,"}

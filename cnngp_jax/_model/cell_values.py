@@ -1,5 +1,6 @@
 """What the cells of a column say: as numbers, and as labels."""
 
+import unicodedata
 from numbers import Real
 from typing import NamedTuple
 
@@ -66,6 +67,10 @@ def spell(cell: object) -> str:
     return str(cell) if isinstance(cell, str) else str(cell).removesuffix(" 00:00:00")
 
 
+def canonical(label: str) -> str:
+    return unicodedata.normalize("NFKC", label).strip()
+
+
 def are_codes(values: pd.Series) -> bool:
     """Whether a number would lose digits of these, as of 01001 or of an ID of 18 digits."""
     if pd.api.types.is_integer_dtype(values):
@@ -84,6 +89,7 @@ def _days(cells: list[object], unread: Array, name: object, day_first: bool | No
         except AmbiguousDates as example:
             raise AmbiguousDates(
                 f"In column {name!r}, '{example}' could have the day or the month first. "
-                "Write dates as 2021-03-04, or convert them with pandas.to_datetime."
+                "Write dates as 2021-03-04, or convert them with pandas.to_datetime. If they are "
+                f"labels, write C({name})."
             ) from None
     return days

@@ -11,6 +11,7 @@ from cnngp_jax._model.cell_values import (
     TRUE_FALSE,
     are_codes,
     as_labels,
+    canonical,
     distinct_cells,
     read_cells,
     spell,
@@ -44,7 +45,7 @@ class ColumnType(NamedTuple):
         cells = read_cells(values, self.day_first)
         if (cells.form == "date") != (self.kind == "date") and np.isfinite(cells.numbers).any():
             raise ValueError(
-                f"Column {values.name!r} held a {self.kind} in the fit, but here it holds a "
+                f"Column {values.name!r} should hold a {self.kind} for this fit, but it holds a "
                 f"{cells.form} such as {values[np.isfinite(cells.numbers)].iloc[0]}."
             )
         if self.day_first is None:
@@ -88,6 +89,10 @@ def as_factor(values: pd.Series, column_type: ColumnType) -> pd.Categorical:
     labels = as_labels(values)
     if column_type.kind == "yes/no":
         labels = labels.groupby(read_cells(values).numbers).transform("min")
+    if column_type.kind == "label":
+        # An accent can be stored in two ways, and a letter in two widths.
+        spellings = labels.value_counts().index[::-1]
+        labels = labels.map(canonical, na_action="ignore").map({canonical(s): s for s in spellings})
     present = set(labels.dropna())
     if column_type.kind == "categorical":
         order = dict.fromkeys(as_labels(values.cat.categories.to_series()))

@@ -15,7 +15,9 @@ _CLOCK = (
 )
 _MONTH = r"(?i:(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?)"
 _YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_CLOCK}")
-_NAMED_MONTH = re.compile(rf"(?:\d\d?[- /]{_MONTH}|{_MONTH} \d\d?),?[- /](?:\d\d){{1,2}}{_CLOCK}")
+_NAMED_MONTH = re.compile(
+    rf"(?:\d\d?[- /]?{_MONTH}[- /]?|{_MONTH} \d\d?,? )(?:\d\d){{1,2}}{_CLOCK}"
+)
 # With dashes or dots, a short year would take in plot numbers such as 1-2-10.
 _YEAR_LAST = re.compile(rf"(?:(\d\d?)([-/.])(\d\d?)\2\d{{4}}|(\d\d?)/(\d\d?)/\d\d){_CLOCK}")
 
@@ -48,21 +50,31 @@ def is_date(cell: object) -> bool:
 
 def day_comes_first(cells: list[object]) -> bool | None:
     """In dates such as 03/04/2021. None if nothing tells, or there are none."""
-    day_first, month_first = False, False
+    orders = _orders_shown(cells)
+    return next(iter(orders)) if len(orders) == 1 else None
+
+
+def _orders_shown(cells: list[object]) -> dict[bool, str]:
+    """Whether the day comes first, with a date that shows it."""
+    orders = {}
     for found in filter(None, (_YEAR_LAST.fullmatch(c) for c in cells if isinstance(c, str))):
         first, second = int(found[1] or found[4]), int(found[3] or found[5])
-        day_first |= first > 12 or found[2] == "."
-        month_first |= second > 12
-    return None if day_first == month_first else day_first
+        if first > 12 or second > 12 or found[2] == ".":
+            orders[second <= 12] = found[0]
+    return orders
 
 
 def cells_in_days(cells: list[object], day_first: bool | None = None) -> Array:
     """Of cells for which `is_date` holds; NaN for one that no calendar has.
 
-    `day_first` settles the order where the cells do not.
+    `day_first` is the order that is already known, if any.
     """
-    own = day_comes_first(cells)
-    day_first, days = day_first if own is None else own, np.empty(len(cells))
+    if day_first is None:
+        day_first = day_comes_first(cells)
+    elif other := _orders_shown(cells).get(not day_first):
+        first = "day" if day_first else "month"
+        raise ValueError(f"The fitted dates have the {first} first, but {other!r} cannot.")
+    days = np.empty(len(cells))
     year_last = np.array([isinstance(c, str) and bool(_YEAR_LAST.fullmatch(c)) for c in cells])
     modelled = np.array([hasattr(cell, "calendar") for cell in cells])
     everything = pd.Series(cells, dtype=object)
@@ -75,7 +87,11 @@ def cells_in_days(cells: list[object], day_first: bool | None = None) -> Array:
             dates = pd.to_datetime(
                 everything[chosen], errors="coerce", utc=True, format="mixed", dayfirst=order
             )
-        days[chosen] = in_days(dates)
+        short = ~everything[chosen].astype(str).str.contains(r"\d{4}")
+        future = dates > pd.Timestamp.now("UTC") + pd.DateOffset(years=10)
+        days[chosen] = in_days(
+            dates.mask(short & future, dates - pd.DateOffset(years=100)) if short.any() else dates
+        )
     return days
 
 

@@ -64,7 +64,12 @@ class Design:
         if isinstance(levels[0], str):
             return find_levels(column(table, name), levels)
         values = numbers(table, name, strict=False)
-        places = pd.Index(levels, dtype=np.float64).get_indexer(values)
+        # A raster may hold in single precision what the plots had in double.
+        single = np.array_equal(values, values.astype(np.float32), equal_nan=True)
+        known = pd.Index(np.array(levels, np.float32 if single else np.float64), dtype=np.float64)
+        places = (known if known.is_unique else pd.Index(levels, dtype=np.float64)).get_indexer(
+            values
+        )
         return np.where(places >= 0, places, np.where(np.isfinite(values), UNSEEN, GAP))
 
     def _as_fitted(self, name: str, values: Array) -> Any:
@@ -123,12 +128,30 @@ def clean_covariates(side: Side, table: pd.DataFrame, types: dict[str, ColumnTyp
         if types[name].has_levels:
             cleaned[name] = as_factor(column(table, name), types[name])
             values = np.where(cleaned[name].isna(), np.nan, 0)
+            if types[name].kind == "label":
+                _notice_doubtful_levels(name, cleaned[name], role)
         else:
             values = numbers(table, name, strict=True)
             whole = Role.FACTOR in role and np.all(np.isfinite(values)) and np.all(values % 1 == 0)
             cleaned[name] = values.astype(np.int64) if whole else values
         require_finite(values, table.index, f"Column {name!r}")
     return pd.DataFrame(cleaned, index=table.index)
+
+
+def _notice_doubtful_levels(name: str, factor: pd.Categorical, role: Role) -> None:
+    levels = factor.categories
+    if role == Role.TERM and max(10, len(factor) / 3) < len(levels) <= MAX_COEFFICIENTS:
+        notice(
+            f"Column {name!r} is text such as {levels[0]!r}, so it is a factor, with {len(levels)} "
+            f"levels in {len(factor):,} rows. If it is a measurement or a date, convert it; "
+            f"C({name}) says that you mean it."
+        )
+    folded = levels.str.casefold().str.rstrip(".")
+    if len(alike := levels[folded.duplicated(keep=False) & (folded.str.len() > 2)]):
+        notice(
+            f"Column {name!r} has the levels {alike[:4].tolist()}, which differ only in capitals "
+            "or a full stop. They count as different; if they are one, spell them alike."
+        )
 
 
 def learn_design(

@@ -63,6 +63,11 @@ def read_exposure(model: Model, table: pd.DataFrame, strict: bool) -> Array:
         return np.where(bad, np.nan, values)
     if strict:
         require_finite(values, table.index, f"The offset {source!r}")
+        if np.ptp(values) > 50:
+            raise ValueError(
+                f"The offset {source!r} runs from {values.min():.4g} to {values.max():.4g}, which "
+                f"is no logarithm. For an area or an effort, write offset='log({source})'."
+            )
     return values
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._model.cell_values import distinct_cells, read_cells, spell
+from cnngp_jax._model.cell_values import canonical, distinct_cells, read_cells, spell
 from cnngp_jax._model.column_types import Role, as_factor, decide_type
 from cnngp_jax._model.dates import AmbiguousDates
 from cnngp_jax._types import Array
@@ -22,7 +22,9 @@ def find_levels(values: pd.Series, levels: list[str]) -> Array:
     """
     codes, cells = distinct_cells(values)
     spelled = {level.strip(): place for place, level in enumerate(levels)}
-    places = np.array([spelled.get(spell(cell), UNSEEN) for cell in cells], dtype=np.int64)
+    spelled = {canonical(level): place for level, place in spelled.items()} | spelled
+    words = [word if (word := spell(cell)) in spelled else canonical(word) for cell in cells]
+    places = np.array([spelled.get(word, UNSEEN) for word in words], dtype=np.int64)
     stored = np.array([not isinstance(cell, str) for cell in cells], dtype=bool)
     if stored.any() or (places == UNSEEN).any():
         with suppress(AmbiguousDates):

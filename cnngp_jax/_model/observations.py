@@ -73,13 +73,9 @@ class Observations:
         real: dict[str, Any] = dict(zip(self.space.coords, self.coordinates.T, strict=True))
         real = {name: (values.min(), values.max()) for name, values in real.items()}
         for name, levels in self.design.levels.items():
-            real[name] = self.design.ranges.get(name, levels)
-        numeric = {
-            name: real.get(name, ())
-            for name, column_type in self.types.items()
-            if column_type.kind in ("number", "boolean") and has_column(table, name)
-        }
-        return without_fill_values(conform(table, self.types), numeric)[0]
+            real[name] = self.design.ranges.get(name) or pd.to_numeric(levels, errors="coerce")
+        present = {name: real.get(name, ()) for name in self.types if has_column(table, name)}
+        return without_fill_values(conform(table, self.types), self.types, present)[0]
 
     def baseline(self, response: int) -> Baseline:
         values = self.responses.iloc[:, response].to_numpy()

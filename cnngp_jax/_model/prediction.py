@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from scipy.special import expit
 
 from cnngp_jax._geometry.sphere import wrap_longitudes
+from cnngp_jax._model.column_types import ColumnType
 from cnngp_jax._model.count_marginals import CountMarginals
 from cnngp_jax._model.coverage import covered_shares
 from cnngp_jax._model.design import evaluate_response
@@ -32,7 +33,7 @@ from cnngp_jax._model.places import check_places, read_places
 from cnngp_jax._model.polygons import read_polygons
 from cnngp_jax._model.predictor import Predictor
 from cnngp_jax._model.regions import summarize_regions
-from cnngp_jax._model.schema import without_fill_values
+from cnngp_jax._model.schema import conform, without_fill_values
 from cnngp_jax._model.scores import score, warn_if_beaten
 from cnngp_jax._model.table import column, first_rows, has_column, numbers, same_name
 from cnngp_jax._model.terms import Side, parse_formula, split_terms
@@ -170,7 +171,7 @@ class Prediction:
         sizes = (
             np.full(len(self._index), weights, float)
             if np.ndim(weights) == 0
-            else self._aligned(weights)
+            else self._numbers("weights", weights)
         )
         summary = summarize_regions(membership, sizes, means, self._draws(), self._predictor.source)
         return summary.assign(covered=covered)
@@ -347,11 +348,13 @@ class Prediction:
             )
         return pd.Series(np.ravel(values))
 
-    def _aligned(self, values: Any) -> Array:
-        return self._by_row(values).to_numpy(dtype=np.float64, na_value=np.nan)
-
     def _observed(self, values: Any) -> Array:
-        table = pd.DataFrame({"observed": self._by_row(values).array}, self._index)
         fitted = self._observations.responses.iloc[:, self._question.response]
-        table = without_fill_values(table, {"observed": (fitted.min(), fitted.max())})[0]
-        return numbers(table, "observed", strict=True)
+        return self._numbers("observed", values, (fitted.min(), fitted.max()))
+
+    def _numbers(self, name: str, values: Any, real: tuple[float, ...] = ()) -> Array:
+        """One for each row, with any no-data code blanked."""
+        table = pd.DataFrame({name: self._by_row(values).array}, self._index)
+        types = {name: ColumnType("number")}
+        table = without_fill_values(table, types, {name: real}, certain=True)[0]
+        return numbers(conform(table, types), name, strict=True)

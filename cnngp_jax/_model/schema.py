@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._model.cell_values import read_cells
+from cnngp_jax._model.cell_values import as_labels, distinct_cells, read_cells
 from cnngp_jax._model.column_types import ColumnType, Role, decide_type
-from cnngp_jax._model.no_data import find_fill_values
+from cnngp_jax._model.no_data import SURE_CODES, find_blank_dates, find_fill_values
 from cnngp_jax._model.table import column, first_rows, has_column
 from cnngp_jax._types import Array, notice
 
@@ -35,23 +35,48 @@ def conform(table: pd.DataFrame, types: Mapping[str, ColumnType]) -> pd.DataFram
 
 
 def without_fill_values(
-    table: pd.DataFrame, known: Mapping[str, Iterable[float]]
+    table: pd.DataFrame,
+    types: Mapping[str, ColumnType],
+    known: Mapping[str, Iterable[float]],
+    certain: bool = False,
 ) -> tuple[pd.DataFrame, dict[str, Array]]:
     """Blank the no-data codes in some columns. Also returns the rows of each column that had any.
 
-    `known` holds values of each column that are real, such as the ends of its fitted range.
+    Args:
+        known: For each column, values that are real, such as the ends of its fitted range.
+        certain: Only warn of codes that could still be measurements.
     """
     table, found = table.copy(deep=False), {}
-    for name, real in known.items():
-        values, real = column(table, name), np.array(list(real), dtype=np.float64)
-        numbers = read_cells(values).numbers
-        codes = [code for code in find_fill_values(np.r_[numbers, real]) if code not in real]
-        if codes:
-            found[name] = np.isin(numbers, codes)
-            table[values.name] = values.mask(found[name])
-            notice(
-                f"Column {name!r} has {found[name].sum():,} values of "
-                f"{' or '.join(f'{code:.7g}' for code in codes)}, far from all its others, in "
-                f"{first_rows(table.index, found[name])}. That is taken to mean no data."
+    for name, given in known.items():
+        values, real = column(table, name), np.array(list(given), dtype=np.float64)
+        numbers, codes, doubtful = _find_codes(values, types[name], real, certain)
+        for some, blank in ((codes, True), (doubtful, False)):
+            if not (rows := np.isin(numbers, np.setdiff1d(some, real))).any():
+                continue
+            start = (
+                f"Column {name!r} has {rows.sum():,} values of "
+                f"{' or '.join(as_labels(values[rows]).unique()[:3])}, far from all its others, in "
+                f"{first_rows(table.index, rows)}."
             )
+            if blank:
+                found[name], table[values.name] = rows, values.mask(rows)
+                notice(f"{start} That is taken to mean no data.")
+            else:
+                notice(f"{start} If that means no data, blank it, or give missing (--missing).")
     return table, found
+
+
+def _find_codes(
+    values: pd.Series, column_type: ColumnType, real: Array, certain: bool
+) -> tuple[Array, list[float], list[float]]:
+    """The column as numbers, its codes, and those that are in doubt."""
+    if column_type.has_levels or column_type.kind == "boolean":
+        places, cells = distinct_cells(values)
+        spelled = pd.to_numeric(pd.Series([*map(str, cells), None]), errors="coerce")
+        return spelled.to_numpy(np.float64)[places], [c for c in SURE_CODES if c < 0], []
+    numbers = read_cells(values).numbers
+    both = np.r_[numbers, real]
+    if column_type.kind == "date":
+        return numbers, find_blank_dates(both), []
+    codes = find_fill_values(both, certain)
+    return numbers, codes, [code for code in find_fill_values(both) if code not in codes]

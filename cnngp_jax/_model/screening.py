@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from cnngp_jax._geometry.sites import distinct_sites, merge_near_repeats
 from cnngp_jax._model.choices import Model
 from cnngp_jax._model.column_types import ColumnType, Role, first_release_type
-from cnngp_jax._model.copies import find_copies, is_constant_within_sites
+from cnngp_jax._model.copies import copied_counts, copied_measurements, noiseless_repeats
 from cnngp_jax._model.design import (
     clean_covariates,
     covariate_roles,
@@ -49,6 +50,8 @@ def observe(
     table, rows = conform(table, types), np.arange(len(table))
     if not first_release:
         table, rows = _without_no_data(table, types, roles, set(predictors))
+        if len(rows) < len(table):
+            types |= decide_types(table, {n: roles[n] for n in types if types[n].has_levels})
     responses = _responses(left, table.iloc[rows])
     observed = responses.notna().any(axis=1).to_numpy()
     if not observed.all():
@@ -70,7 +73,9 @@ def observe(
 
     rows, responses = rows[observed], responses[observed]
     points = space.points(*space.read(table.iloc[rows], strict=True))
-    points, same_site = _merged(points, isotropic, revisits=not first_release)
+    points, same_site = _merged(
+        points, responses.iloc[:, 0].to_numpy(), isotropic, not first_release
+    )
     observations = of_rows(rows, responses, (points, same_site))
     if not first_release and (copied := _copies(observations, table.index[rows])).any():
         rows = rows[~copied]
@@ -87,9 +92,8 @@ def _without_no_data(
     real = {
         name: (255, 999, 9999) if Role.FACTOR in roles[name] else ()
         for name, column_type in types.items()
-        if column_type.kind == "number"
     }
-    table, found = without_fill_values(table, real)
+    table, found = without_fill_values(table, types, real, certain=True)
     lacking = np.zeros(len(table), dtype=bool)
     for name in predictors.intersection(found):
         lacking |= found[name]
@@ -105,13 +109,15 @@ def _responses(left: Side, table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({str(side.formula[0]): evaluate_response(side, table) for side in sides})
 
 
-def _merged(points: Array, isotropic: bool, revisits: bool) -> tuple[Array, float]:
+def _merged(points: Array, response: Array, isotropic: bool, revisits: bool) -> tuple[Array, float]:
     extent = np.ptp(points, axis=0)
     if not extent.any():
         raise ValueError("All rows have the same coordinates; a spatial model needs two sites.")
     units = np.ones(len(extent)) if isotropic else np.where(extent > 0, extent, extent.max())
     moved, tolerance = merge_near_repeats(points / units, revisits)
     site_index = distinct_sites(moved)[1]
+    if revisits and _has_pattern_within(site_index, points / units, response):
+        return _merged(points, response, isotropic, revisits=False)
     merged = points[np.unique(site_index, return_index=True)[1]][site_index]
     count, tolerance = np.sum((merged != points).any(axis=1)), float(tolerance * units.min())
     if count:
@@ -119,21 +125,40 @@ def _merged(points: Array, isotropic: bool, revisits: bool) -> tuple[Array, floa
     return merged, tolerance
 
 
+def _has_pattern_within(group: Array, points: Array, response: Array) -> bool:
+    """Whether rows of a group differ more the farther apart they are, as in a nested design."""
+    rows = np.flatnonzero(np.isfinite(response))
+    rows = rows[np.argsort(group[rows], kind="stable")][:20_000]
+    first, second = np.hstack([[rows[:-lag], rows[lag:]] for lag in range(1, 8)])
+    distances = np.linalg.norm(points[first] - points[second], axis=1)
+    pairs = (group[first] == group[second]) & (distances > 0)
+    changes = np.abs(response[first] - response[second])[pairs]
+    if pairs.sum() < 20 or not np.ptp(changes) or not np.ptp(distances[pairs]):
+        return False
+    return bool(stats.spearmanr(distances[pairs], changes).statistic > 4 / np.sqrt(pairs.sum()))
+
+
 def _copies(observations: Observations, index: pd.Index) -> Array:
-    copied = find_copies(
-        distinct_sites(observations.points)[1],
-        observations.points,
-        np.column_stack([observations.matrix, observations.exposure]),
-        observations.responses.to_numpy(),
-        counts=observations.model.family != "gaussian",
-    )
+    matrix, responses = observations.matrix, observations.responses.to_numpy()
+    gaussian = observations.model.family == "gaussian"
+    find = copied_measurements if gaussian else copied_counts
+    copied = find(observations.points, np.column_stack([matrix, observations.exposure]), responses)
     if copied.any():
         notice(
             f"{copied.sum():,} of {len(copied):,} rows are duplicates, exact copies of an earlier "
             f"row in place, covariates and response: {first_rows(index, copied)}. A copy is not a "
             "second measurement, so they are left out."
         )
-    return copied
+    site_index, tied = distinct_sites(observations.points)[1], np.zeros(len(copied), dtype=bool)
+    for values in responses.T if gaussian else ():
+        rows = np.flatnonzero(np.isfinite(values) & ~copied)
+        tied[rows] |= noiseless_repeats(site_index[rows], matrix[rows], values[rows])
+    if tied.any():
+        notice(
+            f"The only repeats of a site have the very same response, in "
+            f"{first_rows(index, tied)}. That would mean no noise, so they are left out."
+        )
+    return copied | tied
 
 
 def _require_estimable(observations: Observations) -> None:
@@ -142,7 +167,6 @@ def _require_estimable(observations: Observations) -> None:
         if name not in names or name == "Intercept":
             others = [other for other in names if other != "Intercept"]
             raise ValueError(f"varying must name coefficients among {others}, not {name!r}.")
-    site_index = distinct_sites(observations.points)[1]
     for number, (name, values) in enumerate(observations.responses.items()):
         seen = values.notna().to_numpy()
         require_full_rank(matrix[seen], names)
@@ -154,10 +178,3 @@ def _require_estimable(observations: Observations) -> None:
             continue
         if observations.baseline(number).spread < 1e-26 * np.mean(values**2):
             raise ValueError(f"The response {name!r} is an exact linear function of {names}.")
-        if not observations.first_release and is_constant_within_sites(
-            site_index[seen], matrix[seen], values[seen].to_numpy()
-        ):
-            raise ValueError(
-                f"Rows at the same site differ, but not in {name!r}, so it looks copied to each of "
-                "them by a join, and the noise cannot be estimated. Keep one row a site."
-            )

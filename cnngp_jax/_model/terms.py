@@ -51,6 +51,8 @@ def parse_formula(text: str) -> tuple[Side, Side]:
         raise ValueError(f"formula must be a string of at most {MAX_FORMULA_LENGTH:,} characters.")
     try:
         words, factors = _with_stand_ins(text)
+        if "." in words:
+            raise SyntaxError("'.' is not supported, so name the covariates")
         formula: Any = Formula(" ".join(words))
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = re.sub(r"\bf(\d+)\b", "...", str(error).splitlines()[0])

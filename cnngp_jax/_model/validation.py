@@ -110,7 +110,13 @@ def _score_fold(
     """Also returns the warnings, which a worker process could not show."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
-        fitted = fitter(progress=False)
+        try:
+            fitted = fitter(progress=False)
+        except ValueError as error:
+            raise ValueError(
+                f"Without fold {rows['fold'].max()} the model cannot be fitted: {error} If a level "
+                "or a covariate occurs in few places, merge or drop it, or use more hexagons."
+            ) from error
         prediction = fitted.predict(held, response=response, n_jobs=1, progress=False)
     observed, ours = rows["observed"].to_numpy(), prediction._marginals
     scores = row_scores(ours, observed).assign(pit=ours.pit(observed))
