@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --durations 10
 
-.PHONY: demo test examples lint
+.PHONY: demo test test-all lint
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -13,10 +14,11 @@ demo: $(VENV)/.installed
 	$(BIN)/cnngp demo
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal --durations 10 -m "not manual"
+	$(PYTEST) --dist worksteal -m "not long and not manual"
 
-examples: $(VENV)/.installed
-	$(BIN)/python -m pytest -q --numprocesses 2 --durations 10 -m manual
+test-all: test
+	$(PYTEST) --dist worksteal -m "long and not manual"
+	$(PYTEST) -m manual
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -68,7 +68,9 @@ def reweighted(fit: cn.Fit) -> str:
     with jax.enable_x64(True):
         geometries = jax.device_put((exact, fit.geometry))
         for row, field in zip(values, w.astype(float), strict=True):
-            kernel = fit._kernels[0]._with(dict(zip(names, row[-len(names) :], strict=True)))
+            kernel = fit._record.priors.covariances[0].kernel._with(
+                dict(zip(names, row[-len(names) :], strict=True))
+            )
             log_ratios.append(
                 np.subtract(*(cn.CNNGP(g, kernel).log_prob(field) for g in geometries))
             )

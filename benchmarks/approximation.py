@@ -22,7 +22,7 @@ from scipy.spatial.distance import cdist
 
 import cnngp_jax as cn
 from cnngp_jax._approximation.sharing import factorize
-from cnngp_jax._model.diagnostics import MAX_DIVERGENCE
+from cnngp_jax._evaluation.checks import MAX_DIVERGENCE
 from cnngp_jax.kernels import Exponential
 
 N, M = 2000, 10

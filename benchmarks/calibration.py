@@ -48,7 +48,7 @@ def ranks(number: int) -> dict[str, float]:
         "sigma_sq": (posterior["sigma_sq"][0], sigma_sq),
         "tau_sq": (posterior["tau_sq"][0], tau_sq),
         "phi": (posterior["phi"][0], phi),
-        "w at a site": (fit._posterior.w[0, :, 0, 0], w[0]),
+        "w at a site": (fit._record.posterior.w[0][0, :, 0], w[0]),
     }
     row = {
         name: int(

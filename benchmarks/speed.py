@@ -29,9 +29,9 @@ import psutil
 from datasets import Dataset, load, paper_priors
 
 import cnngp_jax as cn
-from cnngp_jax._model.diagnostics import summarize
+from cnngp_jax._fitting.convergence import summarize
 from cnngp_jax._sampling.columns import GROUP, column_pattern
-from cnngp_jax._sampling.latent import sweep
+from cnngp_jax._sampling.moves.sweep import sweep
 from cnngp_jax._xla import host_jit
 
 PEERS = ("CNNGP", "spNNGP", "gpboost", "numba")
@@ -65,9 +65,11 @@ def one_core() -> Iterator[None]:
 
 def more(fit: cn.Fit, iterations: int) -> tuple[float, np.ndarray]:
     """The seconds of further iterations, and their draws of shape (iterations, parameters)."""
-    done = fit._posterior.beta.shape[1]
+    done = fit._record.posterior.beta.shape[1]
     longer = fit.extend(done + iterations, n_jobs=1, progress=False)
-    return longer.timings["sampling"] - fit.timings["sampling"], longer._scalar_draws()[1][0, done:]
+    return longer.timings["sampling"] - fit.timings["sampling"], longer._record.scalar_draws()[1][
+        0, done:
+    ]
 
 
 def one_chain(data: Dataset, **options: object) -> cn.Fit:
@@ -146,7 +148,9 @@ def efficiency(folder: Path, repeats: int) -> None:
 def mixing(folder: Path, repeats: int) -> None:
     for name, count in (("noisy", 10_000), ("bcef", 1500)):
         fit = one_chain(load(name, folder), priors=None)
-        plain = replace(fit, _continuation=fit._continuation._replace(reference=None))
+        continuation = fit._record.continuation
+        untransported = continuation._replace(tuning=continuation.tuning._replace(reference=None))
+        plain = cn.Fit(replace(fit._record, continuation=untransported))
         ours = show_mixing(name, *more(fit, count))
         show(
             "over that",

@@ -18,7 +18,7 @@ def ours(name: str, folder: str) -> dict[str, Any]:
     data = load(name, Path(folder))
     fit = data.fit(min_ess=400)
     prediction = fit.predict(data.test, progress=False)
-    details = {"least ESS": least_ess(fit), "draws": fit._posterior.beta[..., 0].size}
+    details = {"least ESS": least_ess(fit), "draws": fit._record.posterior.beta[..., 0].size}
     return details | fit.timings | prediction.score(data.test[data.truth]).to_dict()
 
 
@@ -42,7 +42,7 @@ def gpboost(name: str, folder: str) -> dict[str, Any]:
 
 def two_chains(n_jobs: str, folder: str) -> dict[str, Any]:
     fit = load("bcef", Path(folder)).fit(chains=2, n_jobs=int(n_jobs))
-    return fit.timings | {"sum of draws": fit._posterior.beta.sum()}
+    return fit.timings | {"sum of draws": fit._record.posterior.beta.sum()}
 
 
 def one_chain(n: str, path: str) -> dict[str, Any]:

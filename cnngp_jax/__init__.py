@@ -1,26 +1,26 @@
 """Bayesian spatial regression with the clustered nearest-neighbour Gaussian process."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from cnngp_jax import kernels as kernels
     from cnngp_jax import plots as plots
+    from cnngp_jax._api.estimator import CNNGPRegressor as CNNGPRegressor
+    from cnngp_jax._api.fitting import fit as fit
+    from cnngp_jax._api.folds import HexagonalKFold as HexagonalKFold
+    from cnngp_jax._api.prediction import Prediction as Prediction
+    from cnngp_jax._api.reading import read_table as read_table
+    from cnngp_jax._api.result import Fit as Fit
+    from cnngp_jax._api.result import load as load
+    from cnngp_jax._api.validation import CrossValidation as CrossValidation
+    from cnngp_jax._api.validation import cross_validate as cross_validate
     from cnngp_jax._approximation.anchored import Anchored as Anchored
     from cnngp_jax._approximation.exact import Exact as Exact
     from cnngp_jax._approximation.geometry import Geometry as Geometry
     from cnngp_jax._approximation.geometry import build_geometry as build_geometry
     from cnngp_jax._approximation.leader import Leader as Leader
-    from cnngp_jax._io.fit_file import load as load
-    from cnngp_jax._io.tables import read_table as read_table
-    from cnngp_jax._model.estimator import CNNGPRegressor as CNNGPRegressor
-    from cnngp_jax._model.fitting import fit as fit
-    from cnngp_jax._model.folds import HexagonalKFold as HexagonalKFold
-    from cnngp_jax._model.prediction import Prediction as Prediction
-    from cnngp_jax._model.priors import Priors as Priors
-    from cnngp_jax._model.result import Fit as Fit
-    from cnngp_jax._model.validation import CrossValidation as CrossValidation
-    from cnngp_jax._model.validation import cross_validate as cross_validate
+    from cnngp_jax._fitting.priors import Priors as Priors
     from cnngp_jax._numpyro.blocks import gibbs_block as gibbs_block
     from cnngp_jax._numpyro.blocks import krige as krige
     from cnngp_jax._numpyro.distribution import CNNGP as CNNGP
@@ -32,32 +32,32 @@ if TYPE_CHECKING:
 _HOMES = {
     "Anchored": "_approximation.anchored",
     "CNNGP": "_numpyro.distribution",
-    "CNNGPRegressor": "_model.estimator",
-    "CrossValidation": "_model.validation",
+    "CNNGPRegressor": "_api.estimator",
+    "CrossValidation": "_api.validation",
     "DataNotice": "_types",
     "Exact": "_approximation.exact",
-    "Fit": "_model.result",
+    "Fit": "_api.result",
     "Geometry": "_approximation.geometry",
     "GibbsKernel": "_numpyro.kernel",
-    "HexagonalKFold": "_model.folds",
+    "HexagonalKFold": "_api.folds",
     "Leader": "_approximation.leader",
-    "Prediction": "_model.prediction",
-    "Priors": "_model.priors",
+    "Prediction": "_api.prediction",
+    "Priors": "_fitting.priors",
     "ReliabilityWarning": "_types",
     "build_geometry": "_approximation.geometry",
-    "cross_validate": "_model.validation",
-    "fit": "_model.fitting",
+    "cross_validate": "_api.validation",
+    "fit": "_api.fitting",
     "gibbs_block": "_numpyro.blocks",
     "kernels": "kernels",
     "krige": "_numpyro.blocks",
-    "load": "_io.fit_file",
+    "load": "_api.result",
     "plots": "plots",
-    "read_table": "_io.tables",
+    "read_table": "_api.reading",
 }
 __all__ = list(_HOMES)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module = import_module(f"{__name__}.{_HOMES[name]}")

@@ -3,12 +3,31 @@
 import sys
 import traceback
 import warnings
+from collections.abc import Collection, Iterable
 from importlib import import_module
 from numbers import Integral
-from typing import Any, TypeAlias
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NewType, TypeAlias, TypeVar, cast
 
-# A NumPy array on the host, a JAX array or a tracer under jit: pytrees hold each in turn.
-Array: TypeAlias = Any
+# The command line's help imports this file, and must not wait for NumPy or JAX.
+if TYPE_CHECKING:
+    import jax
+    import numpy as np
+    from numpy.typing import NDArray
+
+    # On the host.
+    Floats: TypeAlias = NDArray[np.floating[Any]]
+    Ints: TypeAlias = NDArray[np.integer[Any]]
+    Bools: TypeAlias = NDArray[np.bool_]
+    # Pytrees hold NumPy arrays on the host, and JAX arrays or tracers under jit.
+    Array: TypeAlias = jax.Array | NDArray[Any]
+    # An array of shape () is marked, so that one of another shape cannot be passed in its place.
+    Scalar = NewType("Scalar", jax.Array)
+else:
+    Floats = Ints = Bools = Array = object
+    Scalar = NewType("Scalar", object)
+
+Item = TypeVar("Item")
 
 
 class DataNotice(UserWarning):
@@ -38,12 +57,12 @@ def _warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=next(outside, 1))
 
 
-def as_tuple(names: Any) -> tuple[Any, ...]:
+def as_tuple(names: Iterable[Item]) -> tuple[Item, ...]:
     """A lone name stands for itself, and not for its letters."""
-    return (names,) if isinstance(names, str) else tuple(names)
+    return cast(tuple[Item], (names,)) if isinstance(names, str) else tuple(names)
 
 
-def import_extra(module: str, extra: str) -> Any:
+def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError:
@@ -62,7 +81,7 @@ def require_count(name: str, value: object, least: int, most: int | None = None)
     raise ValueError(f"{name} must be a whole number {limits}, not {value!r}.")
 
 
-def require_choice(name: str, value: object, choices: Any) -> None:
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Say so if `value` is not one of the named `choices`."""
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(repr(choice) for choice in choices)

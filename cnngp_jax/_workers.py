@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
 from itertools import islice
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import cloudpickle
 from joblib import Parallel, delayed, effective_n_jobs
@@ -56,7 +56,7 @@ class Workers:
         list(imports)
         return result
 
-    def run(self, tasks: Iterable[Callable[..., Result]], *shared: Any) -> Iterator[Result]:
+    def run(self, tasks: Iterable[Callable[..., Result]], *shared: object) -> Iterator[Result]:
         """The results of `task(*shared)` in order, each as soon as it is ready."""
         if self._parallel is None:
             return (task(*shared) for task in tasks)
@@ -84,7 +84,7 @@ def workers(count: int) -> Iterator[Workers]:
         yield Workers(pool, count)
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread() -> AbstractContextManager[object]:
     """A context. More threads gain nothing here, and change how sums round."""
     return threadpool_limits(1, user_api="blas")
 
@@ -98,18 +98,18 @@ class _Sealed:
 
     __slots__ = ("shared", "task")
 
-    def __init__(self, task: Callable[..., Any], shared: tuple[Any, ...]) -> None:
+    def __init__(self, task: Callable[..., object], shared: tuple[object, ...]) -> None:
         self.task, self.shared = task, shared
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _unsealed, (cloudpickle.dumps(self.task), self.shared)
 
 
-def _unsealed(task: bytes, shared: tuple[Any, ...]) -> _Sealed:
+def _unsealed(task: bytes, shared: tuple[object, ...]) -> _Sealed:
     return _Sealed(cloudpickle.loads(task), shared)
 
 
-def _single_threaded(sealed: _Sealed) -> Any:
+def _single_threaded(sealed: _Sealed) -> object:
     with one_blas_thread():
         return sealed.task(*sealed.shared)
 

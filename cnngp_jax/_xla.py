@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any
+from typing import TypeVar, TypeVarTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,13 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Scalar
 
-_WANTED_OPTIONS: dict[str, Any] = {
+Arguments = TypeVarTuple("Arguments")
+Result = TypeVar("Result")
+Tree = TypeVar("Tree")  # any pytree of arrays
+
+_WANTED_OPTIONS: dict[str, bool | str] = {
     # The older code generator compiles a third faster, and its code is no slower here.
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": ",".join(
@@ -29,7 +33,7 @@ _WANTED_OPTIONS: dict[str, Any] = {
 
 
 @cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options() -> dict[str, bool | str]:
     """Those of the options that the installed XLA knows. None of them affects correctness."""
     options = dict(_WANTED_OPTIONS)
     while True:
@@ -44,19 +48,19 @@ def compiler_options() -> dict[str, Any]:
             return options
 
 
-def host_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def host_jit(function: Callable[[*Arguments], Result]) -> Callable[[*Arguments], Result]:
     """`jax.jit` with those options, for functions that are never called inside a trace."""
     # Finding the options starts the backend, which importing must not do.
     jitted = cache(lambda: jax.jit(function, compiler_options=compiler_options()))
 
     @wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: *Arguments) -> Result:
         return jitted()(*arguments)
 
     return call
 
 
-def stored(values: Any) -> Any:
+def stored(values: Tree) -> Tree:
     """Compute `values` once, in a loop of their own.
 
     XLA would otherwise fuse them into their users: a gather then computes each entry again for
@@ -65,28 +69,33 @@ def stored(values: Any) -> Any:
     return lax.optimization_barrier(values)
 
 
-def as_one_kernel(loop: Callable[[Array], Array], values: Array) -> Array:
+def as_one_kernel(loop: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:
     """Compile nested loops to native ones, as XLA does unasked only for the smallest bodies."""
     return set_xla_metadata(jax.jit(loop)(values), inlineable="false", xla_cpu_small_call="true")
 
 
-def padded(arrays: Any, multiple: int) -> Any:
+def padded(arrays: Tree, multiple: int) -> Tree:
     """Lengthen with zeros to a multiple, so that other data seldom need another compilation."""
     return jax.tree.map(
         lambda leaf: np.pad(leaf, [(0, -len(leaf) % multiple)] + [(0, 0)] * (leaf.ndim - 1)), arrays
     )
 
 
-def entry(values: Array, index: Array) -> Array:
+def entry(values: Array, index: Array | int) -> jax.Array:
     """One scalar, or one row. Loops built from these compile to a single native kernel."""
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
-def with_entry(values: Array, index: Array, value: Array) -> Array:
+def with_entry(values: Array, index: Array | int, value: Array) -> jax.Array:
     """`values` with one entry replaced, in place under jit."""
     return lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)
 
 
-def take(values: Array, indices: Array) -> Array:
+def take(values: Array, indices: Array) -> jax.Array:
     """Gather along the first axis, without the bounds checks that double its cost."""
     return jnp.asarray(values).at[indices].get(mode="promise_in_bounds")
+
+
+def host_scalar(value: float) -> Scalar:
+    """In double precision, which a JAX array made outside 64-bit mode would not have."""
+    return cast(Scalar, np.float64(value))

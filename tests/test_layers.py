@@ -1,31 +1,66 @@
+"""The shape of the source: which way imports run, and who may ask which model it serves."""
+
 import ast
+import re
+from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
+
+from cnngp_jax._families import FAMILIES
+from cnngp_jax._fitting.support import METHODS
 
 PACKAGE = Path(__file__).parents[1] / "cnngp_jax"
 LAYERS = [
-    *(
-        "_types",
-        "_imports",
-        "_machine",
-        "_xla",
-        "_workers",
-        "_kernels",
-        "kernels",
-        "_geometry",
-        "_approximation",
-    ),
-    *("_sampling", "_prediction", "_model", "_numpyro", "_io", "_plots", "plots", "_cli"),
+    *("_types", "_imports", "_machine", "_xla", "_workers", "_random", "_kernels", "kernels"),
+    *("_geometry", "_approximation", "_families", "_sampling", "_inputs", "_prediction"),
+    *("_fitting", "_evaluation", "_io", "_options", "_api", "_numpyro", "_plots", "plots"),
+    *("__init__", "_cli"),
 ]
-WRITERS = {("fitting", "_io"), ("result", "_io"), ("prediction", "_io")}
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text()
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def layer(module):
+    return module.partition(".")[0]
+
+
+def imports_of(module):
+    """Anywhere in the file, so also inside functions and for type checking."""
+    names = []
+    for node in ast.walk(ast.parse(SOURCES[module])):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    for name in (name for name in names if layer(name) == "cnngp_jax"):
+        parts = name.split(".")[1:]
+        holders = (parts, parts[:-1], [*parts, "__init__"], [*parts[:-1], "__init__"])
+        yield next(each for each in map(".".join, holders) if each in SOURCES)
 
 
 def test_imports_point_only_to_earlier_layers():
-    against = set()
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if own != "__init__" else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("cnngp_jax."):
-                other = node.module.split(".")[1]
-                if LAYERS.index(other) > LAYERS.index(own):
-                    against.add((path.stem, other))
-    assert against == WRITERS
+    pairs = [(module, other) for module in SOURCES for other in imports_of(module)]
+    assert [(a, b) for a, b in pairs if LAYERS.index(layer(b)) > LAYERS.index(layer(a))] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: set(imports_of(module)) for module in SOURCES}
+    assert set(TopologicalSorter(graph).static_order()) == set(SOURCES)
+
+
+@pytest.mark.parametrize(
+    ("home", "names", "classes"),
+    [
+        ("_families", FAMILIES, r"\w*Family|Gaussian|\w*Binomial"),
+        ("_fitting", METHODS, r"\w*Method|Latent|Response|Conjugate"),
+    ],
+)
+def test_few_files_ask_which_family_or_method_they_serve(home, names, classes):
+    name = rf"""\(?["'](?:{"|".join(names)})["']"""
+    asks = re.compile(rf"(?:[=!]=| in) {name}|isinstance\([^,]+, (?:{classes})\b")
+    asking = [module for module, text in SOURCES.items() if asks.search(text)]
+    assert len([module for module in asking if layer(module) != home]) <= 3

@@ -29,6 +29,7 @@ print(shared.waic().notna().all())
 """
 
 
+@pytest.mark.long
 def test_one_core_several_devices_and_no_home_to_write_to(tmp_path):
     (tmp_path / "home").touch()  # Nothing can be made under a file, not even by root.
     ours = ("JAX_", "XDG_", "MPL", "PJRT_")

@@ -15,8 +15,9 @@ from distributed import Client, LocalCluster
 from joblib import parallel_config
 
 import cnngp_jax as cn
+from cnngp_jax._api import result
 from cnngp_jax._cli.main import main
-from cnngp_jax._model import result, schedule
+from cnngp_jax._fitting import schedule
 from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._sampling import runner
 
@@ -68,6 +69,7 @@ def test_prediction_blocks_in_processes(fit):
 
 
 @pytest.mark.usefixtures("small_blocks")
+@pytest.mark.long
 def test_a_kernel_defined_on_the_spot_is_fitted_by_workers_and_reloaded(tmp_path):
     class Powered(cn.kernels.Kernel):
         power: float = 0.7
@@ -93,6 +95,7 @@ def test_folds_in_processes_pass_their_warnings_on():
 
 
 @pytest.mark.usefixtures("small_blocks")
+@pytest.mark.long
 def test_a_cluster_runs_the_commands(fit, client, tmp_path):
     def run(*arguments):
         before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
@@ -111,6 +114,7 @@ def test_a_cluster_runs_the_commands(fit, client, tmp_path):
     run("cv", data, "--formula", "z~u", "--method", "conjugate", "--folds", "2")
 
 
+@pytest.mark.long
 def test_a_worker_killed_in_the_middle_of_a_round_changes_nothing(
     fit, client, tmp_path, monkeypatch
 ):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from itertools import combinations
 from numbers import Real
+from typing import cast
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ from cnngp_jax._approximation.host import host_conditionals
 from cnngp_jax._approximation.representatives import Representatives
 from cnngp_jax._approximation.sharing import Anchoring, Sharing, share
 from cnngp_jax._geometry.graph import Graph, neighborhoods
-from cnngp_jax._types import Array, require_count
+from cnngp_jax._types import Floats, Ints, require_count
 from cnngp_jax.kernels import Kernel
 
 MAX_CLUSTERS = 10_000
@@ -62,7 +63,7 @@ class Anchored:
         vars(self).update(tolerance=float(self.tolerance), spread=float(self.spread))
 
     def _share(
-        self, graph: Graph, axes: Array | None = None, budget: int | None = None
+        self, graph: Graph, axes: Floats | None = None, budget: int | None = None
     ) -> tuple[Sharing, "Anchored"]:
         """Each row of `axes` leads from the anchor to an edge of the plausible range.
 
@@ -102,7 +103,7 @@ class _Expansion:
     Rows are the sites after the first m, in conditioning order.
     """
 
-    def __init__(self, graph: Graph, anchor: Kernel, axes: Array) -> None:
+    def __init__(self, graph: Graph, anchor: Kernel, axes: Floats) -> None:
         self._graph, self._anchor = graph, anchor
         self._slots = graph.sequence[graph.m :]
         center = anchor._unconstrained()
@@ -126,7 +127,7 @@ class _Expansion:
     def _expand(self, rows: slice) -> None:
         shapes = neighborhoods(self._graph, self._slots[rows])
 
-        def exact(kernel: Kernel) -> Array:
+        def exact(kernel: Kernel) -> Floats:
             values = np.column_stack(host_conditionals(kernel, shapes))
             if not np.isfinite(values).all():
                 raise CannotFactor(f"Some neighbourhoods cannot be factored under {kernel}.")
@@ -140,7 +141,7 @@ class _Expansion:
         for edge, kernel in enumerate(self._edges[0]):
             self._missed[edge, rows] = at_edges[edge] - self._linear(kernel, rows)
 
-    def _linear(self, kernel: Kernel, rows: Array) -> Array:
+    def _linear(self, kernel: Kernel, rows: Ints | slice) -> Floats:
         steps = self._directions @ (kernel._vector() - self._anchor._vector())
         return self._value[rows] + np.tensordot(steps, self._slopes[:, rows], 1)
 
@@ -170,14 +171,14 @@ class _Expansion:
 
         return largest
 
-    def sharing(self, chosen: Array, labels: Array) -> Sharing:
-        def relative(values: Array) -> Conditionals:
+    def sharing(self, chosen: Ints, labels: Ints) -> Sharing:
+        def relative(values: Floats) -> Conditionals[Floats]:
             by_slot = np.zeros((len(self._graph.sequence), values.shape[1]), values.dtype)
             by_slot[self._slots] = values - values[chosen[labels]]
             return Conditionals.unstack(by_slot)
 
         anchoring = Anchoring(
-            self._anchor._vector(),
+            cast(Floats, self._anchor._vector()),  # An anchor holds plain numbers.
             self._directions,
             relative(self._value),
             tuple(relative(slope) for slope in self._slopes),

@@ -1,6 +1,6 @@
 """Kriging weights B and conditional variances F of neighbourhoods, by batched Cholesky."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,27 +8,36 @@ import numpy as np
 from jax import lax
 
 from cnngp_jax._geometry.graph import Neighborhoods
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Floats
 from cnngp_jax.kernels import Kernel
+
+if TYPE_CHECKING:
+    import typing_extensions
+
+    Values = typing_extensions.TypeVar("Values", bound=Array, default=Array, covariant=True)
+else:  # A default needs Python 3.13.
+    Values = TypeVar("Values")
 
 # Past this much work jaxlib hands a LAPACK batch to XLA's thread pool and blocks until it is done.
 # Two such calls at once can take every thread and hang for good, so each batch stays below it.
 _INLINE_LAPACK_WORK = 199_999
 
 
-class Conditionals(NamedTuple):
-    """A site given its neighbours, at unit `sigma_sq`."""
+class Conditionals(NamedTuple, Generic[Values]):
+    """A site given its neighbours, at unit `sigma_sq`. On the host, a `Conditionals[Floats]`."""
 
-    weights: Array  # (count, m)
-    log_sd: Array  # (count,), half of log F; NaN where the factorisation failed
+    weights: Values  # (count, m)
+    log_sd: Values  # (count,), half of log F; NaN where the factorisation failed
 
-    @classmethod
-    def unstack(cls, values: Array) -> "Conditionals":
+    @staticmethod
+    def unstack(values: Floats) -> "Conditionals[Floats]":
         """The inverse of `np.column_stack`."""
-        return cls(values[:, :-1].copy(), values[:, -1].copy())
+        return Conditionals(values[:, :-1].copy(), values[:, -1].copy())
 
 
-def diagonal_excess(kernel: Kernel, shapes: Neighborhoods, noise_share: Array = None) -> Array:
+def diagonal_excess(
+    kernel: Kernel, shapes: Neighborhoods, noise_share: Array | None = None
+) -> jax.Array:
     """The diagonals less one. `noise_share`, (count, m + 1), scales any nugget."""
     # Keeps sites that determine each other to working precision from making a matrix singular.
     double, single = (1e-8, 1e-4) if kernel._smooth else (1e-12, 2e-6)
@@ -43,7 +52,7 @@ def conditionals(kernel: Kernel, shapes: Neighborhoods) -> Conditionals:
     n_batches = -(-count // max(1, _INLINE_LAPACK_WORK // size**3))
     batch = -(-count // n_batches)
 
-    def stack(leaf: Array) -> Array:
+    def stack(leaf: Array) -> jax.Array:
         padding = [(0, (n_batches + 1) * batch - count)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, padding, mode="edge").reshape(n_batches + 1, batch, *leaf.shape[1:])
 
@@ -54,7 +63,8 @@ def conditionals(kernel: Kernel, shapes: Neighborhoods) -> Conditionals:
         matrices = jax.vmap(_fill_matrix)(packed, present, nugget)
         return _pair_correlations(kernel, next_offsets), jax.vmap(_condition_last)(matrices)
 
-    offsets, present, nugget = map(stack, (*shapes, diagonal_excess(kernel, shapes)))
+    leaves: tuple[Array, ...] = (*shapes, diagonal_excess(kernel, shapes))
+    offsets, present, nugget = map(stack, leaves)
     inputs = (offsets[1:], present[:-1], nugget[:-1])
     results = lax.scan(step, _pair_correlations(kernel, offsets[0]), inputs)[1]
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
@@ -70,18 +80,18 @@ def _pair_correlations(kernel: Kernel, offsets: Array) -> Array:
     return kernel.correlation([jnp.dot(offsets[:, axis], differences) for axis in axes])
 
 
-def _fill_matrix(packed: Array, present: Array, nugget: Array) -> Array:
+def _fill_matrix(packed: Array, present: Array, nugget: Array) -> jax.Array:
     """A missing neighbour is made independent of the rest, so that its weight is zero."""
     size = len(present)
     rows, columns = np.tril_indices(size, -1)
     pair = np.zeros((size, size), dtype=np.uint32)
     pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
     both = present[:, None] & present[None, :]
-    matrix = jnp.where(both, packed.at[pair].get(mode="promise_in_bounds"), 0.0)
+    matrix = jnp.where(both, cast(jax.Array, packed).at[pair].get(mode="promise_in_bounds"), 0.0)
     return jnp.where(np.eye(size, dtype=bool), 1.0 + nugget, matrix)
 
 
-def _condition_last(correlation: Array) -> Conditionals:
+def _condition_last(correlation: jax.Array) -> Conditionals:
     """With the site last, one Cholesky factor gives F and one triangular solve gives B."""
     factor = lax.linalg.cholesky(correlation, symmetrize_input=False)
     weights = lax.linalg.triangular_solve(factor[:-1, :-1], factor[-1:, :-1], lower=True)

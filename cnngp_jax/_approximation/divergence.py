@@ -8,12 +8,12 @@ from cnngp_jax._approximation.host import host_conditionals, host_site_condition
 from cnngp_jax._approximation.lanes import paired
 from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods, sample_sites
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Floats, Ints
 from cnngp_jax._xla import host_jit, stored, take
 from cnngp_jax.kernels import Kernel
 
 
-def audit_sites(graph: Graph) -> tuple[Array, Array]:
+def audit_sites(graph: Graph) -> tuple[Ints, Floats]:
     """The slots on which the KL is measured, and their weights. All of them, up to 10,000."""
     return sample_sites(graph, coarse=2000, fine=10_000)
 
@@ -30,7 +30,11 @@ def divergence(graph: Graph, sharing: Sharing, kernel: Kernel) -> float:
 
 
 def total_divergence(
-    kernel: Kernel, shapes: Neighborhoods, exact_log_sd: Array, error: Conditionals, weight: Array
+    kernel: Kernel,
+    shapes: Neighborhoods,
+    exact_log_sd: Floats,
+    error: Conditionals[Floats],
+    weight: Floats,
 ) -> float:
     """The sum of (log(F'/F) + v/F' - 1) / 2, v being the variance of the residual under B'."""
     excess = run_on_host(_combination_variance, kernel, (shapes.offsets[..., :-1], error.weights))

@@ -12,7 +12,7 @@ from cnngp_jax._approximation.leader import Leader, RadiusCurve, radius_curve
 from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph, build_graph
 from cnngp_jax._geometry.sites import as_points, distinct_sites
-from cnngp_jax._types import Array, require_choice, require_count
+from cnngp_jax._types import Floats, Ints, require_choice, require_count
 from cnngp_jax.kernels import Kernel
 
 MAX_NEIGHBORS = 100
@@ -33,13 +33,13 @@ class Geometry:
         clustering: The clustering used, with whatever it chose for itself filled in.
     """
 
-    site_index: Array
+    site_index: Ints
     clustering: Clustering
     _graph: Graph
     _sharing: Sharing
 
     @property
-    def coords(self) -> Array:
+    def coords(self) -> Floats:
         """The distinct sites in order of first appearance, shape (n_sites, dimensions)."""
         return self._graph.points[self._graph.slot_of_site]
 

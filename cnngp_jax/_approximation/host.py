@@ -1,7 +1,7 @@
 """Kernel algebra for one-off work outside any trace, in float64 NumPy."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar, overload
 
 import jax
 import numpy as np
@@ -10,14 +10,27 @@ from cnngp_jax._approximation.conditionals import Conditionals
 from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._approximation.sharing import Sharing, site_conditionals
 from cnngp_jax._geometry.graph import Neighborhoods
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Bools, Floats
 from cnngp_jax._xla import host_jit
 from cnngp_jax.kernels import Kernel
+
+Shared = TypeVar("Shared")
+Items = TypeVar("Items")
 
 _BATCH = 1024
 
 
-def run_on_host(compiled: Callable[..., Any], shared: Any, items: Any) -> Any:
+@overload
+def run_on_host(
+    compiled: Callable[[Shared, Items], Conditionals], shared: Shared, items: Items
+) -> Conditionals[Floats]: ...
+@overload
+def run_on_host(
+    compiled: Callable[[Shared, Items], Array], shared: Shared, items: Items
+) -> Floats: ...
+def run_on_host(
+    compiled: Callable[[Shared, Items], object], shared: Shared, items: Items
+) -> object:
     """`compiled(shared, items)`, padded so that any count compiles once."""
     count = len(jax.tree.leaves(items)[0])
     parts = []
@@ -31,13 +44,13 @@ def run_on_host(compiled: Callable[..., Any], shared: Any, items: Any) -> Any:
 
 
 def host_conditionals(
-    kernel: Kernel, shapes: Neighborhoods, noise_share: Array = None
-) -> Conditionals:
+    kernel: Kernel, shapes: Neighborhoods, noise_share: Floats | Bools | None = None
+) -> Conditionals[Floats]:
     share = np.ones(shapes.present.shape, dtype=bool) if noise_share is None else noise_share
     return run_on_host(_conditionals, kernel, (shapes, share))
 
 
-def host_site_conditionals(sharing: Sharing, kernel: Kernel) -> Conditionals:
+def host_site_conditionals(sharing: Sharing, kernel: Kernel) -> Conditionals[Floats]:
     """Every site's B and F under the approximation."""
     sharing = sharing.with_room()
     shared = host_conditionals(kernel, sharing.shapes)
@@ -48,11 +61,19 @@ def host_site_conditionals(sharing: Sharing, kernel: Kernel) -> Conditionals:
         return jax.device_get(_site_conditionals(jax.tree.map(np.array, sharing), kernel, shared))
 
 
-def host_correlation(kernel: Kernel, lags: Array) -> Array:
+def host_correlation(kernel: Kernel, lags: Floats) -> Floats:
     """The correlation at each row of `lags`."""
     return run_on_host(_correlation, kernel, lags)
 
 
-_conditionals = host_jit(lambda kernel, sites: lane_conditionals(kernel, *sites))
+@host_jit
+def _conditionals(kernel: Kernel, sites: tuple[Neighborhoods, Array]) -> Conditionals:
+    return lane_conditionals(kernel, *sites)
+
+
+@host_jit
+def _correlation(kernel: Kernel, lags: Array) -> Array:
+    return kernel.correlation(lags.T)
+
+
 _site_conditionals = host_jit(site_conditionals)
-_correlation = host_jit(lambda kernel, lags: kernel.correlation(lags.T))

@@ -12,7 +12,7 @@ from jax import lax
 
 from cnngp_jax._approximation.conditionals import Conditionals, diagonal_excess
 from cnngp_jax._geometry.graph import Neighborhoods
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Ints
 from cnngp_jax._xla import as_one_kernel, entry, stored, take, with_entry
 from cnngp_jax.kernels import Kernel
 
@@ -20,14 +20,14 @@ LANES = 64
 
 
 def lane_conditionals(
-    kernel: Kernel, shapes: Neighborhoods, noise_share: Array = None
+    kernel: Kernel, shapes: Neighborhoods, noise_share: Array | None = None
 ) -> Conditionals:
     """Neighbourhoods whose own site is absent are padding. They come last, and cost nothing."""
     count, size = shapes.present.shape
     lanes = min(LANES, count)
     rows, columns = (indices.astype(np.uint32) for indices in np.tril_indices(size))
 
-    def condition(number: Array, results: Conditionals) -> Conditionals:
+    def condition(number: jax.Array, results: Conditionals) -> Conditionals:
         # A last batch that would overrun is moved back by XLA, in reading and writing alike.
         start = number * lanes
         some, share = jax.tree.map(
@@ -53,7 +53,7 @@ def lane_conditionals(
     return lax.fori_loop(0, n_batches, condition, empty)
 
 
-def paired(kernel: Kernel, offsets: Array, rows: Array, columns: Array) -> Array:
+def paired(kernel: Kernel, offsets: Array, rows: Ints, columns: Ints) -> Array:
     """The correlation of those pairs of members, given offsets of shape (axes, members, lanes)."""
     # The lags are one array so that the result cannot overwrite them: XLA may not vectorise a
     # loop that works in place, and this one is then four times slower.
@@ -63,35 +63,35 @@ def paired(kernel: Kernel, offsets: Array, rows: Array, columns: Array) -> Array
     return stored(kernel.correlation(list(lags)))
 
 
-def _condition_last(size: int, packed: Array) -> Array:
+def _condition_last(size: int, packed: jax.Array) -> jax.Array:
     """Cholesky in place on lower triangles packed by rows, leaving 1 / L_ii on the diagonal.
 
     Back substitution then turns the last row into the weights.
     """
     zero, last = jnp.uint32(0), jnp.uint32(size - 1)
 
-    def place(row: Array, column: Array) -> Array:
+    def place(row: jax.Array, column: jax.Array) -> jax.Array:
         return (row * (row + 1) >> 1) + column
 
-    def remainder(packed: Array, i: Array, j: Array) -> Array:
-        def subtract(k: Array, value: Array) -> Array:
+    def remainder(packed: jax.Array, i: jax.Array, j: jax.Array) -> jax.Array:
+        def subtract(k: jax.Array, value: jax.Array) -> jax.Array:
             return value - entry(packed, place(i, k)) * entry(packed, place(j, k))
 
         return lax.fori_loop(zero, j, subtract, entry(packed, place(i, j)))
 
-    def divided(packed: Array, i: Array, j: Array, value: Array) -> Array:
+    def divided(packed: jax.Array, i: jax.Array, j: jax.Array, value: jax.Array) -> jax.Array:
         return with_entry(packed, place(i, j), value * entry(packed, place(j, j)))
 
-    def factor_row(i: Array, packed: Array) -> Array:
+    def factor_row(i: jax.Array, packed: jax.Array) -> jax.Array:
         packed = lax.fori_loop(
             zero, i, lambda j, packed: divided(packed, i, j, remainder(packed, i, j)), packed
         )
         return with_entry(packed, place(i, i), 1 / jnp.sqrt(remainder(packed, i, i)))
 
-    def substitute(step: Array, packed: Array) -> Array:
+    def substitute(step: jax.Array, packed: jax.Array) -> jax.Array:
         j = last - 1 - step
 
-        def subtract(k: Array, value: Array) -> Array:
+        def subtract(k: jax.Array, value: jax.Array) -> jax.Array:
             return value - entry(packed, place(k, j)) * entry(packed, place(last, k))
 
         value = lax.fori_loop(j + 1, last, subtract, entry(packed, place(last, j)))

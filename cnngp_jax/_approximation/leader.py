@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from cnngp_jax._approximation.sharing import Sharing, share
 from cnngp_jax._geometry.graph import Graph, neighborhoods
-from cnngp_jax._types import Array
+from cnngp_jax._types import Floats, Ints
 
 _VARIANCE_SHARE = 0.9
 _CURVE_SAMPLE = 10_000
@@ -21,8 +21,8 @@ _LEADERS_AT_ONCE = 128
 class RadiusCurve(NamedTuple):
     """The number of leader clusters against the radius, on at most 10,000 sites."""
 
-    radius: Array
-    n_clusters: Array
+    radius: Floats
+    n_clusters: Ints
     elbow: float
 
 
@@ -54,7 +54,7 @@ def radius_curve(graph: Graph) -> RadiusCurve:
     return _curve(graph, _principal_scores(graph, graph.sequence[graph.m :]))
 
 
-def follow_leaders(chunks: Iterable[Array], radius: float) -> tuple[Array, Array]:
+def follow_leaders(chunks: Iterable[Floats], radius: float) -> tuple[Ints, Ints]:
     """Hartigan's algorithm: the rows that lead, and the first leader within reach of each row."""
     leaders: list[int] = []
     labels = [np.empty(0, dtype=np.intp)]
@@ -80,17 +80,17 @@ def follow_leaders(chunks: Iterable[Array], radius: float) -> tuple[Array, Array
     return np.array(leaders, dtype=np.intp), np.concatenate(labels)
 
 
-def _chunks(slots: Array) -> Iterator[Array]:
+def _chunks(slots: Ints) -> Iterator[Ints]:
     return (slots[start : start + _CHUNK] for start in range(0, len(slots), _CHUNK))
 
 
-def _distance_vectors(graph: Graph, slots: Array) -> Array:
+def _distance_vectors(graph: Graph, slots: Ints) -> Floats:
     offsets = neighborhoods(graph, slots).offsets.transpose(1, 2, 0).copy()
     rows, columns = np.tril_indices(offsets.shape[1], -1)
     return np.sqrt(sum((axis[rows] - axis[columns]) ** 2 for axis in offsets)).T
 
 
-def _principal_scores(graph: Graph, slots: Array) -> Callable[[Array], Array]:
+def _principal_scores(graph: Graph, slots: Ints) -> Callable[[Ints], Floats]:
     """A function from slots to their scores, fitted in one pass with one chunk in memory."""
     if not slots.size:
         return lambda some: np.zeros((len(some), 1))
@@ -113,7 +113,7 @@ def _principal_scores(graph: Graph, slots: Array) -> Callable[[Array], Array]:
     return lambda some: (_distance_vectors(graph, some) - mean) @ projection
 
 
-def _curve(graph: Graph, scores: Callable[[Array], Array]) -> RadiusCurve:
+def _curve(graph: Graph, scores: Callable[[Ints], Floats]) -> RadiusCurve:
     m = graph.m
     slots = graph.sequence[m:]
     sample = np.sort(np.random.default_rng(0).permutation(len(slots))[:_CURVE_SAMPLE])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cnngp_jax._types import Array
+from cnngp_jax._types import Floats, Ints
 
 _CANDIDATES = 20_000
 _LLOYD_STEPS = 2
@@ -16,7 +16,7 @@ class Representatives:
     those of more, and the sites that nothing else resembles end up exact.
     """
 
-    def __init__(self, features: Array, sums: Array, stakes: Array) -> None:
+    def __init__(self, features: Floats, sums: Floats, stakes: Floats) -> None:
         self._points = np.hstack([features, sums])
         self._stakes, self._n_plain = stakes, features.shape[1]
         everyone = np.arange(len(features))
@@ -28,7 +28,7 @@ class Representatives:
         self._served = self._losses(self._pool, self._points[self._promoted[0]])
         self._served[self._pool == self._promoted[0]] = -1
 
-    def choose(self, count: int, sites: Array, weight: Array) -> Array:
+    def choose(self, count: int, sites: Ints, weight: Floats) -> Ints:
         """`count` representatives, moved to their clusters' medoids among weighted `sites`."""
         while len(self._promoted) < min(count, len(self._pool)):
             worst = np.argmax(self._served)
@@ -47,7 +47,7 @@ class Representatives:
             chosen = members[order[np.unique(labels[order], return_index=True)[1]]]
         return chosen
 
-    def assign(self, sites: Array, chosen: Array) -> Array:
+    def assign(self, sites: Ints, chosen: Ints) -> Ints:
         """For each site, the position in `chosen` of the representative that serves it best."""
         centers = self._points[chosen].astype(np.float64)
         plain, sums = centers[:, : self._n_plain], centers[:, self._n_plain :]
@@ -64,7 +64,7 @@ class Representatives:
         own[chosen] = np.arange(len(chosen))
         return np.where(own[sites] >= 0, own[sites], labels)
 
-    def _losses(self, sites: Array, centers: Array) -> Array:
+    def _losses(self, sites: Ints, centers: Floats) -> Floats:
         squares = np.square(self._points[sites] - centers, dtype=np.float32)
         weighted = squares[:, self._n_plain :] * self._stakes[sites]
         return squares[:, : self._n_plain].sum(axis=1) + weighted.sum(axis=1)

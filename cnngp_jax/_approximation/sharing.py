@@ -9,7 +9,7 @@ import numpy as np
 from cnngp_jax._approximation.conditionals import Conditionals, conditionals
 from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Floats, Ints
 from cnngp_jax._xla import padded, stored, take
 from cnngp_jax.kernels import Kernel
 
@@ -25,19 +25,19 @@ class Factors(NamedTuple):
 class Anchoring(NamedTuple):
     """How each site differs from its representative, to first order about an anchor."""
 
-    anchor: Array  # (parameters,)
-    directions: Array  # (q, parameters): from a change of parameters to steps along the slopes
-    value: Conditionals  # by slot
-    slopes: tuple[Conditionals, ...]
+    anchor: Floats  # (parameters,)
+    directions: Floats  # (q, parameters): from a change of parameters to steps along the slopes
+    value: Conditionals[Floats]  # by slot
+    slopes: tuple[Conditionals[Floats], ...]
 
 
 class Sharing(NamedTuple):
-    representatives: Array  # (count,) slots
+    representatives: Ints  # (count,) slots
     shapes: Neighborhoods  # of the representatives
-    cluster: Array | None  # (n,) each slot's representative; None where each stands for itself
+    cluster: Ints | None  # (n,) each slot's representative; None where each stands for itself
     anchoring: Anchoring | None = None
 
-    def at(self, slots: Array) -> "Sharing":
+    def at(self, slots: Ints) -> "Sharing":
         """The same sharing, for some slots only."""
         anchoring = self.anchoring
         if anchoring is not None:
@@ -56,7 +56,7 @@ class Sharing(NamedTuple):
         return self._replace(representatives=slots, shapes=shapes)
 
 
-def share(graph: Graph, representatives: Array, labels: Array) -> Sharing:
+def share(graph: Graph, representatives: Ints, labels: Ints) -> Sharing:
     """`labels` index `representatives`, for the sites after the first m, which stay exact."""
     m = graph.m
     slots = np.concatenate([graph.sequence[:m], representatives]).astype(np.uint32)
@@ -79,8 +79,8 @@ def distribute(sharing: Sharing, kernel: Kernel, shared: Conditionals) -> Factor
 
 def site_conditionals(sharing: Sharing, kernel: Kernel, shared: Conditionals) -> Conditionals:
     """Every site's B and F from those of the representatives."""
-    if sharing.cluster is not None:
-        shared = jax.tree.map(lambda values: take(values, sharing.cluster), shared)
+    if (cluster := sharing.cluster) is not None:
+        shared = jax.tree.map(lambda values: take(values, cluster), shared)
     if sharing.anchoring is None:
         return shared
     anchor, directions, value, slopes = sharing.anchoring

@@ -1,5 +1,7 @@
 """Products and solves with A. All vectors are by slot."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -58,4 +60,5 @@ def _neighbor_sum(neighbors: Array, weights: Array, w: Array) -> Array:
     # A sum of m gathers runs twice as fast as one gather and a reduction, but compiles slower.
     if neighbors.size < 20_000:
         return jnp.sum(weights * take(w, neighbors), axis=1)
-    return sum(weights[:, j] * take(w, neighbors[:, j]) for j in range(neighbors.shape[1]))
+    terms = (weights[:, j] * take(w, neighbors[:, j]) for j in range(neighbors.shape[1]))
+    return cast(Array, sum(terms))

@@ -12,14 +12,15 @@ from cnngp_jax._cli.options import (
     OUTPUT,
     Command,
     fit_arguments,
-    goal_options,
+    flags,
     model_options,
     read,
     reading_options,
     require_output,
+    scheduler_option,
     use_scheduler,
-    worker_options,
 )
+from cnngp_jax._options import ExtendOptions, ValidationOptions
 
 
 @click.command(cls=Command)
@@ -45,10 +46,14 @@ def fit(data: Path, out: Path, checkpoint: Path | None, **options: Any) -> None:
     use_scheduler(options)
     table = read(data, options)
     result = cn.fit(data=table, checkpoint=kept, **fit_arguments(options))
-    result.save(out)
-    # A conjugate fit has not looked at the file, which may be another run's.
-    if checkpoint is None and result._continuation is not None:
+    _save_and_show(result, out)
+    # A fit without chains has not looked at the file, which may be another run's.
+    if checkpoint is None and result._record.continuation.run.chains:
         kept.unlink(missing_ok=True)
+
+
+def _save_and_show(result: "cn.Fit", out: Path) -> None:
+    result.save(out)
     show_fit(result)
     click.echo(f"Saved {out}")
 
@@ -56,36 +61,32 @@ def fit(data: Path, out: Path, checkpoint: Path | None, **options: Any) -> None:
 @click.command()
 @click.argument("path", metavar="FIT", type=INPUT)
 @click.option("--out", type=OUTPUT, required=True, help="Where to save it; may be FIT itself.")
-@click.option("--draws", type=int, help="The draws a chain in all, counting those made so far.")
-@goal_options
-@worker_options
+@flags(ExtendOptions)
+@scheduler_option
 def extend(path: Path, out: Path, **options: Any) -> None:
     """Let the chains of a saved fit go on, to more draws or to an effective sample size."""
     if options["draws"] is None and options["min_ess"] is None:
         raise click.UsageError("Give --draws or --min-ess.")
     require_output(out)
     use_scheduler(options)
-    result = cn.load(path).extend(**options)
-    result.save(out)
-    show_fit(result)
-    click.echo(f"Saved {out}")
+    _save_and_show(cn.load(path).extend(**options), out)
 
 
 @click.command()
 @click.argument("path", metavar="FIT", type=INPUT)
 def summary(path: Path) -> None:
     """Print the posterior of a saved fit, and any doubts about it."""
+    from cnngp_jax._evaluation.checks import warn_if_unreliable
+
     result = cn.load(path)
-    result._warn_if_unreliable()
+    warn_if_unreliable(result._record)
     show_fit(result)
 
 
 @click.command(cls=Command)
 @click.argument("data", type=INPUT)
 @click.option("--out", type=OUTPUT, help="Save each row's held-out prediction: .csv or .parquet.")
-@click.option("--response", help="Which one, of several.")
-@click.option("--folds", default=5, help="The number of folds.")
-@click.option("--hexagons", default=20, help="How many span the longer side.")
+@flags(ValidationOptions)
 @click.option("--checkpoint", type=OUTPUT, help="Keep each fold's progress, in FILE.fold1 and on.")
 @model_options
 @reading_options
@@ -94,7 +95,7 @@ def cv(data: Path, out: Path | None, **options: Any) -> None:
 
     Choose hexagons about as wide as the gaps that you mean to fill.
     """
-    from cnngp_jax._io.outputs import require_format, write_table
+    from cnngp_jax._io.writing.outputs import require_format, write_table
 
     if out:
         require_output(out, data)

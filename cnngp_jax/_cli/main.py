@@ -6,7 +6,6 @@ import tempfile
 import warnings
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -22,7 +21,7 @@ _CACHE_BYTES = 256 * 2**20
 class _PlainErrors(click.Group):
     """Shows a user's mistake as one message with exit code 1, and warnings without their source."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         with warnings.catch_warnings():
             for category in (DataNotice, ReliabilityWarning):
                 warnings.simplefilter("always", category)
@@ -42,7 +41,9 @@ class _PlainErrors(click.Group):
                 raise click.ClickException(str(error)) from None
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_warning(
+    message: Warning | str, category: type[Warning], *_: object, **__: object
+) -> None:
     click.echo(f"{'Note' if category is DataNotice else 'Warning'}: {message}", err=True)
 
 

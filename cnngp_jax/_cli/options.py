@@ -1,17 +1,25 @@
 """Options that several commands share, and their translation to Python arguments."""
 
+import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+import cnngp_jax as cn
+from cnngp_jax._options import FitOptions, Option, ReadOptions, declared
 from cnngp_jax._types import import_extra
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from cnngp_jax._types import Bools
+
+Handler = Callable[..., None]
+Decorator = Callable[[Handler], Handler]
 
 _CONNECT_SECONDS = 10
 INPUT = click.Path(exists=True, path_type=Path)
@@ -37,8 +45,8 @@ def _is_file(argument: str) -> bool:
     return "." in argument and Path(argument).is_file()
 
 
-def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def decorate(function: Any) -> Any:
+def _together(*options: Decorator) -> Decorator:
+    def decorate(function: Handler) -> Handler:
         for option in reversed(options):
             function = option(function)
         return function
@@ -46,71 +54,52 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return decorate
 
 
+def flags(options: type, *only: str) -> Decorator:
+    """A flag for each of the declared options that has one, or for those named."""
+    chosen = {name: each for name, each in declared(options).items() if not only or name in only}
+    return _together(*(_flag(name, *each) for name, each in chosen.items() if each[0].parse))
+
+
+def _flag(name: str, option: Option, default: object) -> Decorator:
+    flag, parse = option.flag or _flag_name(name), option.parse
+    settings: dict[str, Any] = {
+        "help": option.help.replace("`", "") + " Repeatable." * option.repeatable,
+        "metavar": option.metavar,
+        "multiple": option.repeatable,
+    }
+    if default is inspect.Parameter.empty:
+        settings["required"] = True
+    elif not option.repeatable:
+        settings["default"] = default
+    if parse is bool:
+        switch = flag if default is False else f"{flag}/--no-{flag[2:]}"
+        return click.option(switch, name, is_flag=True, **settings)
+    kind = click.Choice(parse) if isinstance(parse, Sequence) else parse
+    return click.option(flag, name, type=kind, **settings)
+
+
+def _flag_name(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def take(options: type, given: dict[str, Any]) -> dict[str, Any]:
+    """Take the values of these options' flags out of `given`."""
+    return {name: given.pop(name) for name in declared(options) if name in given}
+
+
 reading_options = _together(
     click.option(
         "--where", metavar="COLUMN=VALUE", multiple=True, help="Use only such rows. Repeatable."
     ),
-    click.option("--encoding", help="Of a text file that is neither UTF-8 nor marked."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if unclear."),
-    click.option("--missing", multiple=True, help="Another spelling of missing. Repeatable."),
-    click.option("--layer", help="The sheet of a workbook, or the layer of a GeoPackage."),
+    flags(ReadOptions),
 )
 
-unseen_option = click.option(
-    "--unseen",
-    type=click.Choice(["error", "missing"]),
-    default="error",
-    help="For rows with a level that the fit has not seen: stop, or leave them empty.",
-)
-
-goal_options = _together(
-    click.option("--min-ess", type=int, help="Go on until every parameter has this ESS."),
-    click.option("--max-draws", type=int, help="With --min-ess, the cap.  [default: 20000]"),
-)
-
-worker_options = _together(
-    click.option("--jobs", "n_jobs", default=-1, help="Processes; -1 for one a core."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster's workers."),
-    click.option("--progress/--no-progress", default=True, help="Show a progress bar."),
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster's workers."
 )
 
 model_options = _together(
-    click.option("--formula", required=True, help="Such as 'log(zinc) ~ sqrt(dist) + C(ffreq)'."),
-    click.option(
-        "--coords",
-        multiple=True,
-        metavar="X Y ...",
-        help="The coordinate columns.  [default: the file's own, else x y]",
-    ),
-    click.option("--lonlat/--no-lonlat", default=None, help="Degrees?  [default: from the CRS]"),
-    click.option("--crs", help="Such as EPSG:28992, for a file that carries none."),
-    click.option(
-        "--kernel",
-        default="exponential",
-        help="Or matern, matern32, matern52, squared_exponential, spherical; + makes a sum.",
-    ),
-    click.option(
-        "--anisotropy", type=click.Choice(["axes", "rotated"]), help="A decay for each axis."
-    ),
-    click.option(
-        "--family",
-        type=click.Choice(["gaussian", "binomial", "negative_binomial"]),
-        default="gaussian",
-    ),
-    click.option("--trials", metavar="COLUMN|NUMBER", help="For the binomial.  [default: 1]"),
-    click.option("--offset", help="For the negative binomial, such as 'log(area)'."),
-    click.option(
-        "--varying", multiple=True, help="A coefficient that varies in space. Repeatable."
-    ),
-    click.option(
-        "--method",
-        type=click.Choice(["latent", "response", "conjugate"]),
-        help="conjugate gives a first answer in seconds.  [default: latent; response if smooth]",
-    ),
-    click.option("--neighbors", default=15, help="How many sites each site conditions on."),
-    click.option(
-        "--clustering", type=click.Choice(["anchored", "leader", "exact"]), default="anchored"
-    ),
+    flags(FitOptions),
     click.option("--radius", type=float, help="For leader.  [default: at the elbow]"),
     click.option("--tolerance", type=float, help="For anchored: the KL allowed.  [default: 0.02]"),
     click.option("--clusters", type=int, help="For anchored: kappa, instead of a tolerance."),
@@ -120,25 +109,13 @@ model_options = _together(
         metavar="NAME=PRIOR",
         help="Such as 'phi=Uniform(1,30)', or 'phi=7' to fix it. Repeatable.",
     ),
-    click.option("--chains", default=4, help="The number of chains."),
-    click.option(
-        "--warmup", type=int, help="Iterations a chain that are dropped.  [default: 500; NUTS 150]"
-    ),
-    click.option(
-        "--draws", type=int, help="Iterations a chain that are kept.  [default: 1000; NUTS 300]"
-    ),
-    click.option("--seed", default=0, help="The same seed gives the same draws."),
-    goal_options,
-    worker_options,
+    scheduler_option,
 )
 
 
 def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
     """Read a table, taking the reading options out of `options`."""
-    from cnngp_jax._io.tables import read_table
-
-    names = ("encoding", "decimal", "missing", "layer")
-    table = read_table(path, **{name: options.pop(name) for name in names})
+    table = cn.read_table(path, **take(ReadOptions, options))
     if not len(table):
         raise ValueError(f"{path} has no rows.")
     for where in options.pop("where"):
@@ -148,9 +125,9 @@ def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
     return table
 
 
-def _matches(table: "pd.DataFrame", where: str) -> Any:
-    from cnngp_jax._model.labels import find_value
-    from cnngp_jax._model.table import column
+def _matches(table: "pd.DataFrame", where: str) -> "Bools":
+    from cnngp_jax._inputs.columns.labels import find_value
+    from cnngp_jax._inputs.columns.table import column
 
     parts = re.fullmatch(r"\s*([^=]*[^<>!=\s])\s*==?\s*(.*?)\s*", where)
     if not parts:
@@ -173,8 +150,6 @@ def use_scheduler(options: dict[str, Any]) -> None:
 
 
 def fit_arguments(options: dict[str, Any]) -> dict[str, Any]:
-    import cnngp_jax as cn
-
     settings = {
         "leader": {"radius": options.pop("radius")},
         "anchored": {"tolerance": options.pop("tolerance"), "n_clusters": options.pop("clusters")},
@@ -187,8 +162,8 @@ def fit_arguments(options: dict[str, Any]) -> dict[str, Any]:
         raise click.UsageError("Give --tolerance or --clusters, not both.")
     chosen = options["clustering"]
     for kind in (kind for kind in given if given[kind] and kind != chosen):
-        flags = ", ".join(f"--{name.removeprefix('n_')}" for name in given[kind])
-        raise click.UsageError(f"{flags} applies only to --clustering {kind}.")
+        named = ", ".join(_flag_name(name.removeprefix("n_")) for name in given[kind])
+        raise click.UsageError(f"{named} applies only to --clustering {kind}.")
     priors = dict(map(_parse_prior, options.pop("prior")))
     names, trials = {field.name for field in fields(cn.Priors)} - {"by_name"}, options["trials"]
     general = {name: priors.pop(name) for name in names & set(priors)}

@@ -1,7 +1,7 @@
 """`cnngp predict`."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,14 +10,19 @@ from cnngp_jax._cli.display import show_scores
 from cnngp_jax._cli.options import (
     INPUT,
     OUTPUT,
+    flags,
     read,
     reading_options,
     require_output,
-    unseen_option,
+    scheduler_option,
+    take,
     use_scheduler,
-    worker_options,
 )
+from cnngp_jax._options import PredictOptions
 from cnngp_jax._types import notice
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _NEEDS = {
     "regions": "joint",
@@ -31,14 +36,7 @@ _NEEDS = {
 @click.argument("path", metavar="FIT", type=INPUT)
 @click.argument("new", type=INPUT)
 @click.option("--out", type=OUTPUT, required=True, help="A .csv, .csv.gz, .parquet, .nc or .tif.")
-@click.option(
-    "--target",
-    default="y",
-    help="y: a new observation; signal: the same without noise; w; or a varying coefficient.",
-)
-@click.option("--response", help="Which one, of several.")
-@click.option("--back-transform", is_flag=True, help="For log(y) ~ x, predict y and not log(y).")
-@unseen_option
+@flags(PredictOptions)
 @click.option(
     "--quantile",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
@@ -56,18 +54,13 @@ _NEEDS = {
 @click.option(
     "--observed", metavar="COLUMN", help="Score against this column.  [default: the response]"
 )
-@click.option("--joint/--no-joint", default=True, help="Condition new sites on each other too.")
-@click.option("--neighbors", default=30, help="How many sites each new site conditions on.")
-@click.option("--draws", default=500, help="How many draws to simulate.")
-@click.option("--seed", default=0, help="The same seed gives the same prediction.")
-@worker_options
+@scheduler_option
 @reading_options
 def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
     """Predict at the rows or cells of NEW, and score those that hold new values of the response."""
-    from cnngp_jax._io.outputs import require_format, write_table
-    from cnngp_jax._model.places import read_places
-    from cnngp_jax._model.schema import conform
-    from cnngp_jax._model.table import numbers
+    from cnngp_jax._inputs.columns.table import numbers
+    from cnngp_jax._inputs.places.places import read_places
+    from cnngp_jax._io.writing.outputs import require_format, write_table
 
     regions_out, polygons = options["regions_out"], options["polygons"]
     _require_consistent(options)
@@ -79,14 +72,11 @@ def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
         require_format(regions_out, None)
     use_scheduler(options)
     fit, table = cn.load(path), read(new, options)
-    require_format(
-        out, read_places(fit._observations.space, conform(table, fit._observations.types))
-    )
+    fitted = fit._record.observations
+    require_format(out, read_places(fitted.space, fitted.conform(table)))
     regions = _regions(table, options) if regions_out else None
     raw = numbers(table, options["observed"], strict=True) if options["observed"] else None
-    names = ["target", "response", "back_transform", "joint", "neighbors", "draws", "seed"]
-    names += ["unseen", "n_jobs", "progress"]
-    prediction = fit.predict(table, **{name: options[name] for name in names})
+    prediction = fit.predict(table, **take(PredictOptions, options))
     prediction.save(out, quantiles=options["quantile"], above=options["above"])
     click.echo(f"Saved {out}")
     if regions:
@@ -109,9 +99,9 @@ def _require_consistent(options: dict[str, Any]) -> None:
         raise click.UsageError("--observed needs --target y.")
 
 
-def _regions(table: Any, options: dict[str, Any]) -> dict[str, Any]:
-    from cnngp_jax._io.gis import read_features
-    from cnngp_jax._model.table import column
+def _regions(table: "pd.DataFrame", options: dict[str, Any]) -> dict[str, Any]:
+    from cnngp_jax._inputs.columns.table import column
+    from cnngp_jax._io.reading.gis import read_features
 
     try:
         weights = float(options["weights"] or 1)

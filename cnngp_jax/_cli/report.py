@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,11 +10,15 @@ import cnngp_jax as cn
 from cnngp_jax._cli.options import (
     INPUT,
     OUTPUT,
+    flags,
     read,
     reading_options,
     require_output,
-    unseen_option,
 )
+from cnngp_jax._options import PredictOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @click.command()
@@ -23,13 +27,13 @@ from cnngp_jax._cli.options import (
 @click.option("--new", type=INPUT, help="Map the prediction here.  [default: at the fitted rows]")
 @click.option("--cv", type=INPUT, help="The output of cnngp cv, for scores, calibration and folds.")
 @click.option("--response", help="Which one, of several.  [default: the first]")
-@click.option("--back-transform", is_flag=True, help="For log(y) ~ x, map y and not log(y).")
-@unseen_option
+@flags(PredictOptions, "back_transform", "unseen")
 @reading_options
 def report(
     path: Path, out: Path, new: Path | None, cv: Path | None, back_transform: bool, **options: Any
 ) -> None:
     """Write the posterior, maps and checks of a fit as one self-contained HTML page."""
+    from cnngp_jax._evaluation.checks import warn_if_unreliable
     from cnngp_jax._io.atomic import replacing
     from cnngp_jax._plots.report import render_report
 
@@ -38,12 +42,12 @@ def report(
         raise click.UsageError(f"--{name} says how to read --new, so it needs that.")
     require_output(out, path, new, cv)
     fit = cn.load(path)
-    response = response or fit._observations.responses.columns[0]
+    response = response or fit._record.observations.responses.columns[0]
     if cv and not _holds_values_of(rows := cn.read_table(cv), fit, response):
         raise ValueError(f"{cv} is not the output of cross-validation of {response} on these data.")
-    table = read(new, options) if new else fit._observations.table()
+    table = read(new, options) if new else fit._record.observations.table()
     with warnings.catch_warnings(record=True) as caught:
-        fit._warn_if_unreliable()
+        warn_if_unreliable(fit._record)
         validation = cn.CrossValidation._from_predictions(rows) if cv else None
         prediction = fit.predict(
             table, back_transform=back_transform, response=response, unseen=unseen
@@ -59,10 +63,10 @@ def report(
     click.echo(f"Saved {out}")
 
 
-def _holds_values_of(rows: Any, fit: Any, response: str) -> bool:
+def _holds_values_of(rows: "pd.DataFrame", fit: "cn.Fit", response: str) -> bool:
     import numpy as np
 
-    observations = fit._observations
+    observations = fit._record.observations
     values = np.sort(
         observations.responses.iloc[:, observations.response_number(response)].dropna()
     )

@@ -7,7 +7,7 @@ import numpy as np
 from cnngp_jax._geometry.neighbors import ABSENT, nearest_earlier
 from cnngp_jax._geometry.ordering import maximin_order
 from cnngp_jax._geometry.sites import spatial_order
-from cnngp_jax._types import Array
+from cnngp_jax._types import Bools, Floats, Ints
 
 _NEAR_SLOTS = 512
 
@@ -15,11 +15,11 @@ _NEAR_SLOTS = 512
 class Graph(NamedTuple):
     """Sites are stored in *slots* that follow space, since that keeps neighbours in cache."""
 
-    points: Array  # (n, dimensions), by slot
-    neighbors: Array  # (n, m) slots, nearest first; a missing neighbour is the slot itself
-    sequence: Array  # (n,) slots in conditioning order
-    site_of_slot: Array  # (n,) the user's site in each slot
-    slot_of_site: Array  # (n,)
+    points: Floats  # (n, dimensions), by slot
+    neighbors: Ints  # (n, m) slots, nearest first; a missing neighbour is the slot itself
+    sequence: Ints  # (n,) slots in conditioning order
+    site_of_slot: Ints  # (n,) the user's site in each slot
+    slot_of_site: Ints  # (n,)
 
     @property
     def m(self) -> int:
@@ -29,11 +29,11 @@ class Graph(NamedTuple):
 class Neighborhoods(NamedTuple):
     """Shapes of neighbourhoods, apart from where they lie."""
 
-    offsets: Array  # (count, dimensions, m + 1) from the site, which stands last
-    present: Array  # (count, m + 1), false for a missing neighbour
+    offsets: Floats  # (count, dimensions, m + 1) from the site, which stands last
+    present: Bools  # (count, m + 1), false for a missing neighbour
 
 
-def build_graph(sites: Array, m: int, maximin: bool = True, metric: Array = None) -> Graph:
+def build_graph(sites: Floats, m: int, maximin: bool = True, metric: Floats | None = None) -> Graph:
     """Order distinct `sites` and give each its (at most) m nearest earlier ones.
 
     Distances are between `sites @ metric`, if one is given.
@@ -60,14 +60,14 @@ def build_graph(sites: Array, m: int, maximin: bool = True, metric: Array = None
     )
 
 
-def neighborhoods(graph: Graph, slots: Array) -> Neighborhoods:
+def neighborhoods(graph: Graph, slots: Ints) -> Neighborhoods:
     """The neighbourhoods of some slots."""
     neighbors = graph.neighbors[slots]
     return gather_neighborhoods(graph.points, slots, neighbors, neighbors != slots[:, None])
 
 
 def gather_neighborhoods(
-    points: Array, centers: Array, neighbors: Array, present: Array
+    points: Floats, centers: Ints, neighbors: Ints, present: Bools
 ) -> Neighborhoods:
     """Subtracts in float64, because float32 resolves a UTM northing to half a metre."""
     offsets = points[np.column_stack([neighbors, centers])] - points[centers, None]
@@ -76,7 +76,7 @@ def gather_neighborhoods(
     return Neighborhoods(np.ascontiguousarray(offsets.transpose(0, 2, 1)), present)
 
 
-def sample_sites(graph: Graph, coarse: int, fine: int) -> tuple[Array, Array]:
+def sample_sites(graph: Graph, coarse: int, fine: int) -> tuple[Ints, Floats]:
     """Slots in conditioning order, and weights with which sums over them estimate sums over all.
 
     The first `coarse` sites are all taken, and about as many from each later scale, but no site

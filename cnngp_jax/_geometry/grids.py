@@ -1,11 +1,11 @@
 """Recognise points that are centres of a regular grid's cells."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 
-from cnngp_jax._types import Array
+from cnngp_jax._types import Floats, Ints
 
 MAX_CELLS = 200_000_000
 _MAX_CELLS_PER_ROW = 200
@@ -22,25 +22,33 @@ class Grid(NamedTuple):
     def rotated(self) -> bool:
         return bool(self.transform[1] or self.transform[3])
 
-    def position(self, row: Array, column: Array) -> tuple[Array, Array]:
+    @overload
+    def position(self, row: float, column: float) -> tuple[float, float]: ...
+    @overload
+    def position(self, row: Floats, column: Floats | float) -> tuple[Floats, Floats]: ...
+    @overload
+    def position(self, row: float, column: Floats) -> tuple[Floats, Floats]: ...
+    def position(
+        self, row: Floats | float, column: Floats | float
+    ) -> tuple[Floats | float, Floats | float]:
         """x and y, so many cells from the first corner."""
         a, b, c, d, e, f = self.transform
         return a * column + b * row + c, d * column + e * row + f
 
-    def offsets(self, points: Array) -> tuple[Array, Array]:
+    def offsets(self, points: Floats) -> tuple[Floats, Floats]:
         """The inverse of `position`."""
         a, b, c, d, e, f = self.transform
         x, y, area = points[:, 0] - c, points[:, 1] - f, a * e - b * d
         with np.errstate(invalid="ignore"):
             return (a * y - d * x) / area, (e * x - b * y) / area
 
-    def cells(self, points: Array) -> Array:
+    def cells(self, points: Floats) -> Ints:
         """Each point's cell, counted along the rows; -1 outside the grid."""
         (row, column), (height, width) = np.floor(self.offsets(points)), self.shape
         inside = (row >= 0) & (row < height) & (column >= 0) & (column < width)
         return np.where(inside, row * width + column, -1).astype(np.int64)
 
-    def holds(self, points: Array) -> bool:
+    def holds(self, points: Floats) -> bool:
         """Whether every point that has coordinates is the centre of a cell."""
         points = points[np.isfinite(points).all(axis=1)]
         off_center = np.abs(np.mod(self.offsets(points), 1) - 0.5)
@@ -52,7 +60,7 @@ class Grid(NamedTuple):
         return self if e < 0 else Grid((a, b, c, d, -e, f + e * self.shape[0]), self.shape)
 
 
-def find_grid(points: Array) -> Grid | None:
+def find_grid(points: Floats) -> Grid | None:
     """The least north-up grid that holds the points, allowing for rounded coordinates."""
     finite = points[np.isfinite(points).all(axis=1)]
     grid = _spanning(finite[:, 0], finite[:, 1], (1, -1), (0, 0)) if len(finite) else None
@@ -60,7 +68,7 @@ def find_grid(points: Array) -> Grid | None:
     return grid if grid and grid.shape[0] * grid.shape[1] <= limit else None
 
 
-def grid_of_axes(x: Array, y: Array, steps: Sequence[float] = (0, 0)) -> Grid | None:
+def grid_of_axes(x: Floats, y: Floats, steps: Sequence[float] = (0, 0)) -> Grid | None:
     """The grid with these centres, in their direction. `steps` serve an axis of one cell."""
     if not (len(x) and len(y) and np.isfinite(np.r_[x, y].astype(float)).all()):
         return None
@@ -69,7 +77,7 @@ def grid_of_axes(x: Array, y: Array, steps: Sequence[float] = (0, 0)) -> Grid | 
     return grid if grid and grid.shape[0] * grid.shape[1] <= MAX_CELLS else None
 
 
-def _spanning(x: Array, y: Array, signs: tuple[int, int], steps: Sequence[float]) -> Grid | None:
+def _spanning(x: Floats, y: Floats, signs: tuple[int, int], steps: Sequence[float]) -> Grid | None:
     across, down = _axis(signs[0] * x), _axis(signs[1] * y)
     if across is None or down is None:
         return None
@@ -81,7 +89,7 @@ def _spanning(x: Array, y: Array, signs: tuple[int, int], steps: Sequence[float]
     return Grid(tuple(map(float, transform)), (height, width))
 
 
-def _axis(values: Array) -> tuple[int, float, float] | None:
+def _axis(values: Floats) -> tuple[int, float, float] | None:
     """The number of cells, the first centre and the step."""
     distinct = np.unique(values)
     gaps = np.diff(distinct)

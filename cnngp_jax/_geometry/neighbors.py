@@ -4,13 +4,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cnngp_jax._geometry.sites import spatial_order, squared_distances
-from cnngp_jax._types import Array
+from cnngp_jax._types import Floats, Ints
 
 ABSENT = -1
 _CANDIDATES_AT_ONCE = 500_000
 
 
-def nearest_earlier(points: Array, m: int) -> Array:
+def nearest_earlier(points: Floats, m: int) -> Ints:
     """For each point the m nearest with a lower index, shape (n, m), padded with `ABSENT`."""
     neighbors = np.full((len(points), m), ABSENT, dtype=np.int32)
     start = 1
@@ -23,12 +23,12 @@ def nearest_earlier(points: Array, m: int) -> Array:
     return neighbors
 
 
-def nearest_among(points: Array, queries: Array, m: int) -> Array:
+def nearest_among(points: Floats, queries: Floats, m: int) -> Ints:
     """For each query the m nearest of `points`, shape (queries, m), padded with `ABSENT`."""
     return _search(points, queries, np.full(len(queries), len(points)), m, m + 4)
 
 
-def keep_nearest(points: Array, queries: Array, candidates: Array, m: int) -> tuple[Array, Array]:
+def keep_nearest(points: Floats, queries: Floats, candidates: Ints, m: int) -> tuple[Ints, Floats]:
     """The m nearest of each query's candidates, and their squared distances."""
     distances = squared_distances(points[candidates], queries[:, None])
     distances[candidates == ABSENT] = np.inf
@@ -36,7 +36,7 @@ def keep_nearest(points: Array, queries: Array, candidates: Array, m: int) -> tu
     return np.take_along_axis(candidates, best, 1), np.take_along_axis(distances, best, 1)
 
 
-def _search(points: Array, queries: Array, limits: Array, m: int, width: int) -> Array:
+def _search(points: Floats, queries: Floats, limits: Ints, m: int, width: int) -> Ints:
     """The m nearest of `points[:limit]` for each query, widening the search until it is sure."""
     tree = KDTree(points)
     neighbors = np.full((len(queries), m), ABSENT, dtype=np.int32)

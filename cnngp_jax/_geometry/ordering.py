@@ -7,13 +7,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cnngp_jax._geometry.sites import squared_distances
-from cnngp_jax._types import Array
+from cnngp_jax._types import Floats, Ints
 
 # With more candidates than this within reach of each, most pairs would be listed for nothing.
 _CROWDED = 24
 
 
-def maximin_order(points: Array, placed: Array | None = None, count: int | None = None) -> Array:
+def maximin_order(points: Floats, placed: Floats | None = None, count: int | None = None) -> Ints:
     """Indices of `points`, each as far as can be from those before it and from `placed`.
 
     With nothing placed, the point nearest the centroid is first. Ties go to the lexicographically
@@ -47,7 +47,7 @@ def maximin_order(points: Array, placed: Array | None = None, count: int | None 
     return canonical[np.r_[np.array(order, dtype=np.intp), repeats][:count]]
 
 
-def _place(points: Array, gaps: list[float], least: float, reach: float) -> list[int]:
+def _place(points: Floats, gaps: list[float], least: float, reach: float) -> list[int]:
     """The maximin order of these points, for as long as its gap is at least `least`."""
     within_reach, order = _reach_finder(points, reach), []
     heap = [(-gap, index) for index, gap in enumerate(gaps)]
@@ -64,7 +64,7 @@ def _place(points: Array, gaps: list[float], least: float, reach: float) -> list
     return order
 
 
-def _reach_finder(points: Array, reach: float) -> Callable[[int], Iterable[tuple[int, float]]]:
+def _reach_finder(points: Floats, reach: float) -> Callable[[int], Iterable[tuple[int, float]]]:
     """From a point to the others within reach, with their squared distances."""
     tree, probes = KDTree(points), points[::16]
 

@@ -1,18 +1,20 @@
 """From rows of coordinates to distinct sites."""
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Floats, Ints
 
 # Past these, tight groups are clumps with a pattern inside, rather than visits to one site.
 _LARGEST_GROUP, _FEWEST_GROUPS = 50, 20
 
 
-def as_points(coords: ArrayLike) -> Array:
+def as_points(coords: ArrayLike) -> Floats:
     """Check coordinates and return them as float64 of shape (rows, dimensions)."""
     try:
         points = np.array(coords, dtype=np.float64)
@@ -30,7 +32,7 @@ def as_points(coords: ArrayLike) -> Array:
     return points
 
 
-def distinct_sites(points: Array) -> tuple[Array, Array]:
+def distinct_sites(points: Floats) -> tuple[Floats, Ints]:
     """The distinct points in order of first appearance, and each row's index among them."""
     order = np.lexsort(points.T)
     ranked = points[order]
@@ -41,18 +43,18 @@ def distinct_sites(points: Array) -> tuple[Array, Array]:
     return points[rows], site_index
 
 
-def diameter(points: Array) -> float:
+def diameter(points: Floats) -> float:
     """The diagonal of the bounding box."""
     return float(np.linalg.norm(np.ptp(points, axis=0)))
 
 
-def close_spacing(sites: Array) -> float:
+def close_spacing(sites: Floats) -> float:
     """The distance within which a tenth of the distinct sites (at least two) have another."""
     sites = distinct_sites(sites)[0]
     return float(np.quantile(KDTree(sites).query(_probes(sites, 20_000), k=2)[0][:, 1], 0.1))
 
 
-def merge_near_repeats(points: Array, revisits: bool = True) -> tuple[Array, float]:
+def merge_near_repeats(points: Floats, revisits: bool = True) -> tuple[Floats, float]:
     """Move points that all but coincide onto the first of them. Also returns how near that is.
 
     Such points pin each other's latent values, so that a Gibbs sweep could hardly move either.
@@ -68,7 +70,7 @@ def merge_near_repeats(points: Array, revisits: bool = True) -> tuple[Array, flo
     return points, tolerance
 
 
-def _spacing_between_groups(sites: Array) -> float:
+def _spacing_between_groups(sites: Floats) -> float:
     """The median spacing of tight groups, if many sites lie in such groups; else zero."""
     probes, k = _probes(sites, 2000), min(len(sites), _LARGEST_GROUP + 1)
     distances = KDTree(sites).query(probes, k=k)[0][:, 1:]
@@ -82,7 +84,7 @@ def _spacing_between_groups(sites: Array) -> float:
     return float(min(np.median(spacing), 10 * np.quantile(spacing, 0.1)))
 
 
-def tight_groups(sites: Array) -> Array:
+def tight_groups(sites: Floats) -> Ints:
     """A label a site, shared by a few that lie ten times nearer each other than the rest."""
     if len(sites) < 6:
         return np.arange(len(sites))
@@ -92,11 +94,11 @@ def tight_groups(sites: Array) -> Array:
     return np.where(np.arange(6) < size[:, None], nearest, len(sites)).min(axis=1)
 
 
-def _probes(sites: Array, count: int) -> Array:
+def _probes(sites: Floats, count: int) -> Floats:
     return sites[np.lexsort(sites.T)[:: max(1, len(sites) // count)]]
 
 
-def _merge_within(points: Array, tolerance: float) -> Array:
+def _merge_within(points: Floats, tolerance: float) -> Floats:
     if tolerance == 0:
         return points
     # One point a cell bounds the number of pairs, however many points coincide.
@@ -108,11 +110,17 @@ def _merge_within(points: Array, tolerance: float) -> Array:
     return firsts[np.unique(groups, return_index=True)[1]][groups[cells]]
 
 
-def squared_distances(points: Array, others: Array) -> Array:
+def squared_distances(points: Floats, others: Floats) -> Floats:
     """Summed axis by axis, so that equal distances compare equal wherever they are computed."""
-    return sum((points[..., axis] - others[..., axis]) ** 2 for axis in range(points.shape[-1]))
+    axes = range(points.shape[-1])
+    return cast(Floats, sum((points[..., axis] - others[..., axis]) ** 2 for axis in axes))
 
 
-def spatial_order(points: Array) -> Array:
+def spatial_order(points: Floats) -> Ints:
     """An order in which near points mostly stand near each other: a k-d tree's leaves."""
     return KDTree(points, leafsize=4).indices
+
+
+def sum_by(index: Ints, values: Array, size: int = 0) -> Floats:
+    """The total of the values that have each index. NumPy's stubs take this for whole numbers."""
+    return cast(Floats, np.bincount(index, values, size))

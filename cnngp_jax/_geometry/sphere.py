@@ -1,14 +1,16 @@
 """Longitude and latitude as points whose Euclidean distance is the chord, in km."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from cnngp_jax._types import Array
+from cnngp_jax._types import Floats
 
 EARTH_RADIUS_KM = 6371.0088
 
 
-def chordal_points(longitude: Array, latitude: Array) -> Array:
+def chordal_points(longitude: Floats, latitude: Floats) -> Floats:
     """Unlike the arc, the chord keeps every kernel a valid covariance."""
     # Functions of degrees are exact at the poles and the date line, so those repeats coincide.
     ring = cosdg(latitude)
@@ -16,7 +18,7 @@ def chordal_points(longitude: Array, latitude: Array) -> Array:
     return EARTH_RADIUS_KM * unit
 
 
-def equal_area_plane(points: Array) -> Array:
+def equal_area_plane(points: Floats) -> Floats:
     """Lambert's azimuthal projection of chordal points about their centre, in km."""
     unit = points / EARTH_RADIUS_KM
     center = unit.mean(axis=0)
@@ -27,11 +29,13 @@ def equal_area_plane(points: Array) -> Array:
     return points @ np.column_stack([east, np.cross(center, east)]) * stretch[:, None]
 
 
-def wrap_longitudes(longitudes: Array, middle: Array, turn: float = 360) -> Array:
+def wrap_longitudes(
+    longitudes: Floats, middle: Floats | Sequence[float] | float, turn: float = 360
+) -> Floats:
     """Shift by whole turns those that lie more than half a turn from `middle`."""
     return longitudes - turn * np.round((longitudes - middle) / turn)
 
 
-def could_be_degrees(points: Array) -> bool:
+def could_be_degrees(points: Floats) -> bool:
     """Whether the first two columns could be longitude and latitude."""
     return not (np.any(np.abs(points[:, 0]) > 540) or np.any(np.abs(points[:, 1]) > 90))

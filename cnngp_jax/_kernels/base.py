@@ -1,14 +1,22 @@
 """What every kernel shares, and sums of kernels."""
 
 import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self, dataclass_transform
+from types import ModuleType
+from typing import Self, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Floats
+
+# A number; or an array, which is traced or holds one value for each draw.
+Parameter: TypeAlias = float | Array
+# Coordinate differences, an array for each axis.
+Lags: TypeAlias = Array | Sequence[Array]
+Static: TypeAlias = tuple[tuple[str, float], ...]
 
 _OTHER_PARAMETERS = frozenset({"beta", "dispersion", "noise_ratio", "tau_sq", "w"})
 
@@ -18,16 +26,19 @@ def is_angle(name: str) -> bool:
     return name.endswith("angle")
 
 
-def to_free(name: str, value: Array) -> Array:
+Value = TypeVar("Value", bound=Parameter)
+
+
+def to_free(name: str, value: Parameter) -> Parameter:
     """A parameter on the scale on which it is sampled."""
     return value if is_angle(name) else _library(value).log(value)
 
 
-def from_free(name: str, free: Array) -> Array:
+def from_free(name: str, free: Value) -> Value:
     return free if is_angle(name) else _library(free).exp(free)
 
 
-def _library(*values: Array) -> Any:
+def _library(*values: Parameter) -> ModuleType:
     """NumPy for plain numbers, which JAX would round to float32 outside 64-bit mode."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
@@ -46,9 +57,9 @@ class Kernel:
         angle: With two decays in two dimensions, turns their axes anticlockwise, in radians.
     """
 
-    sigma_sq: Array = 1.0
-    phi: Array = 1.0
-    angle: Array = None
+    sigma_sq: Parameter = 1.0
+    phi: Parameter | tuple[Parameter, ...] = 1.0
+    angle: Parameter | None = None
 
     def __init_subclass__(cls) -> None:
         dataclass(frozen=True, kw_only=True, repr=False)(cls)
@@ -67,7 +78,7 @@ class Kernel:
         """The correlation at distances already multiplied by `phi`."""
         raise NotImplementedError
 
-    def correlation(self, lags: Array) -> Array:
+    def correlation(self, lags: Lags) -> Array:
         """The correlation at coordinate differences `lags`, of shape (dimensions, ...)."""
         if not isinstance(self.phi, tuple):
             return self.profile(self.phi * jnp.sqrt(sum(lag * lag for lag in lags)))
@@ -76,7 +87,9 @@ class Kernel:
         if self.angle is not None:
             cos, sin = jnp.cos(self.angle), jnp.sin(self.angle)
             lags = (cos * lags[0] + sin * lags[1], cos * lags[1] - sin * lags[0])
-        squares: Array = sum((phi * lag) ** 2 for phi, lag in zip(self.phi, lags, strict=True))
+        squares = cast(
+            Array, sum((phi * lag) ** 2 for phi, lag in zip(self.phi, lags, strict=True))
+        )
         # The root has no gradient at zero, where a missing neighbour's lag lies.
         return self.profile(jnp.sqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).tiny)))
 
@@ -87,7 +100,7 @@ class Kernel:
         return Sum(
             sigma_sq=sum(term.sigma_sq for term in terms),
             ratios=tuple(term.sigma_sq / terms[0].sigma_sq for term in terms[1:]),
-            parts=tuple(replace(term, sigma_sq=None) for term in terms),
+            parts=tuple(replace(term, sigma_sq=None) for term in terms),  # type: ignore[arg-type]
         )
 
     def __repr__(self) -> str:
@@ -104,7 +117,7 @@ class Kernel:
         return False
 
     @property
-    def _nugget(self) -> Array:
+    def _nugget(self) -> Parameter:
         """Noise on the diagonal, relative to `sigma_sq`."""
         return 0.0
 
@@ -112,7 +125,7 @@ class Kernel:
     def _isotropic(self) -> bool:
         return not any("phi_" in name for name in self._parameters())
 
-    def _metric(self, dimensions: int) -> Array | None:
+    def _metric(self, dimensions: int) -> Floats | None:
         """`points @ metric` are as far apart as the kernel sees them. None if isotropic."""
         if not isinstance(self.phi, tuple):
             return None
@@ -123,7 +136,7 @@ class Kernel:
     def _terms(self) -> list["Kernel"]:
         return [self]
 
-    def _parameters(self) -> dict[str, Array]:
+    def _parameters(self) -> dict[str, Parameter]:
         """Every leaf by name, `sigma_sq` first: `phi_2`, `ratio_2`, `part2_nu` and the like."""
         named = {}
         for path, leaf in jax.tree.leaves_with_path(self):
@@ -135,13 +148,17 @@ class Kernel:
             named["_".join(words).replace("parts_", "part").replace("ratios_", "ratio_")] = leaf
         return named
 
-    def _with(self, values: dict[str, Array]) -> Self:
+    def _with(self, values: Mapping[str, Parameter]) -> Self:
         leaves = [values.get(name, leaf) for name, leaf in self._parameters().items()]
         return jax.tree.unflatten(jax.tree.structure(self), leaves)
 
     def _median(self) -> Self:
         """Of a kernel whose parameters are posterior draws."""
         return jax.tree.map(np.median, self)
+
+    def _draw(self, number: int) -> Self:
+        """One of them."""
+        return jax.tree.map(lambda leaf: leaf[number], self)
 
     def _check(self, dimensions: int | None = None) -> None:
         """Refuse what is known to be wrong before any tracing."""
@@ -163,32 +180,32 @@ class Kernel:
         values = self._coordinates()
         return _library(*values).array(values, dtype=float)
 
-    def _coordinates(self) -> list[Array]:
+    def _coordinates(self) -> list[Parameter]:
         """The mean decay first. Its effect is slight beside that of the ratios between axes."""
         decays = self.phi if isinstance(self.phi, tuple) else (self.phi,)
         others = jax.tree.leaves(self)[len(decays) + (self.sigma_sq is not None) :]
-        mean = math.prod(decays) ** (1 / len(decays)) if len(decays) > 1 else self.phi
+        mean = math.prod(decays) ** (1 / len(decays)) if len(decays) > 1 else decays[0]
         return [mean, *(_library(*decays).log(decay / mean) for decay in decays[1:]), *others]
 
-    def _unconstrained(self) -> Array:
+    def _unconstrained(self) -> Floats:
         return np.array([to_free(*item) for item in list(self._parameters().items())[1:]])
 
-    def _at(self, unconstrained: Array) -> Self:
+    def _at(self, unconstrained: Floats) -> Self:
         """The inverse of `_unconstrained`."""
         pairs = zip(list(self._parameters())[1:], unconstrained, strict=True)
         return self._with({name: float(from_free(name, free)) for name, free in pairs})
 
-    def _static(self) -> tuple[tuple[str, Any], ...]:
+    def _static(self) -> Static:
         """The fields that choose a formula, and so are not leaves."""
         return ()
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
+    def _flatten(self) -> tuple[list[tuple[object, object]], Static]:
         static = self._static()
         names = [field.name for field in fields(self) if field.name not in dict(static)]
         return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], static
 
     @classmethod
-    def _unflatten(cls, static: tuple[tuple[str, Any], ...], leaves: Any) -> Self:
+    def _unflatten(cls, static: Static, leaves: Iterable[object]) -> Self:
         kernel = object.__new__(cls)
         names = [field.name for field in fields(cls) if field.name not in dict(static)]
         vars(kernel).update(zip(names, leaves, strict=True), **dict(static), _fixed=static)
@@ -198,25 +215,24 @@ class Kernel:
 class Sum(Kernel):
     """Made by `+`. `sigma_sq` is the total, and `ratios` are variances over the first part's."""
 
-    phi: Array = None
-    ratios: tuple[Array, ...]
+    phi: None = None  # type: ignore[assignment]  # Only the parts have decays.
+    ratios: tuple[Parameter, ...]
     parts: tuple[Kernel, ...]
 
-    def correlation(self, lags: Array) -> Array:
+    def correlation(self, lags: Lags) -> Array:
         weighted = zip((1, *self.ratios), self.parts, strict=True)
-        return sum(ratio * part.correlation(lags) for ratio, part in weighted) / (
-            1 + sum(self.ratios)
-        )
+        total = cast(Array, sum(ratio * part.correlation(lags) for ratio, part in weighted))
+        return total / (1 + sum(self.ratios))
 
     @property
     def _smooth(self) -> bool:
         return all(part._smooth for part in self.parts)
 
-    def _metric(self, dimensions: int) -> Array | None:
+    def _metric(self, dimensions: int) -> Floats | None:
         metrics = (part._metric(dimensions) for part in reversed(self.parts))
         return next((metric for metric in metrics if metric is not None), None)
 
-    def _coordinates(self) -> list[Array]:
+    def _coordinates(self) -> list[Parameter]:
         return [*(value for part in self.parts for value in part._coordinates()), *self.ratios]
 
     def _terms(self) -> list[Kernel]:

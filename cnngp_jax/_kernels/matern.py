@@ -1,14 +1,14 @@
 """The Matern kernel. JAX has no Bessel K, so a general smoothness is tabulated from an integral."""
 
 from numbers import Real
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from cnngp_jax._kernels.base import Kernel
+from cnngp_jax._kernels.base import Kernel, Parameter, Static
 from cnngp_jax._types import Array
 
 MAX_SMOOTHNESS = 20.0
@@ -34,19 +34,20 @@ class Matern(Kernel):
         nu: The smoothness, at most 20. The numbers 0.5, 1.5 and 2.5 use closed forms.
     """
 
-    nu: Array = 1.5
+    nu: Parameter = 1.5
 
     def profile(self, distance: Array) -> Array:
         if not self._static():
             return _general(jnp.asarray(distance), self.nu)
-        polynomial = {0.5: 1, 1.5: 1 + distance, 2.5: 1 + distance + distance**2 / 3}[self.nu]
+        nu = cast(float, self.nu)
+        polynomial = {0.5: 1, 1.5: 1 + distance, 2.5: 1 + distance + distance**2 / 3}[nu]
         return polynomial * jnp.exp(-distance)
 
     @property
     def _smooth(self) -> bool:
-        return not self._static() or self.nu > 1
+        return not self._static() or cast(float, self.nu) > 1
 
-    def _static(self) -> tuple[tuple[str, Any], ...]:
+    def _static(self) -> Static:
         # Once a leaf, nu stays one, even where its value happens to have a closed form.
         closed = isinstance(self.nu, Real) and self.nu in CLOSED_FORMS
         return vars(self).get("_fixed", (("nu", float(self.nu)),) if closed else ())
@@ -59,7 +60,7 @@ class Matern(Kernel):
             raise ValueError(f"nu can be at most {MAX_SMOOTHNESS:g}; use SquaredExponential.")
 
 
-def _general(distance: Array, nu: Array) -> Array:
+def _general(distance: Array, nu: Parameter) -> Array:
     # Copies, because JAX remembers a constant array in the precision in which it first saw it.
     nodes, integrands = _NODES.astype(distance.dtype), _INTEGRANDS.astype(distance.dtype)
     # Clipped, because the edges of an anchor's range may lie past the limit that priors keep to.

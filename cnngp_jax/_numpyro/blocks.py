@@ -1,7 +1,6 @@
 """Parts for a user's own model: a Gibbs update of w, and kriging from any draws."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,11 @@ from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
 from cnngp_jax._approximation.sharing import factorize
 from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._geometry.sites import as_points, diameter, distinct_sites
+from cnngp_jax._options import PredictOptions
 from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_tasks
 from cnngp_jax._sampling.columns import column_pattern, column_values, squared_norms
-from cnngp_jax._sampling.latent import sweep
-from cnngp_jax._types import Array, require_count
+from cnngp_jax._sampling.moves.sweep import sweep
+from cnngp_jax._types import Array, Floats, Scalar, require_count
 from cnngp_jax._xla import take
 from cnngp_jax.kernels import Kernel
 
@@ -37,7 +37,9 @@ def gibbs_block(
     graph, columns = geometry._graph, column_pattern(geometry._graph.neighbors)
     slot = graph.slot_of_site[geometry.site_index]
 
-    def gibbs_fn(rng_key: Array, gibbs_sites: dict[str, Array], hmc_sites: dict[str, Array]) -> Any:
+    def gibbs_fn(
+        rng_key: Array, gibbs_sites: dict[str, Array], hmc_sites: dict[str, Array]
+    ) -> dict[str, Array]:
         kernel, observed, variance = conditional(hmc_sites)
         geometry._check_kernel(kernel)
         w = take(gibbs_sites[name], graph.site_of_slot)
@@ -50,7 +52,7 @@ def gibbs_block(
             values,
             squared_norms(columns, values),
             whiten(graph.neighbors, factors, w),
-            kernel.sigma_sq,
+            Scalar(jnp.asarray(kernel.sigma_sq)),
             precision=jnp.zeros_like(w).at[slot].add(precision),
             pull=jnp.zeros_like(w).at[slot].add(pull),
             noise=jax.random.normal(rng_key, w.shape),
@@ -66,10 +68,10 @@ def krige(
     w: ArrayLike,
     coords: ArrayLike,
     *,
-    neighbors: int = 30,
-    joint: bool = True,
-    seed: int = 0,
-) -> Array:
+    neighbors: int = PredictOptions.neighbors,
+    joint: bool = PredictOptions.joint,
+    seed: int = PredictOptions.seed,
+) -> Floats:
     """One draw of w at new coordinates for each posterior draw, of shape (draws, rows).
 
     NumPyro's `Predictive` cannot do this: it would reuse or redraw w, not condition on it.

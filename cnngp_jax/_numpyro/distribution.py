@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,12 +39,12 @@ class CNNGP(Distribution):
         if self._validate_args:
             kernel._check(geometry._graph.points.shape[-1])
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> Array:
         noise = jax.random.normal(key, self.shape(sample_shape))
         return _colored(self.geometry, self.kernel, noise)
 
     @validate_sample
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: jax.typing.ArrayLike) -> Array:
         if jnp.shape(value)[-1:] != self.event_shape:
             raise ValueError(
                 f"Expected one value for each of the {self.event_shape[0]} distinct sites, "
@@ -74,17 +73,17 @@ class _Coloring(Transform):
     def __init__(self, geometry: Geometry, kernel: Kernel) -> None:
         self.geometry, self.kernel = geometry, kernel
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: Array) -> Array:
         return _colored(self.geometry, self.kernel, x)
 
-    def _inverse(self, y: Any) -> Array:
+    def _inverse(self, y: Array) -> Array:
         return _whitened(self.geometry, self.kernel, y)
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         standard = jnp.sum(jax.scipy.stats.norm.logpdf(x), axis=-1)
         return standard - _log_density(self.geometry, self.kernel, y)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple[Geometry, Kernel], object]:
         return (self.geometry, self.kernel), (("geometry", "kernel"), {})
 
 

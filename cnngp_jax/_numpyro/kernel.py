@@ -1,34 +1,37 @@
 """Our sampler as a kernel for `numpyro.infer.MCMC`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
-from cnngp_jax._approximation.geometry import Geometry
-from cnngp_jax._model.fitting import make_request
-from cnngp_jax._model.posterior import name_parameters
-from cnngp_jax._model.problem import pose
-from cnngp_jax._model.starts import approximate, dispersed_starts, typical_position
+from cnngp_jax._api.fitting import specify
+from cnngp_jax._fitting.methods.latent import Latent
+from cnngp_jax._fitting.pilots import settle_priors
+from cnngp_jax._fitting.posterior import name_parameters
+from cnngp_jax._fitting.starts import Start
+from cnngp_jax._options import ModelOptions, declared
+from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.chain import transition
-from cnngp_jax._sampling.reference import learn_reference
-from cnngp_jax._sampling.state import init_state
-from cnngp_jax._types import Array
+from cnngp_jax._sampling.gibbs import Gibbs
+from cnngp_jax._sampling.state import Draws, Position, State
+from cnngp_jax._types import Array, Scalar
 from cnngp_jax._xla import take
 
 _STARTS = 16
+Argument = TypeVar("Argument")
 
 
 class GibbsState(NamedTuple):
-    i: Array
+    i: Scalar
     z: dict[str, Array]
     rng_key: Array
-    inner: Any  # the sampler's state and proposals
-    warmup: Array
+    inner: tuple[State, tuple[Proposal, ...]]
+    warmup: Scalar
 
 
 class GibbsKernel(MCMCKernel):
@@ -58,63 +61,79 @@ class GibbsKernel(MCMCKernel):
         keep_w: bool = False,
         **options: Any,
     ) -> None:
-        request, clustering = make_request(formula, data, coords, method="latent", **options)
-        self._problem = problem = pose(request)
-        self._labels, self._keep_w = request.observations.labels, keep_w
-        target, clusterings = approximate(problem, clustering)
-        typical = typical_position(problem)
-        self._target = learn_reference(target, typical, [typical])
-        self.geometry = Geometry(
-            problem.site_index, clusterings[0], problem.graph, target.fields[0].sharing
+        known = list(declared(ModelOptions))[3:]
+        for name in options.keys() - known:
+            raise TypeError(
+                f"{name!r} is not an argument that describes the model; those are {known}."
+            )
+        spec, method = (
+            specify(ModelOptions(formula, data, coords, method="latent", **options))[0],
+            Latent(),
         )
+        self._start, self._sampler = Start(spec, method, settle_priors(spec, method)), Gibbs()
+        self._labels, self._keep_w = spec.observations.labels, keep_w
+        target, typical = self._sampler.prepare(self._start.target), self._start.typical()
+        self._target = self._sampler.tune(target, typical, [typical]).applied(target)
+        self.geometry = self._start.geometries[0]
         # Keys may be traced, so they pick among starts made beforehand.
-        rng = np.random.default_rng(0)
-        starts = dispersed_starts(problem, target, _STARTS, rng)
+        starts = self._start.dispersed(self._sampler, target, _STARTS, np.random.default_rng(0))
         self._w = starts[0][0].w
         self._starts = jax.tree.map(
             lambda *leaves: np.stack(leaves), *((p._replace(w=()), q) for p, q in starts)
         )
 
     def init(
-        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
-    ) -> Any:
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: object,
+        model_args: object,
+        model_kwargs: object,
+    ) -> GibbsState:
         if jnp.result_type(float) != jnp.float64:
             raise RuntimeError("GibbsKernel needs 64-bit floats. Call numpyro.enable_x64() first.")
         if init_params is not None:
             raise ValueError("GibbsKernel chooses its own starting values; leave init_params out.")
-        return _over_chains(partial(self._start, num_warmup), rng_key, rng_key)
+        return _over_chains(partial(self._first, num_warmup), rng_key, rng_key)
 
-    def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
+    def sample(self, state: GibbsState, model_args: object, model_kwargs: object) -> GibbsState:
         return _over_chains(self._step, state, state.rng_key)
 
-    def _start(self, warmup: int, key: Array) -> GibbsState:
+    def _first(self, warmup: int, key: Array) -> GibbsState:
         key, start_key = jax.random.split(key)
         choice = jax.random.randint(start_key, (), 0, _STARTS)
         position, proposals = jax.tree.map(lambda leaf: take(leaf, choice), self._starts)
-        state = jax.jit(init_state)(self._target, position._replace(w=self._w))
+        state = jax.jit(self._sampler.init)(self._target, position._replace(w=self._w))
         return GibbsState(
-            jnp.array(0), self._values(state.position), key, (state, proposals), jnp.array(warmup)
+            Scalar(jnp.array(0)),
+            self._values(state.position),
+            key,
+            (state, proposals),
+            Scalar(jnp.array(warmup)),
         )
 
     def _step(self, old: GibbsState) -> GibbsState:
         key, step_key = jax.random.split(old.rng_key)
         target = jax.tree.map(jnp.asarray, self._target)
         state, proposals, _ = transition(
-            step_key, target, old.inner[0], old.inner[1], old.i, old.warmup
+            self._sampler, step_key, target, *old.inner, old.i, old.warmup
         )
         return GibbsState(
-            old.i + 1, self._values(state.position), key, (state, proposals), old.warmup
+            Scalar(old.i + 1), self._values(state.position), key, (state, proposals), old.warmup
         )
 
-    def _values(self, position: Any) -> dict[str, Array]:
-        values = {"beta": self._problem.basis.to_user(position.beta)}
-        values |= name_parameters(position, self._target, self._labels)
-        for label, w in zip(self._labels, position.w if self._keep_w else (), strict=False):
-            values["w" + label] = take(w, self._problem.graph.slot_of_site)
+    def _values(self, position: Position) -> dict[str, Array]:
+        values = {"beta": self._start.basis.to_user(position.beta)}
+        values |= name_parameters(Draws.of(position), self._start.priors.covariances, self._labels)
+        kept = position.w if self._keep_w else ()
+        for label, w, geometry in zip(self._labels, kept, self._start.geometries, strict=False):
+            values["w" + label] = take(w, geometry._graph.slot_of_site)
         return values
 
 
-def _over_chains(function: Any, argument: Any, key: Array) -> Any:
+def _over_chains(
+    function: Callable[[Argument], GibbsState], argument: Argument, key: Array
+) -> GibbsState:
     """`chain_method="vectorized"` passes a batch. A loop keeps the sweep's scalar loops fast."""
     batched = jax.random.key_data(key).ndim > 1
     return jax.lax.map(function, argument) if batched else function(argument)

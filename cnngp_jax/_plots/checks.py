@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from cnngp_jax._api.result import Fit
+from cnngp_jax._api.validation import CrossValidation
 from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._approximation.leader import Leader
-from cnngp_jax._model.result import Fit
-from cnngp_jax._model.validation import CrossValidation
-from cnngp_jax._model.variogram import residual_variogram
+from cnngp_jax._evaluation.variogram import residual_variogram
 from cnngp_jax._plots.canvas import literal, new_figure
 
 _MOST_TRACES = 24
@@ -15,7 +15,7 @@ _MOST_TRACES = 24
 
 def traces(fit: Fit) -> Figure:
     """Each chain's draws. Of more than 24 parameters, the 24 with the fewest effective draws."""
-    names, draws = fit._scalar_draws()
+    names, draws = fit._record.scalar_draws()
     shown = np.sort(np.argsort(fit.summary()["ess_bulk"].to_numpy())[:_MOST_TRACES])
     rows, step = -(-len(shown) // 2), 1 + draws.shape[1] // 2000
     figure, panels = new_figure(rows, 2, 10, 0.4 + 1.5 * rows)
@@ -30,16 +30,16 @@ def traces(fit: Fit) -> Figure:
 
 def variogram(fit: Fit) -> Figure:
     """The semivariogram of y - X beta, against what the fitted kernel and noise imply."""
-    table = residual_variogram(fit)
+    table = residual_variogram(fit._record)
     figure, ((axes,),) = new_figure(1, 1, 6.5, 4)
     axes.fill_between(
         table["distance"], table["lower"], table["upper"], alpha=0.25, label="fit, 95%"
     )
     axes.plot(table["distance"], table["fitted"], label="fit, median")
     axes.plot(table["distance"], table["empirical"], "ko", markersize=4, label="residuals")
-    unit = " (km)" if fit._observations.space.lonlat else ""
+    unit = " (km)" if fit._record.observations.space.lonlat else ""
     axes.set(xlabel=f"distance{unit}", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
-    axes.set_title(f"Residuals of {literal(fit._observations.responses.columns[0])}")
+    axes.set_title(f"Residuals of {literal(fit._record.observations.responses.columns[0])}")
     axes.legend()
     return figure
 

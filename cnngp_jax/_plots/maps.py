@@ -1,19 +1,21 @@
 """Maps."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
 
+from cnngp_jax._api.prediction import Prediction
+from cnngp_jax._api.validation import CrossValidation
 from cnngp_jax._geometry.grids import Grid, find_grid
-from cnngp_jax._model.layout import find_raster
-from cnngp_jax._model.prediction import Prediction
-from cnngp_jax._model.validation import CrossValidation
+from cnngp_jax._inputs.places.layout import find_raster
 from cnngp_jax._plots.canvas import literal, new_figure
-from cnngp_jax._types import Array
+from cnngp_jax._types import Floats
 
 _MOST_CELLS_PER_ROW = 10
 _MOST_CELLS_DRAWN = 25_000_000
@@ -24,9 +26,9 @@ def maps(prediction: Prediction) -> Figure:
 
     Of several times or depths at the same places, it shows the first, and names it in the title.
     """
-    frame, places = prediction.to_frame(), prediction._places
+    frame, places = prediction.to_frame(), prediction._rows.places
     coords = places.coords[places.east_north]
-    name = literal(prediction._name)
+    name = literal(prediction._estimand.name)
     if coords.shape[1] == 1:
         figure, ((axes,),) = new_figure(1, 1, 10, 4)
         frame = frame.set_axis(
@@ -91,8 +93,8 @@ def gap_filling(cells: pd.DataFrame) -> Figure:
 
 
 def _paint(
-    axes: Any, coords: pd.DataFrame, values: Array, grid: Grid | None = None, **style: Any
-) -> Any:
+    axes: Axes, coords: pd.DataFrame, values: Floats, grid: Grid | None = None, **style: Any
+) -> ScalarMappable:
     """Cells of `grid`, or of one that the rows fill a good part of; dots otherwise."""
     points = np.zeros((len(coords), 2))
     points[:, : min(2, coords.shape[1])] = coords.to_numpy()[:, :2]
@@ -100,13 +102,15 @@ def _paint(
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(axis="x", nbins=4)
     width, height = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
-    aspect = "equal" if width / 10 < height < 10 * width else "auto"
+    aspect: Literal["equal", "auto"] = "equal" if width / 10 < height < 10 * width else "auto"
     if grid is None and (found := find_grid(points)):
         grid = found if np.prod(found.shape) <= _MOST_CELLS_PER_ROW * len(points) else None
     if grid is None:
         axes.set_aspect(aspect)
         size = np.clip(30_000 / len(points), 0.5, 30)
-        return axes.scatter(*points.T, c=values, s=size, linewidths=0, rasterized=True, **style)
+        return axes.scatter(
+            points[:, 0], points[:, 1], c=values, s=size, linewidths=0, rasterized=True, **style
+        )
     image, cells = np.full(grid.shape, np.nan), grid.cells(points)
     image.flat[cells[cells >= 0]] = values[cells >= 0]
     (rows, columns), (a, b, c, d, e, f) = grid.shape, grid.transform

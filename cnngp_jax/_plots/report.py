@@ -6,11 +6,12 @@ from html import escape
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cnngp_jax import plots
-from cnngp_jax._model.diagnostics import NUMBER_FORMATS
-from cnngp_jax._model.prediction import Prediction
-from cnngp_jax._model.result import Fit
-from cnngp_jax._model.validation import CrossValidation
+from cnngp_jax._api.prediction import Prediction
+from cnngp_jax._api.result import Fit
+from cnngp_jax._api.validation import CrossValidation
+from cnngp_jax._evaluation.variogram import has_variogram
+from cnngp_jax._fitting.convergence import NUMBER_FORMATS
+from cnngp_jax._plots import checks, maps
 from cnngp_jax._plots.canvas import png_bytes
 
 _PAGE = """<!DOCTYPE html>
@@ -40,7 +41,7 @@ def render_report(
     parts = [_text(fit._clustering_line() + ".")]
     parts += [f'<p class="warning">{escape(message)}</p>' for message in cautions]
     parts += ["<h2>Posterior</h2>", _table(fit.summary())]
-    parts += _section("Map", plots.maps(prediction), "The prediction for a new observation.")
+    parts += _section("Map", maps.maps(prediction), "The prediction for a new observation.")
     if validation is None:
         parts += [
             "<h2>Held-out scores</h2>",
@@ -53,16 +54,15 @@ def render_report(
             _table(validation.scores),
         ]
         advice = "Honest intervals follow the diagonal on the right; below it they are too narrow."
-        parts += _section("Calibration", plots.calibration(validation), advice)
-        parts += _section("Folds", plots.folds(validation), "Whole hexagons are held out.")
+        parts += _section("Calibration", checks.calibration(validation), advice)
+        parts += _section("Folds", maps.folds(validation), "Whole hexagons are held out.")
     advice = "Points far from the band at short distances call for another kernel."
-    model = fit._observations.model
-    if model.family == "gaussian" and not model.varying:
-        parts += _section("Residual variogram", plots.variogram(fit), advice)
-    parts += _section("Traces", plots.traces(fit), "The chains should overlap, with no drift.")
+    if has_variogram(fit._record):
+        parts += _section("Residual variogram", checks.variogram(fit), advice)
+    parts += _section("Traces", checks.traces(fit), "The chains should overlap, with no drift.")
     advice = "How the paper's leader clustering would trade clusters for radius on these sites."
-    parts += _section("Clusters against radius", plots.radius_curve(fit.geometry), advice)
-    return _PAGE.format(title=escape(fit._observations.formula), body="\n".join(parts))
+    parts += _section("Clusters against radius", checks.radius_curve(fit.geometry), advice)
+    return _PAGE.format(title=escape(fit._record.observations.formula), body="\n".join(parts))
 
 
 def _text(text: str) -> str:

@@ -1,5 +1,6 @@
 """Draws of w at the sites of one block, by forward substitution for all draws at once."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from cnngp_jax._geometry.graph import gather_neighborhoods
 from cnngp_jax._geometry.neighbors import ABSENT
 from cnngp_jax._prediction.plan import Block
 from cnngp_jax._prediction.weights import Skeleton, node_weights
-from cnngp_jax._types import Array
+from cnngp_jax._types import Floats, Ints
 
 _SITES_AT_ONCE = 32
 
@@ -19,36 +20,25 @@ class FieldDraws(NamedTuple):
     Draw s is `expected[:, s % K] + deviation[:, s]`, for K posterior draws.
     """
 
-    expected: Array  # (sites, K) given each posterior draw
-    deviation: Array  # (sites, S), S at least K
-    variance: Array  # (sites,) of the deviation
+    expected: Floats  # (sites, K) given each posterior draw
+    deviation: Floats  # (sites, S), S at least K
+    variance: Floats  # (sites,) of the deviation
 
-    def moments(self) -> Array:
-        """The mean and the variance at each site."""
-        return np.stack([self.expected.mean(axis=1), self.expected.var(axis=1) + self.variance])
+    def moments(self, variance_of: Callable[[Floats], Floats]) -> Floats:
+        """The mean and the variance at each site, given a way to the variance of `expected`."""
+        return np.stack([self.expected.mean(axis=1), variance_of(self.expected) + self.variance])
 
-    def moments_for_exp(self) -> Array:
-        """The same, but of a normal whose exponential overshoots the draws' by no more than chance.
-
-        Zeros bound a log mean from above only, and its long lower tail would inflate the mean.
-        """
-        mean = self.expected.mean(axis=1)
-        ratios = np.exp(np.minimum(self.expected - mean[:, None], 300))
-        most = ratios.mean(axis=1) + 3 * ratios.std(axis=1) / np.sqrt(ratios.shape[1])
-        variance = np.minimum(self.expected.var(axis=1), 2 * np.log(np.maximum(most, 1)))
-        return np.stack([mean, variance + self.variance])
-
-    def draws(self) -> Array:
+    def draws(self) -> Floats:
         source = np.arange(self.deviation.shape[1]) % self.expected.shape[1]
         return self.expected[:, source] + self.deviation
 
 
 def krige_block(
     block: Block,
-    expected: Array,
-    deviation: Array,
+    expected: Floats,
+    deviation: Floats,
     skeleton: Skeleton,
-    sigma_sq: Array,
+    sigma_sq: Floats,
     seed: list[int],
 ) -> FieldDraws:
     """`expected` holds a row for each of the block's known sites; `deviation` for the last ones.
@@ -85,7 +75,7 @@ def krige_block(
     return FieldDraws(expected[n_known:], deviation[first:], variance)
 
 
-def _independent_groups(parents: Array) -> list[Array]:
+def _independent_groups(parents: Ints) -> list[Ints]:
     """Small groups of rows, in an order in which every row's parents (those >= 0) come before."""
     depths = [0] * (len(parents) + 1)  # the last stands for all known sites
     for row, own in enumerate(np.maximum(parents, -1).tolist()):

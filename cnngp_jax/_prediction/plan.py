@@ -7,7 +7,7 @@ import numpy as np
 from cnngp_jax._geometry.neighbors import ABSENT, keep_nearest, nearest_among, nearest_earlier
 from cnngp_jax._geometry.ordering import maximin_order
 from cnngp_jax._geometry.sites import spatial_order
-from cnngp_jax._types import Array
+from cnngp_jax._types import Floats, Ints
 
 BLOCK_SIZE = 32_768
 
@@ -15,14 +15,14 @@ BLOCK_SIZE = 32_768
 class Block(NamedTuple):
     """New sites, each conditioned on its nearest among known sites and the block's earlier ones."""
 
-    order: Array  # (count,) the block's sites in conditioning order
-    points: Array  # the known sites that it refers to, then its own in that order
-    neighbors: Array  # (count, m) indices into `points`, padded with `ABSENT`
+    order: Ints  # (count,) the block's sites in conditioning order
+    points: Floats  # the known sites that it refers to, then its own in that order
+    neighbors: Ints  # (count, m) indices into `points`, padded with `ABSENT`
 
 
 def split_sites(
-    observed: Array, new: Array, joint: bool, block_size: int = BLOCK_SIZE
-) -> tuple[Array, list[Array]]:
+    observed: Floats, new: Floats, joint: bool, block_size: int = BLOCK_SIZE
+) -> tuple[Ints, list[Ints]]:
     """A backbone of new sites that carries the large scales, and the rest in compact tiles.
 
     The backbone is the start of the maximin order after the observed sites. Tiles are independent
@@ -37,14 +37,14 @@ def split_sites(
     return backbone, np.array_split(rest[spatial_order(new[rest])], n_tiles)
 
 
-def known_neighbors(known: Array, points: Array, m: int) -> tuple[Array, Array]:
+def known_neighbors(known: Floats, points: Floats, m: int) -> tuple[Ints, Ints]:
     """The indices of the known points that matter, and each point's nearest among those."""
     neighbors = nearest_among(known, points, m)
     used = np.unique(neighbors[neighbors != ABSENT])
     return used, np.where(neighbors == ABSENT, ABSENT, np.searchsorted(used, neighbors))
 
 
-def plan_block(known: Array, new: Array, neighbors: Array, joint: bool) -> Block:
+def plan_block(known: Floats, new: Floats, neighbors: Ints, joint: bool) -> Block:
     """Order the `new` points after the `known` ones, and add each other to their `neighbors`."""
     if not joint:
         return Block(np.arange(len(new)), np.concatenate([known, new]), neighbors)

@@ -2,28 +2,30 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, cast
 
-import jax
 import numpy as np
 from scipy.spatial import KDTree
 
 from cnngp_jax._prediction.kriging import FieldDraws, krige_block
 from cnngp_jax._prediction.plan import BLOCK_SIZE, known_neighbors, plan_block, split_sites
 from cnngp_jax._prediction.seeds import fingerprint
-from cnngp_jax._prediction.weights import find_skeleton
-from cnngp_jax._types import Array
+from cnngp_jax._prediction.weights import Skeleton, find_skeleton
+from cnngp_jax._types import Floats, Ints
 from cnngp_jax.kernels import Kernel
 
 _FEW_SITES, _DEEP_SHARE, _MOST_DEEP, _DEEP_NEIGHBORS = 4096, 32, 1024, 90
 
 
-class FieldPosterior(NamedTuple):
-    w: Array  # (observed sites, K) float32, or anything that gives rows of that when indexed
-    kernels: Kernel  # each parameter of shape (K,)
+class SiteDraws(Protocol):
+    """Gives rows of an array of shape (observed sites, K), in float32."""
 
-    def at(self, draw: int) -> Kernel:
-        return jax.tree.map(lambda leaf: leaf[draw], self.kernels)
+    def __getitem__(self, sites: slice | Ints, /) -> Floats: ...
+
+
+class FieldPosterior(NamedTuple):
+    w: SiteDraws
+    kernels: Kernel  # each parameter of shape (K,)
 
 
 class Settings(NamedTuple):
@@ -33,16 +35,16 @@ class Settings(NamedTuple):
     seed: int
     same_site: float = 0.0  # a new site this near an observed one is that site
     block_size: int = BLOCK_SIZE
-    metric: Array | None = None  # neighbours are nearest among `points @ metric`
+    metric: Floats | None = None  # neighbours are nearest among `points @ metric`
 
 
 # Each call gives indices into the new points, and the draws there. It can run in any process.
-Task = Callable[[], tuple[Array, FieldDraws]]
+Task = Callable[[], tuple[Ints, FieldDraws]]
 
 
 def stream_tasks(
-    observed: Array, field: FieldPosterior, new: Array, settings: Settings, stream: int = 0
-) -> Iterator[tuple[Array, Task]]:
+    observed: Floats, field: FieldPosterior, new: Floats, settings: Settings, stream: int = 0
+) -> Iterator[tuple[Ints, Task]]:
     """For each block of the distinct points `new`, their indices and the task that draws them.
 
     Streams with other numbers draw independently, in the same blocks.
@@ -50,7 +52,7 @@ def stream_tasks(
     distance, nearest = KDTree(observed).query(new)
     repeats = np.flatnonzero(distance <= settings.same_site)
     for start in range(0, len(repeats), settings.block_size):
-        sites = repeats[start : start + settings.block_size]
+        sites: Ints = repeats[start : start + settings.block_size]
         yield sites, partial(_repeated, sites, field.w[nearest[sites]], settings.n_draws)
     fresh = np.flatnonzero(distance > settings.same_site)
     if not fresh.size:
@@ -63,7 +65,7 @@ def stream_tasks(
         observed, new = (observed - origin) @ metric, (new - origin) @ metric
     corners = np.stack([observed.min(axis=0), observed.max(axis=0)])
 
-    def task(number: int, known: Array, sites: Array, backbone: FieldDraws, m: int) -> Task:
+    def task(number: int, known: Floats, sites: Ints, backbone: FieldDraws, m: int) -> Task:
         used, neighbors = known_neighbors(known, new[sites], m)
         old, coarse = np.split(used, [np.searchsorted(used, len(observed))])
         coarse = coarse - len(observed)
@@ -76,7 +78,7 @@ def stream_tasks(
             _kriged,
             sites,
             (known[used], new[sites], neighbors),
-            (*given, skeleton, field.kernels.sigma_sq, seed),
+            (*given, skeleton, cast(Floats, field.kernels.sigma_sq), seed),
             settings,
         )
 
@@ -97,18 +99,21 @@ def stream_tasks(
         yield fresh[tile], task(number, known, fresh[tile], backbone, m)
 
 
-def _given(sites: Array, draws: FieldDraws) -> tuple[Array, FieldDraws]:
+def _given(sites: Ints, draws: FieldDraws) -> tuple[Ints, FieldDraws]:
     return sites, draws
 
 
-def _repeated(sites: Array, w: Array, n_draws: int) -> tuple[Array, FieldDraws]:
+def _repeated(sites: Ints, w: Floats, n_draws: int) -> tuple[Ints, FieldDraws]:
     zeros = np.broadcast_to(np.float32(0), (len(sites), n_draws))
     return sites, FieldDraws(w, zeros, np.zeros(len(sites)))
 
 
 def _kriged(
-    sites: Array, layout: tuple[Array, Array, Array], given: tuple[Any, ...], settings: Settings
-) -> tuple[Array, FieldDraws]:
+    sites: Ints,
+    layout: tuple[Floats, Floats, Ints],
+    given: tuple[Floats, Floats, Skeleton, Floats, list[int]],
+    settings: Settings,
+) -> tuple[Ints, FieldDraws]:
     block = plan_block(*layout, settings.joint)
     if settings.metric is not None:
         block = block._replace(points=block.points @ np.linalg.inv(settings.metric))

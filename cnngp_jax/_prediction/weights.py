@@ -11,7 +11,7 @@ from cnngp_jax._approximation.host import host_conditionals
 from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Neighborhoods
 from cnngp_jax._geometry.sites import close_spacing, diameter
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Bools, Floats
 from cnngp_jax._xla import host_jit, padded
 from cnngp_jax.kernels import Kernel
 
@@ -23,10 +23,10 @@ _ROUND_DRAWS = 1024
 
 class Skeleton(NamedTuple):
     nodes: list[Kernel]
-    mixture: Array  # (nodes, draws)
+    mixture: Floats  # (nodes, draws)
 
 
-def find_skeleton(kernels: Kernel, observed: Array, m: int) -> Skeleton:
+def find_skeleton(kernels: Kernel, observed: Floats, m: int) -> Skeleton:
     """The few draws from whose B and F those of all draws follow. `kernels` holds all draws.
 
     B and F are smooth in the parameters, so their values over the posterior span few directions.
@@ -40,7 +40,7 @@ def find_skeleton(kernels: Kernel, observed: Array, m: int) -> Skeleton:
     noisy[:, -1] = False
     with jax.enable_x64(True):
         found = jax.device_get(_for_each_kernel(padded(kernels, _ROUND_DRAWS), probes, noisy))
-    weights, log_sd = (np.nan_to_num(values[: len(kernels.sigma_sq)]) for values in found)
+    weights, log_sd = (np.nan_to_num(values[: np.size(kernels.sigma_sq)]) for values in found)
     # An error in a weight matters in proportion to the site's conditional sd.
     scale = np.maximum(np.exp(log_sd).mean(axis=0), 1e-2)[:, None]
     features = np.hstack([(weights / scale).reshape(len(log_sd), -1), log_sd]) / np.sqrt(_PROBES)
@@ -54,7 +54,7 @@ def find_skeleton(kernels: Kernel, observed: Array, m: int) -> Skeleton:
     return Skeleton(nodes, mixture)
 
 
-def node_weights(skeleton: Skeleton, shapes: Neighborhoods, noisy: Array) -> tuple[Array, Array]:
+def node_weights(skeleton: Skeleton, shapes: Neighborhoods, noisy: Bools) -> tuple[Floats, Floats]:
     """B, of shape (sites, nodes, m), and log sd, of shape (sites, nodes)."""
     count, size = shapes.present.shape
     weights = np.empty((count, len(skeleton.nodes), size - 1), dtype=np.float32)
@@ -71,12 +71,12 @@ def node_weights(skeleton: Skeleton, shapes: Neighborhoods, noisy: Array) -> tup
         # A kernel at the edge of being a covariance can factor for the fit's neighbours, yet not
         # for these many. Such sites keep the nearer half.
         rows, noisy, kept = rows[failed], noisy[failed], kept // 2
-        shapes = Neighborhoods(*(values[failed] for values in shapes))
+        shapes = Neighborhoods(shapes.offsets[failed], shapes.present[failed])
         shapes.present[:, kept:-1] = False
     return weights, log_sd
 
 
-def _probes(observed: Array, m: int) -> Neighborhoods:
+def _probes(observed: Floats, m: int) -> Neighborhoods:
     rng, extent, size = np.random.default_rng(0), np.ptp(observed, axis=0), diameter(observed)
     scales = np.geomspace(close_spacing(observed) / 3, size, _PROBES)[:, None, None]
     offsets = rng.standard_normal((_PROBES, len(extent), m + 1))

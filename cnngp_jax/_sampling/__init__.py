@@ -1,1 +1,1 @@
-"""The Gibbs sampler: one move per file, their composition, and the chain runner."""
+"""Samplers: their state, their moves, and what runs them."""

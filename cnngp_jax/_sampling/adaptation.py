@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Floats, Scalar
 
 _SHELL = 0.95
 
@@ -15,6 +15,13 @@ class Proposal(NamedTuple):
     log_step: Array
     mean: Array  # (q,) of recent positions
     covariance: Array  # (q, q) of recent positions
+
+    @classmethod
+    def of(cls, step: float, point: Array, sample: Floats) -> "Proposal":
+        """Shaped like a `sample` of plausible points."""
+        deviations = np.atleast_2d(sample) - np.atleast_2d(sample).mean(axis=0)
+        covariance = deviations.T @ deviations / len(deviations) + 1e-4 * np.eye(len(point))
+        return cls(np.log(np.asarray(step, np.float64)), point, covariance)
 
 
 class Outcome(NamedTuple):
@@ -39,10 +46,10 @@ def propose(key: Array, proposal: Proposal, theta: Array) -> Array:
     return theta + jnp.exp(proposal.log_step) * jnp.linalg.cholesky(shape) @ step
 
 
-def adapt(proposal: Proposal, outcome: Outcome, iteration: Array, wanted: float) -> Proposal:
+def adapt(proposal: Proposal, outcome: Outcome, iteration: Scalar, wanted: float) -> Proposal:
     # Slower than 1 / iteration, so that the approach to the posterior is forgotten.
     rate = 3 / (iteration + 30)
-    deviation = outcome.point - proposal.mean
+    deviation = jnp.subtract(outcome.point, proposal.mean)
     return Proposal(
         proposal.log_step + 2 * (outcome.acceptance - wanted) / (iteration + 5) ** 0.6,
         proposal.mean + rate * deviation,

@@ -1,108 +1,113 @@
 """From a regression in the user's terms to a `Target`."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from cnngp_jax._geometry.graph import Graph
-from cnngp_jax._sampling.columns import column_pattern
-from cnngp_jax._sampling.target import (
-    Binomial,
-    Coregionalization,
-    Field,
-    Gaussian,
-    NegativeBinomial,
-    Reference,
-    Target,
-)
-from cnngp_jax._types import Array
-
-# Up to this many trials, a Polya-Gamma variable is drawn exactly, as a sum.
-FEW_TRIALS = 4
+from cnngp_jax._approximation.geometry import Geometry
+from cnngp_jax._families.base import Family
+from cnngp_jax._sampling.target import Coregionalization, ModelPriors, Process, Sites, Target
+from cnngp_jax._types import Array, Floats, Ints
 
 
 class Regression(NamedTuple):
-    responses: Array  # (rows, responses), NaN where one is not observed
-    matrix: Array  # (rows, p), the same for each response
-    site_index: Array
+    family: Family
+    responses: Floats  # (rows, responses), NaN where one is not observed
+    matrix: Floats  # (rows, p), the same for each response
+    exposure: Floats  # (rows,)
     varying: list[int]  # the columns whose coefficients vary in space
-    family: str
-    exposure: Array  # (rows,) trials, or an offset
-    fields: Sequence[Field]  # with neither `mimics` nor `covariate` yet
-    noise_priors: tuple[Any, ...]  # for each Gaussian response, or the dispersion's
-    beta_mean: Array
-    beta_precision: Array
-    loading_precision: Array | None = None
-    runaway: Array | None = None
 
 
 class Basis(NamedTuple):
     """How the sampler's coefficients relate to the user's."""
 
-    transform: Array
-    origin: Array
+    transform: Floats
+    origin: Floats
 
     def to_user(self, coefficients: Array) -> Array:
         return self.origin + coefficients @ self.transform.T
 
 
-def assemble(regression: Regression, graph: Graph, latent: bool = True) -> tuple[Target, Basis]:
-    """Recast the regression so that no choice of units or offsets can make it ill-conditioned."""
-    n, (n_rows, p) = len(graph.sequence), regression.matrix.shape
-    count = regression.responses.shape[1]
-    slot_of_row = graph.slot_of_site[regression.site_index]
-    group, row = np.nonzero(np.isfinite(regression.responses.T))
-    row_order = np.argsort(slot_of_row[row], kind="stable")
-    group, row = group[row_order], row[row_order]
-    response, slot = regression.responses[row, group], slot_of_row[row]
+class Stacked(NamedTuple):
+    """The observed values of all responses as one vector, in the sampler's order and basis."""
 
+    regression: Regression
+    row: Ints  # of the regression, for each value
+    response_number: Ints
+    response: Floats
+    design: Floats  # (coefficients, values)
+    basis: Basis
+
+
+def stack(regression: Regression, slot_of_row: Ints) -> Stacked:
+    """Recast the regression so that no choice of units or offsets can make it ill-conditioned."""
+    p, count = regression.matrix.shape[1], regression.responses.shape[1]
+    group, row = np.nonzero(np.isfinite(regression.responses.T))
+    order = np.argsort(slot_of_row[row], kind="stable")
+    group, row = group[order], row[order]
     design, transform = np.zeros((count * p, len(row))), np.zeros((count * p, count * p))
-    blocks = [slice(g * p, (g + 1) * p) for g in range(count)]
-    for g, block in enumerate(blocks):
+    for g in range(count):
+        block = slice(g * p, (g + 1) * p)
         orthonormal, triangle = np.linalg.qr(regression.matrix[row[group == g]])
         design[block, group == g] = orthonormal.T
         transform[block, block] = solve_triangular(triangle, np.eye(p))
-    projection = design @ response * (regression.family == "gaussian")
-    basis = Basis(transform, transform @ projection)
+    response = regression.responses[row, group]
+    trend = regression.family.removable_trend(design, response)
+    basis = Basis(transform, transform @ trend)
+    return Stacked(regression, row, group, response - trend @ design, design, basis)
 
-    site_means = np.zeros((n, p))
-    np.add.at(site_means, slot_of_row, regression.matrix)
-    site_means /= np.bincount(slot_of_row)[:, None]
-    site_means[:, regression.varying] = 0
-    shared = transform.T @ np.tile(site_means, count).T
-    fields = [field._replace(mimics=shared) for field in regression.fields[:count]]
-    for field, column in zip(regression.fields[count:], regression.varying, strict=True):
-        constant = np.outer(transform[column], np.ones(n))
-        fields.append(field._replace(mimics=constant, covariate=regression.matrix[row, column]))
 
-    plain, steps = latent and len(fields) == 1, regression.runaway
+def assemble(stacked: Stacked, geometries: Sequence[Geometry], priors: ModelPriors) -> Target:
+    """A geometry for each response, all on one graph, then for each varying coefficient."""
+    regression, (transform, origin) = stacked.regression, stacked.basis
+    p, count = regression.matrix.shape[1], regression.responses.shape[1]
+    graphs = {id(geometry._graph): geometry for geometry in geometries}
+    sites = {key: _sites(geometry, stacked.row) for key, geometry in graphs.items()}
+    site_means = transform.T @ np.tile(_site_means(regression, geometries[0]), count).T
+    processes = []
+    for k, (covariance, geometry) in enumerate(zip(priors.covariances, geometries, strict=True)):
+        process = Process(covariance, sites[id(geometry._graph)], geometry._sharing, site_means)
+        if k >= count:
+            column = regression.varying[k - count]
+            process = process._replace(
+                site_design=np.outer(transform[column], np.ones(geometry.n_sites)),
+                covariate=regression.matrix[stacked.row, column],
+            )
+        processes.append(process)
     selectors = np.array([np.diag(np.repeat(unit, p)) for unit in np.eye(count)])
-    target = Target(
-        response=response - projection @ design,
-        design=design,
-        slot=None if len(slot) == n_rows == n else slot,
-        neighbors=graph.neighbors,
-        sequence=graph.sequence,
-        columns=column_pattern(graph.neighbors) if latent else None,
-        fields=tuple(fields),
-        likelihood=_likelihood(regression, regression.exposure[row]),
-        beta_precision=transform.T @ regression.beta_precision @ transform,
-        beta_shift=transform.T @ regression.beta_precision @ (regression.beta_mean - basis.origin),
-        coregionalization=(
-            Coregionalization(group, selectors, regression.loading_precision) if count > 1 else None
-        ),
-        reference=Reference(np.zeros((2, n)), np.float64(0), np.float64(0)) if plain else None,
+    several = Coregionalization(stacked.response_number, selectors, priors.loading_precision)
+    exposure, steps = regression.exposure[stacked.row], priors.runaway
+    return Target(
+        family=regression.family,
+        response=stacked.response,
+        design=stacked.design,
+        exposure=exposure,
+        augmentation_plan=regression.family.plan_augmentation(exposure),
+        processes=tuple(processes),
+        family_priors=priors.family_priors,
+        beta_precision=transform.T @ priors.beta_precision @ transform,
+        beta_shift=transform.T @ priors.beta_precision @ (priors.beta_mean - origin),
+        coregionalization=several if count > 1 else None,
         runaway=None if steps is None else np.linalg.solve(transform, steps.T).T,
     )
-    return target, basis
 
 
-def _likelihood(regression: Regression, exposure: Array) -> Any:
-    if regression.family == "gaussian":
-        return Gaussian(regression.noise_priors)
-    if regression.family == "negative_binomial":
-        return NegativeBinomial(exposure, regression.noise_priors[0])
-    few = np.where(exposure <= FEW_TRIALS, exposure, 0)
-    return Binomial(exposure, np.arange(few.max())[:, None] < few, np.flatnonzero(exposure > few))
+def _sites(geometry: Geometry, row: Ints) -> Sites:
+    graph = geometry._graph
+    slot = graph.slot_of_site[geometry.site_index[row]]
+    alone = len(slot) == len(geometry.site_index) and np.array_equal(
+        slot, np.arange(geometry.n_sites)
+    )
+    return Sites(graph.neighbors, graph.sequence, None if alone else slot)
+
+
+def _site_means(regression: Regression, geometry: Geometry) -> Floats:
+    """Of the columns whose coefficients do not vary, by slot."""
+    slot = geometry._graph.slot_of_site[geometry.site_index]
+    means = np.zeros((geometry.n_sites, regression.matrix.shape[1]))
+    np.add.at(means, slot, regression.matrix)
+    means /= np.bincount(slot)[:, None]
+    means[:, regression.varying] = 0
+    return means

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from cnngp_jax._approximation.sharing import Factors
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Ints
 from cnngp_jax._xla import entry, take, with_entry
 
 # Entries per pass of the sweep's inner loops. Four halves its time against one. With many more,
@@ -24,7 +24,10 @@ class Columns(NamedTuple):
     sources: Array  # (entries,) places in the flattened weights; past them, padding and diagonal
 
 
-def column_pattern(neighbors: Array) -> Columns:
+NO_COLUMNS = Columns(*np.zeros((3, 0), np.uint32))
+
+
+def column_pattern(neighbors: Ints) -> Columns:
     n, m = neighbors.shape
     # Row by row, the diagonal last; a stable sort by column then leaves each column's rows sorted.
     owners = np.column_stack([neighbors, np.arange(n, dtype=neighbors.dtype)]).ravel()

@@ -1,22 +1,25 @@
 """The nearest-neighbour model for y at one theta and noise ratio, whose posterior is closed."""
 
+from functools import partial
+
 import jax
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.linalg import cho_solve, solve_triangular
 
-from cnngp_jax._sampling.marginal import whitened_gram
+from cnngp_jax._sampling.nuts import whitened_gram
 from cnngp_jax._sampling.scalar import log_prior_of_log
-from cnngp_jax._sampling.state import Position
+from cnngp_jax._sampling.state import Draws, Position
 from cnngp_jax._sampling.target import Prior, Target
-from cnngp_jax._types import Array
+from cnngp_jax._types import Floats
+from cnngp_jax._xla import host_jit
 
 _GRID = 16_384
 
 
 def draw_conjugate(
     target: Target, start: Position, shape: tuple[int, int], rng: np.random.Generator
-) -> Position:
+) -> Draws:
     """Independent draws under a flat beta."""
     with jax.enable_x64(True):
         gram = np.asarray(_whitened_gram(target, start.theta[0])[0])
@@ -24,21 +27,23 @@ def draw_conjugate(
         raise ValueError("The covariance cannot be factored. Use a larger noise_ratio.")
     factor = np.linalg.cholesky(gram[:-1, :-1])
     mean, p = cho_solve((factor, True), gram[:-1, -1]), len(factor)
-    prior, sigma_sq = target.fields[0].variance_prior, np.full(shape, start.sigma_sq[0])
+    prior, sigma_sq = (
+        target.processes[0].covariance.variance_prior,
+        np.full(shape, start.sigma_sq[0]),
+    )
     if prior is not None:
         squares = gram[-1, -1] - mean @ gram[:-1, -1]
         sigma_sq = _draw_variance(prior, len(target.response) - p, squares, rng.random(shape))
     spread = rng.standard_normal((*shape, p)) @ solve_triangular(factor, np.eye(p), lower=True)
-    return Position(
-        w=(),
-        beta=mean + np.sqrt(sigma_sq)[..., None] * spread,
-        theta=(np.broadcast_to(start.theta[0], (*shape, len(start.theta[0]))),),
-        sigma_sq=(sigma_sq,),
-        tau_sq=(sigma_sq * start.tau_sq[0] / start.sigma_sq[0],),
+    theta, loadings = (
+        np.broadcast_to(v, (*shape, *v.shape)) for v in (start.theta[0], start.loadings)
     )
+    noise = {"tau_sq": sigma_sq * float(start.tau_sq(0)) / float(start.sigma_sq[0])}
+    beta = mean + np.sqrt(sigma_sq)[..., None] * spread
+    return Draws(beta, (theta,), (sigma_sq,), (noise,), loadings)
 
 
-def _draw_variance(prior: Prior, count: int, squares: float, uniforms: Array) -> Array:
+def _draw_variance(prior: Prior, count: int, squares: float, uniforms: Floats) -> Floats:
     """By inverting the distribution function, on a grid that closes in on the mass."""
     low, high = np.log(squares / count) + np.array([-60, 60])
     for _ in range(4):
@@ -52,4 +57,7 @@ def _draw_variance(prior: Prior, count: int, squares: float, uniforms: Array) ->
     return np.exp(np.interp(uniforms * mass[-1], mass, grid))
 
 
-_whitened_gram, _log_prior = jax.jit(whitened_gram), jax.jit(log_prior_of_log)
+_whitened_gram, _log_prior = (
+    host_jit(partial(whitened_gram, differentiable=False)),
+    jax.jit(log_prior_of_log),
+)

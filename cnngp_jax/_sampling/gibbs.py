@@ -1,76 +1,168 @@
-"""One iteration of the sampler with latent w: the moves that a model needs, in their order."""
+"""The sampler with latent w: the moves that a model needs, in their order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
+from cnngp_jax._families.shared.logistic import LogisticFamily
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
-from cnngp_jax._sampling.coefficients import exchange_coefficients, update_coefficients
-from cnngp_jax._sampling.correlation import update_correlation
-from cnngp_jax._sampling.counts import update_augmentation, update_dispersion
-from cnngp_jax._sampling.latent import update_latent
-from cnngp_jax._sampling.loadings import exchange_loading, update_loading
-from cnngp_jax._sampling.noise import rescale_noise, update_noise
-from cnngp_jax._sampling.recoloring import recolor_field
-from cnngp_jax._sampling.runaway import update_runaway
-from cnngp_jax._sampling.state import State
-from cnngp_jax._sampling.state import init_state as init_state
-from cnngp_jax._sampling.target import Gaussian, Target
-from cnngp_jax._sampling.transport import transport_ratio, transport_variance
-from cnngp_jax._sampling.variance import rescale_field, update_variance
-from cnngp_jax._types import Array
+from cnngp_jax._sampling.columns import column_pattern
+from cnngp_jax._sampling.moves.augmentation import update_augmentation
+from cnngp_jax._sampling.moves.coefficient_exchange import exchange_coefficients
+from cnngp_jax._sampling.moves.coefficients import update_coefficients
+from cnngp_jax._sampling.moves.correlation import update_correlation
+from cnngp_jax._sampling.moves.family_parameter import update_family_parameter
+from cnngp_jax._sampling.moves.loading import update_loading
+from cnngp_jax._sampling.moves.loading_exchange import exchange_loading
+from cnngp_jax._sampling.moves.noise import update_noise
+from cnngp_jax._sampling.moves.noise_rescaling import rescale_noise
+from cnngp_jax._sampling.moves.process_rescaling import rescale_process
+from cnngp_jax._sampling.moves.ratio_transport import transport_ratio
+from cnngp_jax._sampling.moves.recoloring import recolor_process
+from cnngp_jax._sampling.moves.runaway import update_runaway
+from cnngp_jax._sampling.moves.sweep import update_w
+from cnngp_jax._sampling.moves.variance import update_variance
+from cnngp_jax._sampling.moves.variance_transport import transport_variance
+from cnngp_jax._sampling.reference import tune_for_augmented, tune_for_noise
+from cnngp_jax._sampling.sampler import Tuning
+from cnngp_jax._sampling.state import Position, State, build_operator, factors_at
+from cnngp_jax._sampling.target import Reference, Target
+from cnngp_jax._types import Array, Floats
 
-TARGET_ACCEPTANCE = 0.3
+Move: TypeAlias = Callable[[Array, Target, State], State]
+TunedMove: TypeAlias = Callable[[Array, Target, State, Proposal], tuple[State, Outcome]]
 
 
-def untuned_moves(target: Target) -> list[Callable[[Array, Target, State], State]]:
-    fields, gaussian = range(len(target.fields)), isinstance(target.likelihood, Gaussian)
-    responses = range(len(target.likelihood.noise_priors) if gaussian else 0)
+class Schedule(NamedTuple):
+    """One iteration. Each tuned move has a proposal of its own."""
+
+    untuned: list[Move]
+    of_theta: list[tuple[TunedMove, int]]  # with the number of their process
+    of_one_number: list[TunedMove]
+
+    @property
+    def tuned(self) -> list[TunedMove]:
+        return [move for move, _ in self.of_theta] + self.of_one_number
+
+
+def schedule(target: Target) -> Schedule:
+    """A row is normal either as it stands, or given auxiliary variables."""
+    return (
+        _for_augmented(target) if isinstance(target.family, LogisticFamily) else _for_noise(target)
+    )
+
+
+def _for_noise(target: Target) -> Schedule:
+    responses = range(len(target.family_priors))
     pairs = [(g, k) for g in responses for k in range(g)]
-    return [
-        *([] if target.runaway is None else [update_runaway]),
-        *([] if gaussian else [update_augmentation]),
-        *(partial(update_latent, k=k) for k in fields),
-        update_coefficients,
-        exchange_coefficients,
+    repeats = any(process.sites.slot is not None for process in target.processes)
+    untuned: list[Move] = [
+        *_of_signal(target, leaves_residual=repeats),
         *(partial(move, g=g, k=k) for g, k in pairs for move in (update_loading, exchange_loading)),
         *(partial(move, g=g) for g in responses for move in (update_noise, rescale_noise)),
-        *([transport_ratio] if gaussian and target.reference else []),
-        *(partial(rescale_field, k=k) for k in fields),
-        *(partial(update_variance, k=k) for k in fields),
+        *([transport_ratio] if target.reference else []),
+        *_of_variances(target),
+    ]
+    # With one process the transport move does the job of recolouring, for far less.
+    return Schedule(untuned, _of_theta(target, recolor=len(target.processes) > 1), [])
+
+
+def _for_augmented(target: Target) -> Schedule:
+    untuned: list[Move] = [
+        *([] if target.runaway is None else [update_runaway]),
+        update_augmentation,
+        *_of_signal(target, leaves_residual=True),
+        *_of_variances(target),
+    ]
+    sampled = [name for name, prior in sorted(target.family_priors[0].items()) if prior is not None]
+    transported = target.reference and target.processes[0].covariance.variance_prior is not None
+    single: list[TunedMove] = [transport_variance] if transported else []
+    single += [partial(update_family_parameter, name=name) for name in sampled]
+    return Schedule(untuned, _of_theta(target, recolor=True), single)
+
+
+def _of_signal(target: Target, leaves_residual: bool) -> list[Move]:
+    return [
+        *(partial(update_w, k=k) for k in range(len(target.processes))),
+        update_coefficients,
+        partial(exchange_coefficients, leaves_residual=leaves_residual),
     ]
 
 
-def recolored_fields(target: Target) -> list[int]:
-    """In the plain model the transport move does this job, for far less."""
-    plain = isinstance(target.likelihood, Gaussian) and len(target.fields) == 1
-    return [k for k, field in enumerate(target.fields) if field.priors and not plain]
+def _of_variances(target: Target) -> list[Move]:
+    numbers = range(len(target.processes))
+    return [partial(move, k=k) for move in (rescale_process, update_variance) for k in numbers]
 
 
-def tuned_moves(
-    target: Target,
-) -> list[Callable[[Array, Target, State, Proposal], tuple[State, Outcome]]]:
-    """Each has a proposal of its own: those of theta first, then those of single numbers."""
-    moves: list[Any] = [partial(update_correlation, k=k) for k in range(len(target.fields))]
-    moves += [partial(recolor_field, k=k) for k in recolored_fields(target)]
-    counts = not isinstance(target.likelihood, Gaussian)
-    if counts and target.reference and target.fields[0].variance_prior is not None:
-        moves.append(transport_variance)
-    if getattr(target.likelihood, "dispersion_prior", None) is not None:
-        moves.append(update_dispersion)
-    return moves
+def _of_theta(target: Target, recolor: bool) -> list[tuple[TunedMove, int]]:
+    numbers = range(len(target.processes))
+    recolored = [k for k in numbers if recolor and target.processes[k].covariance.priors]
+    moves: list[tuple[TunedMove, int]] = [(partial(update_correlation, k=k), k) for k in numbers]
+    return moves + [(partial(recolor_process, k=k), k) for k in recolored]
 
 
-def step(
-    key: Array, target: Target, state: State, proposals: tuple[Proposal, ...]
-) -> tuple[State, tuple[Outcome, ...]]:
-    untuned, tuned, outcomes = untuned_moves(target), tuned_moves(target), []
-    keys = iter(jax.random.split(key, len(untuned) + len(tuned)))
-    for move in untuned:
-        state = move(next(keys), target, state)
-    for tuned_move, proposal in zip(tuned, proposals, strict=True):
-        state, outcome = tuned_move(next(keys), target, state, proposal)
-        outcomes.append(outcome)
-    return state, tuple(outcomes)
+@dataclass(frozen=True)
+class Gibbs:
+    """A `Sampler`."""
+
+    acceptance_goal, failure, relative_cost = 0.3, "failed_factorization", 1.0
+
+    def prepare(self, target: Target) -> Target:
+        distinct = {id(process.sites): process.sites for process in target.processes}
+        swept = {
+            key: s._replace(columns=column_pattern(np.asarray(s.neighbors)))
+            for key, s in distinct.items()
+        }
+        processes = tuple(each._replace(sites=swept[id(each.sites)]) for each in target.processes)
+        blank = Reference(np.zeros((2, target.n_latent)), np.float64(0), np.float64(0))
+        return target._replace(
+            processes=processes, reference=blank if len(processes) == 1 else None
+        )
+
+    def padded(self, target: Target) -> Target:
+        processes = (each._replace(sharing=each.sharing.with_room()) for each in target.processes)
+        return target._replace(processes=tuple(processes))
+
+    def first_proposals(
+        self, target: Target, position: Position, plausible: Sequence[Mapping[str, Floats]]
+    ) -> tuple[Proposal, ...]:
+        moves = schedule(target)
+        of_theta = [
+            Proposal.of(0.3, position.theta[k], target.processes[k].covariance.theta(plausible[k]))
+            for _, k in moves.of_theta
+        ]
+        return (*of_theta, *[Proposal.of(0.1, np.zeros(1), np.zeros(1))] * len(moves.of_one_number))
+
+    def tune(self, target: Target, typical: Position, current: Sequence[Position]) -> Tuning:
+        if target.reference is None:
+            return Tuning()
+        if isinstance(target.family, LogisticFamily):
+            return tune_for_augmented(target, target.family, typical, current)
+        return tune_for_noise(target, typical)
+
+    def init(self, target: Target, position: Position) -> State:
+        operators, whitened = [], []
+        for process, theta, w in zip(target.processes, position.theta, position.w, strict=True):
+            factors = factors_at(process, theta)
+            operators.append(build_operator(target, process, factors))
+            whitened.append(process.whiten(factors, w))
+        unset = jnp.zeros_like(target.response), jnp.ones_like(target.response)
+        augmented = unset if update_augmentation in schedule(target).untuned else ()
+        return State(position, tuple(operators), tuple(whitened), augmented)
+
+    def step(
+        self, key: Array, target: Target, state: State, proposals: tuple[Proposal, ...]
+    ) -> tuple[State, tuple[Outcome, ...]]:
+        moves, outcomes = schedule(target), []
+        keys = iter(jax.random.split(key, len(moves.untuned) + len(moves.tuned)))
+        for move in moves.untuned:
+            state = move(next(keys), target, state)
+        for tuned_move, proposal in zip(moves.tuned, proposals, strict=True):
+            state, outcome = tuned_move(next(keys), target, state, proposal)
+            outcomes.append(outcome)
+        return state, tuple(outcomes)

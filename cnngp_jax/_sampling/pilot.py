@@ -19,7 +19,7 @@ from cnngp_jax._kernels.base import Kernel, from_free, is_angle, to_free
 from cnngp_jax._kernels.noisy import Noisy
 from cnngp_jax._sampling.scalar import log_prior_of_free
 from cnngp_jax._sampling.target import Prior
-from cnngp_jax._types import Array
+from cnngp_jax._types import Array, Floats, Ints
 from cnngp_jax._xla import host_jit, padded
 
 _NEIGHBORS = 10
@@ -31,17 +31,17 @@ class Pilot(NamedTuple):
     """A normal approximation to the posterior of the sampled parameters, unconstrained."""
 
     names: list[str]
-    mode: Array
-    root: Array  # of the covariance
-    allows: Callable[[Array], bool]  # whether the prior and the factorisations admit a point
+    mode: Floats
+    root: Floats  # of the covariance
+    allows: Callable[[Floats], bool]  # whether the prior and the factorisations admit a point
 
-    def step_from_mode(self, step: Array) -> dict[str, float]:
+    def step_from_mode(self, step: Floats | float) -> dict[str, float]:
         """The parameters a step away, or as far along it as is allowed."""
         allowed = (share for share in 0.8 ** np.arange(40) if self.allows(self.mode + share * step))
         point = self.mode + next(allowed, 0.0) * step
         return {name: from_free(name, free) for name, free in zip(self.names, point, strict=True)}
 
-    def sample(self, count: int = 400) -> dict[str, Array]:
+    def sample(self, count: int = 400) -> dict[str, Floats]:
         """Draws of each parameter, held within what the priors allow."""
         steps = self.root @ np.random.default_rng(0).standard_normal((len(self.mode), count))
         draws = {}
@@ -68,9 +68,9 @@ class _Sample(NamedTuple):
 
 def run_pilot(
     graph: Graph,
-    slot: Array,
-    response: Array,
-    design: Array,
+    slot: Ints,
+    response: Floats,
+    design: Floats,
     kernel: Kernel,
     priors: dict[str, Prior],
     guess: dict[str, float],
@@ -85,17 +85,17 @@ def run_pilot(
     names = sorted(name for name, prior in priors.items() if prior is not None)
     with jax.enable_x64(True):
         sample = _draw_sample(graph, slot, response, design, effort)
-        fixed = jax.device_put((sample, kernel, priors, guess))
+        on_device = jax.device_put((sample, kernel, priors, guess))
     shapes = neighborhoods(graph, sample_sites(graph, coarse=100, fine=400)[0])
 
-    def evaluate(point: Array) -> Array:
+    def evaluate(point: Floats) -> Floats:
         with jax.enable_x64(True):
-            return np.nan_to_num(_log_densities(*fixed, point), nan=-np.inf, neginf=-np.inf)
+            return np.nan_to_num(_log_densities(on_device, point), nan=-np.inf, neginf=-np.inf)
 
-    def cost(point: Array) -> float:
+    def cost(point: Floats) -> float:
         return -float(evaluate(point).sum())
 
-    def allows(point: Array) -> bool:
+    def allows(point: Floats) -> bool:
         if not np.isfinite(cost(point)):
             return False
         values = {name: from_free(name, free) for name, free in zip(names, point, strict=True)}
@@ -125,13 +125,15 @@ def run_pilot(
     return Pilot(names, start, root, allows)
 
 
-def _descend(cost: Callable[[Array], float], start: Array) -> Array:
+def _descend(cost: Callable[[Floats], float], start: Floats) -> Floats:
     simplex = np.vstack([start, start - 0.7 * np.eye(len(start))])
     options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": 0.05, "adaptive": len(start) > 2}
     return minimize(cost, start, method="Nelder-Mead", options=options).x
 
 
-def _draw_sample(graph: Graph, slot: Array, response: Array, design: Array, effort: int) -> _Sample:
+def _draw_sample(
+    graph: Graph, slot: Ints, response: Floats, design: Floats, effort: int
+) -> _Sample:
     occupied, slot = np.unique(slot, return_inverse=True)
     n, counts = len(occupied), np.bincount(slot)
     if n < len(graph.sequence):
@@ -151,9 +153,10 @@ def _draw_sample(graph: Graph, slot: Array, response: Array, design: Array, effo
 
 @host_jit
 def _log_densities(
-    sample: _Sample, kernel: Kernel, priors: dict[str, Prior], guess: dict[str, Array], point: Array
+    fixed: tuple[_Sample, Kernel, dict[str, Prior], dict[str, Array]], point: Array
 ) -> Array:
     """The log likelihood and the log prior."""
+    sample, kernel, priors, guess = fixed
     names = sorted(name for name, prior in priors.items() if prior is not None)
     values = guess | {name: from_free(name, point[i]) for i, name in enumerate(names)}
     ratio = values.get("noise_ratio", values["tau_sq"] / values["sigma_sq"])
@@ -171,7 +174,7 @@ def _log_densities(
     return jnp.stack([likelihood, jnp.asarray(prior, dtype=likelihood.dtype)])
 
 
-def _covariance_root(cost: Callable[[Array], float], mode: Array, step: float = 0.05) -> Array:
+def _covariance_root(cost: Callable[[Floats], float], mode: Floats, step: float = 0.05) -> Floats:
     steps = step * np.eye(len(mode))
     hessian = np.zeros_like(steps)
     with np.errstate(invalid="ignore"):

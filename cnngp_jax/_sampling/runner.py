@@ -10,10 +10,11 @@ import numpy as np
 
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.chain import REFRESH, Chain, Programs, Stretch, Trace, advance
-from cnngp_jax._sampling.moments import init_totals
+from cnngp_jax._sampling.moments import Moments
+from cnngp_jax._sampling.sampler import Sampler
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Target
-from cnngp_jax._types import Array
+from cnngp_jax._types import Floats
 from cnngp_jax._workers import Workers
 
 _KEPT_VALUES = 32_000_000
@@ -29,13 +30,13 @@ def kept_per_chain(n_values: int, chains: int) -> int:
     return max(1, kept_draws_limit(n_values) // chains)
 
 
-def rough_seconds(target: Target) -> float:
+def rough_seconds(sampler: Sampler, target: Target) -> float:
     """The cost of an iteration, from sizes alone."""
-    n, m = target.neighbors.shape
-    matrices = sum(len(field.sharing.representatives) for field in target.fields)
-    seconds = 4e-4 + 1.5e-8 * n * (m + 5) * len(target.fields) + 8e-9 * matrices * (m + 1) ** 2
-    # NUTS takes several gradients an iteration.
-    return seconds * (1 if target.latent else 20)
+    seconds = 4e-4
+    for process in target.processes:
+        n, m = process.sites.neighbors.shape
+        seconds += 1.5e-8 * n * (m + 5) + 8e-9 * len(process.sharing.representatives) * (m + 1) ** 2
+    return seconds * sampler.relative_cost
 
 
 class Run(NamedTuple):
@@ -45,8 +46,8 @@ class Run(NamedTuple):
     warmup: int
     iteration: int
     thin: int
-    trace: Trace | None  # each leaf of shape (chains, iterations, ...)
-    kept: tuple[Array, ...]  # (chains, fields, n) at draws 0, thin, 2 * thin and so on
+    trace: Trace | None  # each leaf of shape (chains, iterations, ...); None before the first
+    kept: tuple[tuple[Floats, ...], ...]  # at draws 0, thin and so on, by process: (chains, n)
 
     @property
     def draws(self) -> int:
@@ -56,31 +57,34 @@ class Run(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[:, start:stop], self.trace)
 
 
-def start_run(
-    target: Target, starts: list[tuple[Position, tuple[Proposal, ...]]], warmup: int, seed: int
-) -> Run:
-    totals = init_totals(len(target.fields), len(target.neighbors))
+def start_run(starts: list[tuple[Position, tuple[Proposal, ...]]], warmup: int, seed: int) -> Run:
+    moments = tuple(Moments(np.zeros(len(w)), np.zeros(len(w))) for w in starts[0][0].w)
     seeds = np.random.SeedSequence(seed).spawn(len(starts))
-    chains = tuple(
-        Chain(seed.generate_state(2), *start, totals if target.latent else None)
-        for seed, start in zip(seeds, starts, strict=True)
-    )
+    pairs = zip(seeds, starts, strict=True)
+    chains = tuple(Chain(own.generate_state(2), *start, moments) for own, start in pairs)
     return Run(chains, warmup, 0, 1, None, ())
 
 
 def rounds(
-    run: Run, stop: int, target: Target, programs: Programs | None, workers: Workers
+    run: Run,
+    stop: int,
+    sampler: Sampler,
+    target: Target,
+    programs: Programs | None,
+    workers: Workers,
 ) -> Iterator[Run]:
     """The run after each round up to iteration `stop`.
 
     Rounds end where a chain refreshes its state anyway, so no draw depends on their length.
     """
-    run = _thinned(run, stop - run.warmup, len(target.neighbors) * len(target.fields))
-    length = _SHORTEST_ROUND / rough_seconds(target)
+    run = _thinned(run, stop - run.warmup, target.n_latent)
+    length = _SHORTEST_ROUND / rough_seconds(sampler, target)
     while (start := run.iteration) < stop:
         end = start + max(REFRESH, int(length))
         end = stop if end >= stop else end - (end - run.warmup) % REFRESH
-        task = partial(advance, start=start, stop=end, warmup=run.warmup, thin=run.thin)
+        task = partial(
+            advance, start=start, stop=end, warmup=run.warmup, thin=run.thin, sampler=sampler
+        )
         began, tasks = time.perf_counter(), (partial(task, chain=chain) for chain in run.chains)
         stretches = list(workers.run(tasks, programs, target))
         seconds, busy = time.perf_counter() - began, max(part.seconds for part in stretches)

@@ -1,95 +1,126 @@
 """Where a chain stands, and what is kept so that no move has to factor again."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from cnngp_jax._approximation.sharing import Factors, factorize
-from cnngp_jax._approximation.whitening import whiten, whiten_each
+from cnngp_jax._approximation.whitening import whiten_each
+from cnngp_jax._families.base import Parameters
 from cnngp_jax._sampling.columns import column_values, squared_norms
-from cnngp_jax._sampling.target import Field, Target, replaced
-from cnngp_jax._types import Array
+from cnngp_jax._sampling.target import Process, Target, replaced
+from cnngp_jax._types import Array, Scalar
 from cnngp_jax._xla import stored, take
 
 
 class Position(NamedTuple):
-    """The tuples have an entry for each field, but `tau_sq` for each Gaussian response."""
-
-    w: tuple[Array, ...]  # (n,) by slot
+    w: tuple[Array, ...]  # by process, (n,) by slot; empty where w is integrated out
     beta: Array  # (p,) in the orthonormal basis
-    theta: tuple[Array, ...]  # see `Field.sampled`
+    theta: tuple[Array, ...]  # by process; see `Covariance.sampled`
+    sigma_sq: tuple[Scalar, ...]  # by process
+    family_parameters: tuple[dict[str, Scalar], ...]  # by response
+    loadings: Array  # (responses, responses), unit lower triangular
+
+    def tau_sq(self, g: int) -> Scalar:
+        return self.family_parameters[g]["tau_sq"]
+
+    def with_parameter(self, g: int, name: str, value: Scalar) -> "Position":
+        own = self.family_parameters[g] | {name: value}
+        return self._replace(family_parameters=replaced(self.family_parameters, g, own))
+
+
+class Draws(NamedTuple):
+    """Positions without their w, each entry with leading axes such as (chains, iterations)."""
+
+    beta: Array
+    theta: tuple[Array, ...]
     sigma_sq: tuple[Array, ...]
-    tau_sq: tuple[Array, ...] = ()
-    loadings: Any = None  # (responses, responses), unit lower triangular
-    dispersion: Any = None
+    family_parameters: tuple[Mapping[str, Array], ...]
+    loadings: Array
+
+    @classmethod
+    def of(cls, position: Position) -> "Draws":
+        return cls(*position[1:])
+
+    def mean(self) -> Position:
+        """Over chains and iterations."""
+        return Position((), *jax.tree.map(lambda leaf: leaf.mean(axis=(0, 1)), self))
 
 
 class Operator(NamedTuple):
-    """All that depends on a field's theta alone. Rebuilt only when a proposal is accepted."""
+    """All that depends on a process's theta alone. Rebuilt only when a proposal is accepted."""
 
     factors: Factors
     column_values: Array
     column_norms: Array  # squared
-    whitened_mimics: Array  # (p, n)
-    mimic_products: Array  # (p, p) their inner products
+    whitened_design: Array  # (p, n) A times `Process.site_design`
+    design_products: Array  # (p, p) their inner products
     whitened_reference: Array  # (2, n), or (0, n)
 
 
 class State(NamedTuple):
     position: Position
-    operators: tuple[Operator, ...]
-    whitened: tuple[Array, ...]  # A w
-    # Given its Polya-Gamma variable, a count acts as a normal observation: (value, precision).
-    augmented: Any = None
+    operators: tuple[Operator, ...] = ()
+    whitened: tuple[Array, ...] = ()  # A w
+    augmented: tuple[Array, ...] = ()  # see `Family.augment`
 
-    def moved(self, **changes: Any) -> "State":
-        return self._replace(position=self.position._replace(**changes))
+    def with_beta(self, beta: Array) -> "State":
+        return self._replace(position=self.position._replace(beta=beta))
 
-    def with_field(self, k: int, **changes: Any) -> "State":
-        """Change field k's entries, in the position or beside it."""
-        state: Any = self
-        for name, value in changes.items():
-            if name in State._fields:
-                state = state._replace(**{name: replaced(getattr(state, name), k, value)})
-            else:
-                state = state.moved(**{name: replaced(getattr(state.position, name), k, value)})
-        return state
+    def with_loadings(self, loadings: Array) -> "State":
+        return self._replace(position=self.position._replace(loadings=loadings))
+
+    def with_parameter(self, g: int, name: str, value: Scalar) -> "State":
+        return self._replace(position=self.position.with_parameter(g, name, value))
+
+    def with_sigma_sq(self, k: int, sigma_sq: Scalar) -> "State":
+        values = replaced(self.position.sigma_sq, k, sigma_sq)
+        return self._replace(position=self.position._replace(sigma_sq=values))
+
+    def with_w(self, k: int, w: Array, whitened: Array) -> "State":
+        position = self.position._replace(w=replaced(self.position.w, k, w))
+        return self._replace(position=position, whitened=replaced(self.whitened, k, whitened))
+
+    def with_theta(self, k: int, theta: Array, operator: Operator) -> "State":
+        position = self.position._replace(theta=replaced(self.position.theta, k, theta))
+        return self._replace(position=position, operators=replaced(self.operators, k, operator))
 
     def shifted(self, k: int, change: Array, whitened_change: Array) -> "State":
-        w, whitened = self.position.w[k] + change, self.whitened[k] + whitened_change
-        return self.with_field(k, w=w, whitened=whitened)
+        return self.with_w(k, self.position.w[k] + change, self.whitened[k] + whitened_change)
 
 
-def build_operator(target: Target, field: Field, factors: Factors) -> Operator:
-    vectors, p = field.mimics, len(field.mimics)
+def build_operator(target: Target, process: Process, factors: Factors) -> Operator:
+    vectors, p = process.site_design, len(process.site_design)
     if target.reference is not None:
         vectors = jnp.vstack([vectors, target.reference.fields])
-    whitened = whiten_each(target.neighbors, factors, vectors)
-    values = column_values(target.columns, factors)
-    mimics, norms = whitened[:p], squared_norms(target.columns, values)
-    return Operator(factors, values, norms, mimics, mimics @ mimics.T, whitened[p:])
+    whitened = whiten_each(process.sites.neighbors, factors, vectors)
+    values = column_values(process.sites.columns, factors)
+    design, norms = whitened[:p], squared_norms(process.sites.columns, values)
+    return Operator(factors, values, norms, design, design @ design.T, whitened[p:])
 
 
-def init_state(target: Target, position: Position) -> State:
-    operators, whitened = [], []
-    for field, theta, w in zip(target.fields, position.theta, position.w, strict=True):
-        factors = stored(factorize(field.sharing, field.kernel_at(theta), differentiable=False))
-        operators.append(build_operator(target, field, factors))
-        whitened.append(whiten(target.neighbors, factors, w))
-    unset = jnp.zeros_like(target.response), jnp.ones_like(target.response)
-    return State(position, tuple(operators), tuple(whitened), None if position.tau_sq else unset)
+def factors_at(process: Process, theta: Array) -> Factors:
+    kernel = process.covariance.kernel_at(theta)
+    return stored(factorize(process.sharing, kernel, differentiable=False))
 
 
-def loading(target: Target, position: Position, k: int) -> Array:
-    """What field k is multiplied by in each row."""
+def loading(target: Target, position: Position, k: int) -> Array | float:
+    """What process k is multiplied by in each row."""
     if target.coregionalization is not None:
         return take(position.loadings[:, k], target.coregionalization.response_of_row)
-    covariate = target.fields[k].covariate
+    covariate = target.processes[k].covariate
     return 1.0 if covariate is None else covariate
 
 
+def effect(target: Target, position: Position, k: int) -> Array:
+    """Process k's part of each row's linear predictor."""
+    return loading(target, position, k) * target.processes[k].sites.to_rows(position.w[k])
+
+
 def unmixing(position: Position) -> Array:
-    """Column g says how to move the fields so that response g alone moves, by one."""
+    """Column g says how to move the processes so that response g alone moves, by one."""
     mixing = position.loadings
     inverse = power = jnp.eye(len(mixing))
     for _ in range(1, len(mixing)):
@@ -99,19 +130,36 @@ def unmixing(position: Position) -> Array:
 
 
 def linear_predictor(target: Target, position: Position) -> Array:
-    spatial = (loading(target, position, k) * target.to_rows(w) for k, w in enumerate(position.w))
+    spatial = (effect(target, position, k) for k in range(len(position.w)))
     return position.beta @ target.design + sum(spatial)
 
 
+def row_parameters(target: Target, position: Position) -> Parameters:
+    """The family's own; one number each where that serves all rows."""
+    if target.coregionalization is None:
+        return position.family_parameters[0]
+    by_response, rows = position.family_parameters, target.coregionalization.response_of_row
+    return {
+        name: take(jnp.stack([own[name] for own in by_response]), rows) for name in by_response[0]
+    }
+
+
+def log_likelihood(target: Target, position: Position) -> Array:
+    """Of each row, given w."""
+    predictor, parameters = linear_predictor(target, position), row_parameters(target, position)
+    return target.family.log_density(target.response, predictor, target.exposure, parameters)
+
+
 def residual(target: Target, state: State) -> Array:
-    observed = target.response if state.augmented is None else state.augmented[0]
-    return observed - linear_predictor(target, state.position)
+    """Of each row, taken as a normal observation."""
+    return _as_normal(target, state)[0] - linear_predictor(target, state.position)
 
 
 def row_precision(target: Target, state: State) -> Array:
     """Of each residual; one number where it is the same for all."""
-    if state.augmented is not None:
-        return state.augmented[1]
-    if target.coregionalization is None:
-        return 1 / state.position.tau_sq[0]
-    return take(1 / jnp.stack(state.position.tau_sq), target.coregionalization.response_of_row)
+    return _as_normal(target, state)[1]
+
+
+def _as_normal(target: Target, state: State) -> tuple[Array, Array]:
+    parameters = row_parameters(target, state.position)
+    return target.family.as_normal(target.response, parameters, state.augmented)

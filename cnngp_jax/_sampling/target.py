@@ -1,31 +1,37 @@
 """The posterior to be sampled, as a pytree of arrays and priors.
 
-Row r, at site s, has the linear predictor `x_r' beta + sum_k z_rk w_k(s)`. z is one in the plain
-model, a covariate for a varying coefficient, and a loading where there are several responses.
+Row r has the linear predictor `x_r' beta + sum_k z_rk w_k(s_k(r))`, where s_k(r) is its site in
+process k. z is one in the plain model, a covariate for a varying coefficient, and a loading where
+there are several responses.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution
 
-from cnngp_jax._kernels.base import Kernel, from_free
-from cnngp_jax._types import Array
+from cnngp_jax._approximation.sharing import Factors, Sharing
+from cnngp_jax._approximation.whitening import whiten
+from cnngp_jax._families.base import Family
+from cnngp_jax._kernels.base import Kernel, from_free, to_free
+from cnngp_jax._sampling.columns import NO_COLUMNS, Columns
+from cnngp_jax._types import Array, Floats, Scalar
 from cnngp_jax._xla import take
 
-# A NumPyro distribution, or None for a parameter that is held at its starting value.
-Prior = Any
+# None for a parameter that is held at its starting value.
+Prior: TypeAlias = Distribution | None
+Item = TypeVar("Item")
 
 
-class Field(NamedTuple):
-    """One spatial process."""
+class Covariance(NamedTuple):
+    """The kernel of one process, and the priors of its parameters."""
 
-    sharing: Any  # a `Sharing`, set once the pilot has said where to anchor it
     kernel: Kernel  # holds the values of the correlation parameters that are not sampled
     priors: dict[str, Prior]  # of those that are
     variance_prior: Prior
-    mimics: Array  # (p, n) the part of each column of the design that this process can imitate
-    covariate: Array | None = None  # (rows,)
 
     @property
     def sampled(self) -> list[str]:
@@ -35,6 +41,11 @@ class Field(NamedTuple):
     def values_at(self, theta: Array) -> dict[str, Array]:
         return {name: from_free(name, theta[..., i]) for i, name in enumerate(self.sampled)}
 
+    def theta(self, values: Mapping[str, Floats | float]) -> Floats:
+        """The inverse of `values_at`, on the host. Shape (..., q)."""
+        free = [to_free(name, values[name]) for name in self.sampled]
+        return np.stack(np.broadcast_arrays(*free), axis=-1) if free else np.zeros(0)
+
     def kernel_at(self, theta: Array) -> Kernel:
         return self.kernel._with(self.values_at(theta))
 
@@ -43,78 +54,85 @@ class Field(NamedTuple):
         return jax.tree.map(float, self.kernel_at(theta))
 
 
-class Gaussian(NamedTuple):
-    noise_priors: tuple[Prior, ...]  # one for each response
+class ModelPriors(NamedTuple):
+    """Every prior, in the user's units."""
+
+    covariances: tuple[Covariance, ...]  # by process
+    family_priors: tuple[dict[str, Prior], ...]  # by response
+    beta_mean: Floats
+    beta_precision: Floats
+    loading_precision: Floats  # (responses, responses) of centred normals
+    runaway: Floats | None = None  # (directions, p) steps of beta that only its prior bounds
 
 
-class Binomial(NamedTuple):
-    trials: Array  # (rows,)
-    single_trials: Array  # (most, rows) true where a row has few trials, and at least that many
-    many_trials: Array  # the other rows
+class Sites(NamedTuple):
+    """A process's graph, and its map from rows to slots. Processes on the same sites share one."""
+
+    neighbors: Array  # (n, m)
+    sequence: Array  # (n,)
+    slot: Array | None  # (rows,); None where row i is alone in slot i
+    columns: Columns = NO_COLUMNS  # filled in by a sampler that sweeps
+
+    def to_rows(self, by_site: Array) -> Array:
+        return by_site if self.slot is None else take(by_site, self.slot)
+
+    def sum_by_site(self, by_row: Array | float) -> Array:
+        if self.slot is None:
+            return jnp.broadcast_to(by_row, self.sequence.shape)
+        return jnp.zeros(self.sequence.shape).at[self.slot].add(by_row, mode="promise_in_bounds")
 
 
-class NegativeBinomial(NamedTuple):
-    offset: Array  # (rows,)
-    dispersion_prior: Prior
+class Process(NamedTuple):
+    """One spatial process, with all that is its own."""
+
+    covariance: Covariance
+    sites: Sites
+    sharing: Sharing
+    site_design: Array  # (p, n) the part of each column of the design that w can stand in for
+    covariate: Array | None = None  # (rows,) z, of a varying coefficient
+
+    def whiten(self, factors: Factors, w: Array) -> Array:
+        return whiten(self.sites.neighbors, factors, w)
 
 
 class Coregionalization(NamedTuple):
-    """Several responses. Response g loads on field k < g freely, on field g with one."""
+    """Several responses. Response g loads on process k < g freely, on process g with one."""
 
     response_of_row: Array
     in_response: Array  # (responses, p, p) projects the coefficients onto one response's
-    loading_precision: Array  # (responses, responses) of the centred normal priors
+    loading_precision: Array  # (responses, responses)
 
 
 class Reference(NamedTuple):
     """A guess at how the signal responds to the variances. It steers moves, not the posterior."""
 
     fields: Array  # (2, n) the signal where the level is zero, and its slope in the level
-    offset: Array  # in the formula for the level, a function of the variances
-    share: Array  # of the posterior precision of w that comes from its prior
+    offset: Scalar | float  # in the formula for the level, a function of the variances
+    share: Scalar | float  # of the posterior precision of w that comes from its prior
 
 
 class Target(NamedTuple):
-    """Rows are sorted by slot. The design is orthonormal; a Gaussian response is centred on it."""
+    """Rows are sorted by the first process's slots, and the design is orthonormal."""
 
-    response: Array  # (rows,)
+    family: Family
+    response: Array  # (rows,) less any trend that the family can do without
     design: Array  # (p, rows)
-    slot: Array | None  # (rows,); None where row i is alone in slot i
-    neighbors: Array
-    sequence: Array
-    columns: Any  # `Columns`; None where w is integrated out
-    fields: tuple[Field, ...]
-    likelihood: Any  # Gaussian, Binomial or NegativeBinomial
+    exposure: Array  # (rows,)
+    augmentation_plan: tuple[Array, ...]
+    processes: tuple[Process, ...]
+    family_priors: tuple[dict[str, Prior], ...]  # by response
     beta_precision: Array  # (p, p); zero for a flat prior
     beta_shift: Array  # (p,) the precision times the prior mean
     coregionalization: Coregionalization | None = None
-    reference: Reference | None = None  # for a model with one field
-    runaway: Array | None = None  # (directions, p) steps of beta that separated counts do not bound
+    reference: Reference | None = None  # for the transport moves
+    runaway: Array | None = None
 
     @property
-    def latent(self) -> bool:
-        """Whether w is sampled. Otherwise it is integrated out, and the process is y itself."""
-        return self.columns is not None
+    def n_latent(self) -> int:
+        return sum(len(process.sites.sequence) for process in self.processes)
 
-    def with_field(self, k: int, **changes: Any) -> "Target":
-        return self._replace(fields=replaced(self.fields, k, self.fields[k]._replace(**changes)))
-
-    def with_room(self) -> "Target":
-        """See `Sharing.with_room`. Only the Gibbs sampler can skip the padding."""
-        if not self.latent:
-            return self
-        fields = (field._replace(sharing=field.sharing.with_room()) for field in self.fields)
-        return self._replace(fields=tuple(fields))
-
-    def to_rows(self, by_site: Array) -> Array:
-        return by_site if self.slot is None else take(by_site, self.slot)
-
-    def sum_by_site(self, by_row: Array) -> Array:
-        by_row = jnp.broadcast_to(by_row, self.response.shape)
-        if self.slot is None:
-            return by_row
-        totals = jnp.zeros(len(self.neighbors))
-        return totals.at[self.slot].add(by_row, indices_are_sorted=True, mode="promise_in_bounds")
+    def with_process(self, k: int, process: Process) -> "Target":
+        return self._replace(processes=replaced(self.processes, k, process))
 
     def rows_of(self, response: int) -> Array:
         """One in the rows of a response, and zero in the others."""
@@ -123,5 +141,5 @@ class Target(NamedTuple):
         return (self.coregionalization.response_of_row == response).astype(self.response.dtype)
 
 
-def replaced(items: tuple[Any, ...], k: int, item: Any) -> tuple[Any, ...]:
+def replaced(items: tuple[Item, ...], k: int, item: Item) -> tuple[Item, ...]:
     return (*items[:k], item, *items[k + 1 :])

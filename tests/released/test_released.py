@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import cnngp_jax as cn
-from cnngp_jax._io.stored import describe
+from cnngp_jax._io.saved.description import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -25,8 +25,8 @@ def load(name):
 
 
 def priors_of(fit):
-    fields = [(field.priors, field.variance_prior) for field in fit._beliefs.fields]
-    return describe((fields, *fit._beliefs[1:]), None)
+    covariances, *others = fit._record.priors
+    return describe(([(each.priors, each.variance_prior) for each in covariances], *others), None)
 
 
 def assert_as_released(name, fit):
@@ -47,10 +47,11 @@ def test_a_released_fit_summarises_and_predicts_as_it_did_also_when_saved_again(
 
 
 @pytest.mark.parametrize("name", SAMPLED)
+@pytest.mark.long
 def test_a_released_fit_extends_under_the_priors_that_it_had(name):
     fit = load(name)
     longer = fit.extend(30, n_jobs=1, progress=False)
-    before, after = fit._scalar_draws()[1], longer._scalar_draws()[1]
+    before, after = fit._record.scalar_draws()[1], longer._record.scalar_draws()[1]
     np.testing.assert_allclose(after[:, :20], before, rtol=1e-9)
     assert after.shape[1] == 30
     assert np.isfinite(after).all()
@@ -63,12 +64,12 @@ def test_a_released_checkpoint_resumes_under_the_priors_that_it_had(name, tmp_pa
     path, stopped = shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path), frozen.CHECKPOINTS[name]
     with pytest.warns(cn.DataNotice, match=f"at iteration {stopped}"):
         resumed = frozen.fit(name, TABLE, draws=frozen.CHECKPOINT_DRAWS, checkpoint=path)
-    draws, saved = resumed._scalar_draws()[1], load(name)
+    draws, saved = resumed._record.scalar_draws()[1], load(name)
     assert draws.shape[1] == frozen.CHECKPOINT_DRAWS
     assert np.isfinite(draws).all()
     assert priors_of(resumed) == priors_of(saved)
     if stopped > frozen.SHORT["warmup"]:
-        np.testing.assert_allclose(draws[:, :20], saved._scalar_draws()[1], rtol=1e-6)
+        np.testing.assert_allclose(draws[:, :20], saved._record.scalar_draws()[1], rtol=1e-6)
     # The file has been written again by now, in the present format.
     with pytest.warns(cn.DataNotice, match="Resuming"):
         again = frozen.fit(name, TABLE, draws=frozen.CHECKPOINT_DRAWS + 1, checkpoint=path)

@@ -1,0 +1,1 @@
+"""The public functions and results. Thin, and free to import every layer below."""

@@ -1,0 +1,145 @@
+"""`Fit`: a fitted model."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from cnngp_jax._api.prediction import Prediction
+from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
+from cnngp_jax._evaluation.arviz_groups import groups, groups_with_likelihood
+from cnngp_jax._evaluation.checks import warn_if_unreliable
+from cnngp_jax._evaluation.pointwise import waic
+from cnngp_jax._fitting.convergence import NUMBER_FORMATS
+from cnngp_jax._fitting.methods.table import method_named
+from cnngp_jax._fitting.plan import StoppingRule
+from cnngp_jax._fitting.predicting import Estimand, make_predictor
+from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._imports import import_quietly
+from cnngp_jax._inputs.new_rows import read_new_rows
+from cnngp_jax._inputs.places.frames import as_table
+from cnngp_jax._io.saved.fit_file import read_fit, write_fit
+from cnngp_jax._options import ExtendOptions, PredictOptions, method_takes
+from cnngp_jax._prediction.stream import Settings
+from cnngp_jax._types import require_choice, require_count
+from cnngp_jax._workers import one_blas_thread, require_jobs
+
+MAX_PREDICTION_DRAWS = 4000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Made by `fit` and `load`."""
+
+    _record: FitRecord
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """Seconds spent on `geometry` (with the pilot), `compile`, `warmup` and `sampling`."""
+        return self._record.timings
+
+    @property
+    def geometry(self) -> Geometry:
+        """The sites, neighbours and clusters sampled under; the first process's, of several."""
+        return self._record.geometries[0]
+
+    def summary(self) -> pd.DataFrame:
+        """A row per parameter: mean, sd, lower and upper (95%), ess_bulk, ess_tail, r_hat."""
+        return self._record.summary.copy()
+
+    def clustering_cost(self) -> pd.Series:
+        """`n_clusters`, their `share` of the sites, and the KL from the exact NNGP in nats.
+
+        `kl_center` is at the posterior median of the correlation parameters; `kl_tails` is the
+        largest at their 2.5% and 97.5% points. Of several processes, the KLs are summed and the
+        most clusters are given.
+        """
+        n_clusters = max(geometry.n_clusters for geometry in self._record.geometries)
+        values = (n_clusters, n_clusters / self.geometry.n_sites, *self._record.divergences)
+        return pd.Series(values, ["n_clusters", "share", "kl_center", "kl_tails"])
+
+    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+        """The draws, as the installed ArviZ takes them.
+
+        Args:
+            log_likelihood: Add the pointwise log-likelihood that `arviz.loo` needs, and any `w`.
+                The draws are then thinned to those whose w was kept.
+        """
+        found, arviz = (
+            (groups_with_likelihood if log_likelihood else groups)(self._record),
+            import_quietly("arviz"),
+        )
+        return (
+            arviz.InferenceData(**found)
+            if arviz.__version__.startswith("0.")
+            else xr.DataTree.from_dict(found)
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, which `load` and ArviZ open. A failure leaves `path` as it was."""
+        write_fit(self._record, path)
+
+    @method_takes(ExtendOptions)
+    def extend(self, options: ExtendOptions) -> "Fit":
+        """A new fit, whose chains go on from where these stopped."""
+        draws, done = options.draws, self._record.continuation.run.draws
+        if draws is None and options.min_ess is None:
+            raise ValueError("Say how far to extend the fit, by draws or min_ess.")
+        if draws is not None and (draws := require_count("draws", draws, 1)) <= done:
+            raise ValueError(f"draws counts the {done} made so far, so it must be more than that.")
+        rule = StoppingRule.of(
+            draws or done, options.min_ess, options.max_draws, options.n_jobs, options.progress
+        )
+        with one_blas_thread():
+            record = method_named(self._record.method).extend(self._record, rule)
+            warn_if_unreliable(record)
+        return Fit(record)
+
+    def waic(self) -> pd.Series:
+        """`waic` (lower is better), `elpd`, its standard error `se` and `p_waic`.
+
+        Each row's own w is integrated out, so it estimates what leaving out one row would show.
+        A warning says where it cannot be trusted.
+        """
+        return waic(self._record)
+
+    @method_takes(PredictOptions)
+    def predict(self, options: PredictOptions) -> Prediction:
+        """The posterior predictive distribution at new rows."""
+        observations = self._record.observations
+        estimand = Estimand.of(
+            observations, options.target, options.response, options.back_transform
+        )
+        require_choice("unseen", options.unseen, ("error", "missing"))
+        settings = Settings(
+            require_count("neighbors", options.neighbors, 1, MAX_NEIGHBORS),
+            options.joint,
+            require_count("draws", options.draws, 2, MAX_PREDICTION_DRAWS),
+            require_count("seed", options.seed, 0),
+        )
+        predictor = make_predictor(self._record, estimand, settings)
+        predictor = predictor._replace(
+            n_jobs=require_jobs(options.n_jobs), progress=options.progress
+        )
+        design, table = estimand.fixed_design(observations), as_table(options.data)
+        rows = read_new_rows(observations, table, design, estimand.needs_exposure, options.unseen)
+        return Prediction(predictor, observations, rows, estimand)
+
+    def __repr__(self) -> str:
+        table = self._record.summary.to_string(**NUMBER_FORMATS)
+        return f"Fit of {self._record.observations.formula}\n{table}\n{self._clustering_line()}"
+
+    def _clustering_line(self) -> str:
+        geometry, cost = self.geometry, self.clustering_cost()
+        return (
+            f"{geometry.n_sites:,} sites, {geometry.n_neighbors} neighbours, "
+            f"{cost['n_clusters']:,.0f} clusters ({cost['share']:.2%}); KL from the NNGP "
+            f"{cost['kl_center']:.2g} nats at the centre, {cost['kl_tails']:.2g} in the tails"
+        )
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a file written by `Fit.save`. Runs no code from it."""
+    return Fit(read_fit(path))

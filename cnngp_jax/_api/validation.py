@@ -1,0 +1,131 @@
+"""Spatial cross-validation, beside plain regression."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import effective_n_jobs
+from tqdm.auto import tqdm
+
+from cnngp_jax._api.fitting import fit, specify
+from cnngp_jax._evaluation.folds import hexagonal_folds
+from cnngp_jax._evaluation.scores import mean_scores, row_scores, side_by_side, warn_if_beaten
+from cnngp_jax._fitting.memory import require_room_for
+from cnngp_jax._inputs.places.frames import as_table
+from cnngp_jax._options import FitOptions, ValidationOptions, documented
+from cnngp_jax._types import Bools, ReliabilityWarning, caution, notice
+from cnngp_jax._workers import count_workers, on_this_machine, require_jobs, workers
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation:
+    """Made by `cross_validate`.
+
+    Attributes:
+        scores: The rows `spatial model` and `plain regression`, scored over all folds together.
+        predictions: For each row with a response: its coordinates, `fold`, `observed`, `mean`,
+            `sd`, `lower`, `upper`, its own `crps` (and for counts `log_loss`, `brier`), `pit` (the
+            predicted probability of a lower value), and plain regression's
+            `baseline_mean` and so on.
+    """
+
+    scores: pd.DataFrame
+    predictions: pd.DataFrame
+
+    @classmethod
+    def _from_predictions(cls, rows: pd.DataFrame) -> "CrossValidation":
+        if not {"fold", "observed", "pit", "crps", "baseline_crps"} <= set(rows):
+            raise ValueError("That table is not the output of cross-validation.")
+        plain = rows.filter(regex="^baseline_")
+        plain.columns = plain.columns.str.removeprefix("baseline_")
+        scores, baseline = (mean_scores(rows["observed"], part) for part in (rows, plain))
+        warn_if_beaten(scores, baseline)
+        return cls(side_by_side(scores, baseline), rows)
+
+
+@documented(ValidationOptions)
+def cross_validate(
+    formula: str,
+    data: Any,
+    coords: Sequence[str] | str | None = None,
+    *,
+    folds: int = ValidationOptions.folds,
+    hexagons: int = ValidationOptions.hexagons,
+    response: str | None = ValidationOptions.response,
+    **options: Any,
+) -> CrossValidation:
+    """Predict each fold of hexagons from a fit to the others.
+
+    Other options are those of `fit`. `n_jobs` processes share the folds, and each fold has its own
+    `checkpoint`, the given name with `.fold1` and so on.
+    """
+    table = as_table(data)
+    given = FitOptions(formula, table, coords, **options)
+    spec, used = specify(given)
+    n_jobs, checkpoint = require_jobs(given.n_jobs), given.checkpoint
+    whole = spec.observations
+    table = whole.conform(table.iloc[used])
+    space, truth = whole.space, whole.responses.iloc[:, whole.response_number(response)].to_numpy()
+    fold = hexagonal_folds(whole.points, space.lonlat, folds, hexagons, given.seed)
+    count = count_workers(n_jobs, folds)
+    # Cores to spare go to each fold's chains. On a cluster a task has one thread.
+    spare = max(1, effective_n_jobs(n_jobs) // count) if on_this_machine() else 1
+    if on_this_machine():
+        require_room_for(spec, given.chains, 0, count)
+
+    def task(number: int) -> Callable[[], tuple[pd.DataFrame, list[str]]]:
+        scorable = _levels_seen(whole.covariates, whole.design.levels, fold == number)
+        held = np.flatnonzero(scorable & np.isfinite(truth))
+        own = None if checkpoint is None else f"{os.fspath(checkpoint)}.fold{number + 1}"
+        of_fold = replace(
+            given, data=table[fold != number], checkpoint=own, n_jobs=spare, progress=False
+        )
+        observed = pd.DataFrame({"fold": number + 1, "observed": truth[held]}, held)
+        return partial(_score_fold, of_fold, table.iloc[held], observed, response)
+
+    parts = []
+    with workers(count) as pool:
+        results = pool.run(map(task, range(folds)))
+        for part, cautions in tqdm(results, "folds", folds, disable=not given.progress):
+            parts.append(part)
+            for message in cautions:
+                caution(f"Fold {len(parts)}: {message}")
+    scored = pd.concat(parts).sort_index()
+    if skipped := np.isfinite(truth).sum() - len(scored):
+        notice(f"{skipped} rows are not scored: no other fold has their factor level.")
+    names = [f"{name}_" if name in scored else name for name in space.coords]
+    scored = pd.DataFrame(whole.coordinates, columns=names).join(scored, how="inner")
+    return CrossValidation._from_predictions(scored.set_axis(table.index[scored.index]))
+
+
+def _score_fold(
+    options: FitOptions, held: pd.DataFrame, rows: pd.DataFrame, response: str | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Also returns the warnings, which a worker process could not show."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ReliabilityWarning)
+        try:
+            fitted = fit(**vars(options))
+        except ValueError as error:
+            raise ValueError(
+                f"Without fold {rows['fold'].max()} the model cannot be fitted: {error} If a level "
+                "or a covariate occurs in few places, merge or drop it, or use more hexagons."
+            ) from error
+        prediction = fitted.predict(held, response=response, n_jobs=1, progress=False)
+    observed, ours = rows["observed"].to_numpy(), prediction._marginals
+    scores = row_scores(ours, observed).assign(pit=ours.pit(observed))
+    scores = scores.join(row_scores(prediction._baseline(), observed).add_prefix("baseline_"))
+    cautions = [str(each.message) for each in caught if each.category is ReliabilityWarning]
+    return rows.join(scores.set_axis(rows.index)), cautions
+
+
+def _levels_seen(covariates: pd.DataFrame, levels: Mapping[str, object], held: Bools) -> Bools:
+    scorable = held.copy()
+    for name in (name for name, known in levels.items() if known is not None):
+        scorable &= covariates[name].isin(covariates[name][~held].unique()).to_numpy()
+    return scorable

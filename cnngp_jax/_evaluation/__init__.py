@@ -1,0 +1,1 @@
+"""Functions of a posterior and observations: scores, folds, pointwise likelihood and checks."""

@@ -1,0 +1,110 @@
+"""Warnings that a fit may mislead."""
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._approximation.anchored import Anchored
+from cnngp_jax._approximation.geometry import Clustering
+from cnngp_jax._approximation.host import host_correlation
+from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._geometry.graph import Graph
+from cnngp_jax._types import Array, caution
+from cnngp_jax.kernels import Kernel
+
+MAX_R_HAT = 1.05
+MIN_ESS = 200
+# Calibrated by benchmarks/approximation.py; see docs/anchoring.md.
+MAX_DIVERGENCE = 0.1
+MIN_CORRELATION = 0.15
+
+
+def warn_if_unreliable(record: FitRecord) -> None:
+    posterior, covariances = record.posterior, record.priors.covariances
+    warn_if_inexact(record.geometries[0].clustering, max(record.divergences))
+    values = posterior.values(posterior.choose(200))
+    for k, (covariance, label) in enumerate(
+        zip(covariances, record.observations.labels, strict=True)
+    ):
+        if any("phi" in name for name in covariance.sampled):
+            warn_if_noise_like(
+                record.geometries[k]._graph, record.kernels(values, k)._median(), label
+            )
+    # Independent draws come with no statistics of a sampler.
+    if posterior.statistics:
+        smooth = any(each.kernel._smooth for each, _ in zip(covariances, posterior.w, strict=False))
+        warn_if_unconverged(
+            record.summary.drop(index=record.fixed), posterior.beta.shape[1], smooth
+        )
+        warn_of_failures(posterior.statistics)
+
+
+def warn_if_unconverged(summary: pd.DataFrame, draws: int, smooth: bool) -> None:
+    """`summary` holds the sampled parameters only."""
+    ess = summary[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
+    problems = []
+    if summary["r_hat"].max() > MAX_R_HAT:
+        problems.append(
+            f"The chains disagree on {summary['r_hat'].idxmax()} (R-hat "
+            f"{summary['r_hat'].max():.2f}, above {MAX_R_HAT}). Run again with "
+            "a longer warmup and more draws; if they still do, the data may not "
+            "identify it, and a tighter prior helps."
+        )
+    if ess.min() < MIN_ESS:
+        factor = min(20, 2 * MIN_ESS / max(ess.min(), 1))
+        enough = max(1000, 100 * int(np.ceil(draws * factor / 100)))
+        problems.append(
+            f"{ess.idxmin()} has only {ess.min():.0f} effective draws, fewer than {MIN_ESS}, so "
+            f"its interval is rough. Extend the fit to draws={enough}, or give min_ess."
+        )
+    if problems and smooth:
+        problems.append(
+            "Under a smooth kernel w mixes slowly; a rougher one avoids that, as does "
+            "method='response' where it applies."
+        )
+    if problems:
+        caution(" ".join(problems))
+
+
+def warn_if_inexact(clustering: Clustering, divergence: float) -> None:
+    if divergence <= MAX_DIVERGENCE:
+        return
+    if not isinstance(clustering, Anchored):
+        remedy = "Use clustering='anchored', which removes that bias"
+    elif clustering.n_clusters or clustering.tolerance > MAX_DIVERGENCE:
+        remedy = "Raise n_clusters, or use the default tolerance"
+    else:
+        remedy = "Use a longer warmup, so that the anchor can move to the posterior"
+    caution(
+        f"Clustering moved the model {divergence:.3g} nats from the exact NNGP, more than "
+        f"{MAX_DIVERGENCE}, so the estimates may be biased. {remedy}, "
+        "or use clustering='exact'."
+    )
+
+
+def warn_if_noise_like(graph: Graph, kernel: Kernel, label: str) -> None:
+    """Chains in this mode agree with each other, so R-hat cannot tell that there is another."""
+    slots = graph.sequence[1 :: 1 + len(graph.sequence) // 1000]
+    lags = graph.points[slots] - graph.points[graph.neighbors[slots, 0]]
+    if (correlation := host_correlation(kernel, lags).mean()) < MIN_CORRELATION:
+        caution(
+            f"w{label} only imitates noise: neighbouring sites correlate {correlation:.2f} on "
+            "average. A very long range may fit as well, and the fit does not find it from here, "
+            "so do not trust phi or the split of the variance. Give phi a prior that rules one out."
+        )
+
+
+def warn_of_failures(statistics: dict[str, Array]) -> None:
+    diverged, failed = (
+        statistics.get(name, np.zeros(1)) for name in ("diverging", "failed_factorization")
+    )
+    if diverged.mean() > 0.01:
+        caution(
+            f"{diverged.sum():,} of {diverged.size:,} NUTS transitions diverged, so part of the "
+            "posterior may be missed. Use a longer warmup, or tighter priors on tau_sq and phi."
+        )
+    if failed.mean() > 0.01:
+        caution(
+            f"{failed.sum():,} of {failed.size:,} proposals were rejected because a covariance "
+            "could not be factored, so the posterior is cut off there. Use a rougher kernel, "
+            "fewer neighbors, or a prior that keeps phi away from zero."
+        )

@@ -1,0 +1,183 @@
+"""The pointwise log-likelihood, for WAIC and leave-one-out cross-validation.
+
+A site's own w all but fixes its y, so a likelihood given it says how well a model can follow the
+data, and not how well it predicts. Here each row's own w is integrated out, given that of the other
+sites and the other rows at its site.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from cnngp_jax._approximation.geometry import Geometry
+from cnngp_jax._approximation.sharing import Factors, factorize
+from cnngp_jax._approximation.whitening import whiten
+from cnngp_jax._families.base import Family, HostParameters
+from cnngp_jax._fitting.posterior import Chosen
+from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._geometry.sites import sum_by
+from cnngp_jax._kernels.base import Kernel
+from cnngp_jax._types import Array, Floats, Ints, caution
+from cnngp_jax._xla import host_jit
+
+# Nats a row between WAIC and importance sampling, which estimate the same thing.
+_WIDE_GAP = 0.01
+
+
+def waic(record: FitRecord) -> pd.Series:
+    """The more rows, the fewer draws it takes for the same error a row."""
+    most = int(np.clip(20_000_000 // record.observations.responses.size, 32, 400))
+    total, inverse, mean, squares = np.array([[-np.inf], [-np.inf], [0.0], [0.0]])
+    count = 0
+    for count, terms in enumerate(pointwise_terms(record, record.posterior.choose(most)), start=1):
+        total, inverse = np.logaddexp(total, terms), np.logaddexp(inverse, -terms)
+        deviation = terms - mean
+        mean, squares = mean + deviation / count, squares + deviation**2 * (1 - 1 / count)
+    penalty = squares / max(1, count - 1)
+    elpd = total - np.log(count) - penalty
+    if abs(gap := np.sum(elpd + inverse - np.log(count))) > max(3, _WIDE_GAP * len(elpd)):
+        caution(
+            f"WAIC is unreliable here: single rows sway the fit so much that importance sampling "
+            f"puts the elpd {abs(gap):,.0f} away. Compare models by cross_validate instead."
+        )
+    values = (-2 * elpd.sum(), elpd.sum(), np.sqrt(len(elpd)) * elpd.std(), penalty.sum())
+    return pd.Series(values, ["waic", "elpd", "se", "p_waic"])
+
+
+def pointwise_terms(record: FitRecord, chosen: Chosen) -> Iterator[Floats]:
+    """For each chosen draw, those of the observed values, the responses one after another."""
+    observations, posterior = record.observations, record.posterior
+    values, responses = posterior.values(chosen), observations.responses.to_numpy().T
+    linear = [record.linear_predictor(values, g) for g in range(len(responses))]
+    group, row = np.nonzero(np.isfinite(responses))
+    y, exposure = responses[group, row], observations.exposure[row]
+    priors = [
+        _ConditionalPrior(each, record.kernels(values, k))
+        for k, each in enumerate(record.geometries)
+    ]
+    for draw, (chain, kept) in enumerate(zip(*chosen, strict=True)):
+        predictor = np.array([observations.matrix @ each.beta[draw] for each in linear])[group, row]
+        if not posterior.w:  # The process is y itself.
+            precision, pull = priors[0].at(draw, y - predictor)
+            yield stats.norm.logpdf(pull / precision, 0, precision**-0.5)
+            continue
+        w, loadings = (
+            [each[chain, kept] for each in posterior.w],
+            np.zeros((len(priors), *responses.shape)),
+        )
+        for g, response in enumerate(linear):
+            for k, loading, column in response.terms:
+                loadings[k, g] = loading[draw] * (
+                    1 if column is None else observations.matrix[:, column]
+                )
+        loadings, shared = loadings[:, group, row], []
+        for k, geometry in enumerate(record.geometries):
+            predictor += loadings[k] * w[k][geometry.site_index[row]]
+            # A process on other sites stays at its draw.
+            shared += [k] * (geometry._graph is record.geometries[0]._graph)
+        precision, pull = np.stack([priors[k].at(draw, w[k]) for k in shared], axis=1)
+        sites = _Sites(record.geometries[0].site_index[row], loadings[shared], precision, pull)
+        parameters = {
+            name: np.array([each.family_parameters[name][draw] for each in linear])[group]
+            for name in linear[0].family_parameters
+        }
+        yield _without_own_w(observations.model.family, sites, y, predictor, exposure, parameters)
+
+
+class _Sites(NamedTuple):
+    """The processes at each site, as changes from the draw, given those at the other sites."""
+
+    of_row: Ints
+    loadings: Floats  # (processes, rows)
+    precision: Floats  # (processes, sites)
+    pull: Floats  # the precision times the mean
+
+    def total(self, by_row: Floats) -> Floats:
+        return sum_by(self.of_row, by_row, self.precision.shape[1])
+
+    def without_each_row(self, precision: Floats, pull: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance of a row's linear predictor, given normal terms for the others."""
+        z, site = self.loadings, self.of_row
+
+        def of_others(by_row: Floats) -> Floats:
+            return self.total(by_row)[site] - by_row
+
+        pulls = self.pull[:, site] + [of_others(each * pull) for each in z]
+        matrix = np.array([[of_others(a * b * precision) for a in z] for b in z])
+        matrix[np.diag_indices(len(z))] += self.precision[:, site]
+        solved = (
+            z / matrix[0] if len(z) == 1 else np.linalg.solve(matrix.T, z.T[..., None])[..., 0].T
+        )
+        return np.sum(solved * pulls, axis=0), np.sum(solved * z, axis=0)
+
+
+def _without_own_w(
+    family: Family,
+    sites: _Sites,
+    y: Floats,
+    predictor: Floats,
+    exposure: Floats,
+    parameters: HostParameters,
+) -> Floats:
+    """The other rows at a site enter by Laplace's approximation; a row's own integral is exact."""
+
+    def derivatives(shift: Floats) -> tuple[Floats, Floats]:
+        slope, curvature = family.slope_and_curvature(
+            y, predictor + shift[sites.of_row], exposure, parameters
+        )
+        return sites.total(slope), sites.total(curvature)
+
+    point: Floats = np.zeros(len(y))
+    if len(y) > sites.precision.shape[1]:
+        variance = 1 / sites.precision[0]
+        point = family.expansion_point(derivatives, sites.pull[0] * variance, variance)[
+            sites.of_row
+        ]
+    slope, curvature = family.slope_and_curvature(y, predictor + point, exposure, parameters)
+    shift, variance = sites.without_each_row(curvature, slope + curvature * point)
+    return family.marginals(predictor + shift, variance, exposure, parameters).log_density(y)
+
+
+class _ConditionalPrior:
+    """A process at each site given the other sites. It factors only when the kernel changes."""
+
+    def __init__(self, geometry: Geometry, kernels: Kernel) -> None:
+        with jax.enable_x64(True):
+            self._geometry = jax.device_put(jax.tree.map(np.array, geometry))
+        self._kernels = kernels
+        self._factored: Array | None = None
+
+    def at(self, draw: int, process: Floats) -> tuple[Floats, Floats]:
+        """The precision, and that times the distance from `process` to the mean, by site."""
+        kernel = self._kernels._draw(draw)
+        with jax.enable_x64(True):
+            vector = kernel._vector()
+            if self._factored is None or not np.allclose(self._factored, vector, 1e-12, 0):
+                self._factors, self._factored = _factorize(self._geometry, kernel), vector
+            found = _precision_and_pull(self._geometry, self._factors, process.astype(float))
+        precision, pull = np.asarray(found) / kernel.sigma_sq
+        return precision, pull
+
+
+@host_jit
+def _factorize(geometry: Geometry, kernel: Kernel) -> Factors:
+    return factorize(geometry._sharing, kernel, differentiable=False)
+
+
+@host_jit
+def _precision_and_pull(geometry: Geometry, factors: Factors, process: Array) -> Array:
+    graph = geometry._graph
+    scaled = factors.weights * factors.inverse_sd[:, None]
+    whitened = whiten(graph.neighbors, factors, process[graph.site_of_slot])
+    precision = jnp.square(factors.inverse_sd).at[graph.neighbors].add(scaled**2)
+    pull = (
+        jnp.negative(factors.inverse_sd * whitened)
+        .at[graph.neighbors]
+        .add(scaled * whitened[:, None])
+    )
+    return jnp.stack([precision, pull])[:, graph.slot_of_site]

@@ -1,0 +1,10 @@
+"""The distributions of a response given its linear predictor. One file a family.
+
+This table is all that the command line's help needs, so the files load on first use.
+"""
+
+FAMILIES = {
+    "gaussian": "gaussian.Gaussian",
+    "binomial": "binomial.Binomial",
+    "negative_binomial": "negative_binomial.NegativeBinomial",
+}

@@ -1,0 +1,194 @@
+"""What every family provides, so that no caller has to ask which it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import ClassVar, NamedTuple, Self, TypeAlias
+
+import jax
+import numpy as np
+from numpyro.distributions import Distribution
+
+from cnngp_jax._families import FAMILIES
+from cnngp_jax._families.shared.exposure import Exposure
+from cnngp_jax._families.shared.marginals import Link, Marginals
+from cnngp_jax._families.shared.normal_marginals import NormalMarginals
+from cnngp_jax._families.shared.separation import Separation
+from cnngp_jax._types import Array, Bools, Floats, Ints, require_choice
+
+# A family's own, by name. Each is one number, or broadcasts against the rows.
+Parameters: TypeAlias = Mapping[str, Array]
+HostParameters: TypeAlias = Mapping[str, Floats]
+
+
+class DefaultPrior(NamedTuple):
+    prior: Distribution | float
+    guess: float
+
+
+class Sample(NamedTuple):
+    """The rows that have one response."""
+
+    y: Floats  # (rows,)
+    matrix: Floats  # (rows, p)
+    exposure: Floats  # (rows,)
+
+
+class PlainRegression(NamedTuple):
+    """The same formula with no spatial term."""
+
+    coefficients: Floats
+    root: Floats  # of their covariance
+    parameters: dict[str, float]
+    separation: Separation | None = None
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """It holds no data, so under jit it is static, and a file stores just its `name`."""
+
+    name: ClassVar[str]
+    exposure: ClassVar[Exposure] = Exposure()
+    # Of a row's residual from `working_response`, the share that w starts with.
+    start_share: ClassVar[float] = 0.5
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    @staticmethod
+    def named(name: str) -> "Family":
+        require_choice("family", name, FAMILIES)
+        module, _, kind = FAMILIES[name].partition(".")
+        family: Family = getattr(import_module(f"{__package__}.{module}"), kind)()
+        return family
+
+    # The data.
+
+    @abstractmethod
+    def outside_support(self, y: Floats, exposure: Floats) -> tuple[Bools, str]:
+        """The rows that this family cannot give, and what a response must be instead."""
+
+    @abstractmethod
+    def require_estimable(self, name: str, sample: Sample, coefficients: list[str]) -> None:
+        """Refuse a response that varies, but leaves nothing to model."""
+
+    @abstractmethod
+    def copied_rows(self, points: Floats, columns: Floats, responses: Floats) -> Bools:
+        """Those that repeat an earlier one in all of these, beyond what chance explains."""
+
+    def noiseless_repeats(self, site_index: Ints, sample: Sample) -> Bools:
+        """Repeats that would make the posterior improper."""
+        return np.zeros(len(site_index), dtype=bool)
+
+    # Priors and starting values.
+
+    @abstractmethod
+    def plain_regression(self, sample: Sample) -> PlainRegression: ...
+
+    @abstractmethod
+    def working_response(self, y: Floats, exposure: Floats) -> Floats:
+        """A rough value of the linear predictor from each row alone."""
+
+    @abstractmethod
+    def typical_variance(self, plain: PlainRegression) -> float:
+        """Of the linear predictor about its trend. It scales the default priors of variances."""
+
+    def default_priors(
+        self, y: Floats, variance: float, first_release: bool
+    ) -> dict[str, DefaultPrior]:
+        """Of the family's own parameters, which it thereby names."""
+        return {}
+
+    def start_from_noise(self, y: Floats, noise_variance: float) -> dict[str, float]:
+        """Its parameters, from what a pilot takes for noise in the `working_response`."""
+        return {}
+
+    def removable_trend(self, design: Floats, y: Floats) -> Floats:
+        """Coefficients of an orthonormal design whose trend can be taken out of `y` beforehand."""
+        return np.zeros(len(design))
+
+    # The density. Under jit, but for the last two.
+
+    @abstractmethod
+    def log_density(
+        self, y: Array, predictor: Array, exposure: Array, parameters: Parameters
+    ) -> Array:
+        """Of each row."""
+
+    @abstractmethod
+    def as_normal(
+        self, y: Array, parameters: Parameters, augmented: tuple[Array, ...]
+    ) -> tuple[Array, Array]:
+        """Each row as a normal observation of its linear predictor: the value and its precision."""
+
+    def plan_augmentation(self, exposure: Floats) -> tuple[Array, ...]:
+        """Whatever `augment` needs that depends on the data alone."""
+        return ()
+
+    def augment(
+        self,
+        key: Array,
+        y: Array,
+        predictor: Array,
+        exposure: Array,
+        parameters: Parameters,
+        plan: tuple[Array, ...],
+    ) -> tuple[Array, ...]:
+        """Draw the auxiliary variables, if any, given which a row is normal."""
+        return ()
+
+    @abstractmethod
+    def slope_and_curvature(
+        self, y: Floats, predictor: Floats, exposure: Floats, parameters: HostParameters
+    ) -> tuple[Floats, Floats]:
+        """Of the log density in the linear predictor. The curvature's sign is made positive."""
+
+    @abstractmethod
+    def expansion_point(
+        self, derivatives: Callable[[Floats], tuple[Floats, Floats]], mean: Floats, variance: Floats
+    ) -> Floats:
+        """Where a quadratic best stands for a log density of this family, under a normal prior."""
+
+    # The predictive law.
+
+    @property
+    @abstractmethod
+    def link(self) -> Link | None:
+        """From the mean to the linear predictor; None for the identity."""
+
+    def back_transformed(self, response: str) -> Self:
+        """The law of the column inside a response such as `log(y)`."""
+        return self
+
+    def reported(self, y: Floats) -> Floats:
+        """Values of the response as this law gives them, which a back-transform changes."""
+        return y
+
+    def predictor_variance(self, draws: Floats) -> Floats:
+        """Of the normal that stands for each row of draws of the linear predictor."""
+        return draws.var(axis=1)
+
+    @abstractmethod
+    def marginals(
+        self, mean: Floats, variance: Floats, exposure: Floats, parameters: HostParameters
+    ) -> Marginals:
+        """Of new observations, whose linear predictors are normal."""
+
+    @abstractmethod
+    def simulate(
+        self,
+        rng: np.random.Generator,
+        predictor: Floats,
+        exposure: Floats,
+        parameters: HostParameters,
+    ) -> Floats:
+        """New observations."""
+
+    def signal_marginals(self, mean: Floats, variance: Floats, exposure: Floats) -> Marginals:
+        """Of their means, or of the chance of a success."""
+        return NormalMarginals(self.exposure.shifted(mean, exposure), np.sqrt(variance), self.link)
+
+    def signal(self, predictor: Floats, exposure: Floats) -> Floats:
+        shifted = self.exposure.shifted(predictor, exposure)
+        return shifted if self.link is None else self.link.inverse(shifted)

@@ -1,0 +1,129 @@
+"""Successes out of a known number of trials, under the logit link."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from scipy.special import betaln, expit, logit
+
+from cnngp_jax._families.base import HostParameters, Parameters, Sample
+from cnngp_jax._families.shared.count_integrals import Odds, over_normal
+from cnngp_jax._families.shared.count_marginals import CountMarginals
+from cnngp_jax._families.shared.exposure import Exposure
+from cnngp_jax._families.shared.logistic import LogisticFamily
+from cnngp_jax._families.shared.marginals import Link
+from cnngp_jax._random.polya_gamma import series_polya_gamma, unit_polya_gamma
+from cnngp_jax._types import Array, Bools, Floats, Ints
+
+# Up to this many trials, a Polya-Gamma variable is drawn exactly, as a sum.
+_FEW_TRIALS = 4
+
+
+class Trials(Exposure):
+    argument, neutral, complaint = "trials", 1.0, "must be whole numbers from 1, unlike in"
+
+    def is_valid(self, values: Floats) -> Bools:
+        return (values >= 1) & (values % 1 == 0)
+
+
+@dataclass(frozen=True)
+class Binomial(LogisticFamily):
+    name, exposure = "binomial", Trials()
+
+    def outside_support(self, y: Floats, exposure: Floats) -> tuple[Bools, str]:
+        outside = (y < 0) | (y > exposure) | (y % 1 != 0)
+        return outside, "a whole number from 0 to its trials (by default 1)"
+
+    def require_estimable(self, name: str, sample: Sample, coefficients: list[str]) -> None:
+        if np.array_equal(sample.y, sample.exposure):
+            raise ValueError(f"Every trial of {name!r} succeeded, so there is nothing to model.")
+
+    def working_response(self, y: Floats, exposure: Floats) -> Floats:
+        return logit((y + 0.25) / (exposure + 0.5))
+
+    def scoring_step(
+        self, sample: Sample, predictor: Floats
+    ) -> tuple[Floats, Floats, dict[str, float]]:
+        mean = sample.exposure * expit(predictor)
+        return sample.y - mean, mean * expit(-predictor), {}
+
+    def ends_and_average(self, sample: Sample) -> tuple[Ints, float]:
+        y, _, trials = sample
+        return 1 * (y == trials) - (y == 0), logit(y.sum() / trials.sum())
+
+    def total_and_shift(
+        self, y: Array, exposure: Array, parameters: Parameters
+    ) -> tuple[Array, float]:
+        return exposure, 0.0
+
+    def log_ways(self, y: Array, total: Array, parameters: Parameters) -> Array:
+        return gammaln(total + 1) - gammaln(total - y + 1)
+
+    def odds(self, y: Floats, exposure: Floats, parameters: HostParameters) -> Odds:
+        return _odds(y, exposure)
+
+    def plan_augmentation(self, exposure: Floats) -> tuple[Array, ...]:
+        """Which rows have a first trial, a second and so on, if they have few; and the others."""
+        few = np.where(exposure <= _FEW_TRIALS, exposure, 0)
+        return np.arange(few.max())[:, None] < few, np.flatnonzero(exposure > few)
+
+    def polya_gamma(self, key: Array, total: Array, odds: Array, plan: tuple[Array, ...]) -> Array:
+        (few_key, many_key), (single_trials, many) = jax.random.split(key), plan
+        singles = unit_polya_gamma(few_key, jnp.broadcast_to(odds, single_trials.shape))
+        precision = jnp.sum(single_trials * singles, axis=0)
+        if not many.size:
+            return precision
+        return precision.at[many].set(series_polya_gamma(many_key, total[many], odds[many]))
+
+    @property
+    def link(self) -> Link:
+        return Link(logit, expit)
+
+    def marginals(
+        self, mean: Floats, variance: Floats, exposure: Floats, parameters: HostParameters
+    ) -> CountMarginals:
+        return BinomialMarginals(mean, np.sqrt(variance), exposure)
+
+    def simulate(
+        self,
+        rng: np.random.Generator,
+        predictor: Floats,
+        exposure: Floats,
+        parameters: HostParameters,
+    ) -> Floats:
+        return rng.binomial(exposure.astype(int), expit(predictor)).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class BinomialMarginals(CountMarginals):
+    trials: Floats
+
+    @property
+    def most(self) -> Floats:
+        return self.trials
+
+    def odds(self, counts: Floats) -> Odds:
+        return _odds(counts, self.trials)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        chance, square = self._mean_chance(1), self._mean_chance(2)
+        variance = self.trials * (chance - square) + self.trials**2 * (square - chance**2)
+        return self.trials * chance, np.sqrt(np.maximum(variance, 0))
+
+    def losses(self, observed: Floats) -> dict[str, Floats]:
+        chance, share = self._mean_chance(1), observed / self.trials
+        brier = share * (1 - chance) ** 2 + (1 - share) * chance**2
+        return super().losses(observed) | {"brier": brier}
+
+    def _mean_chance(self, power: int) -> Floats:
+        return self.by_rows(
+            lambda some, _: over_normal(lambda t: expit(t) ** power, some.location, some.scale)
+        )
+
+
+def _odds(counts: Floats, trials: Floats) -> Odds:
+    with np.errstate(all="ignore"):
+        ways = -np.log1p(trials) - betaln(counts + 1, trials - counts + 1)
+    return Odds(counts, trials - counts, np.zeros_like(ways), ways)

@@ -1,0 +1,101 @@
+"""The predictive distribution of each row's count, its linear predictor being normal."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+
+from cnngp_jax._families.shared.count_integrals import Odds, mixed_cdf, mixed_log_pmf
+from cnngp_jax._types import Bools, Floats, Ints
+
+_CRPS_POINTS = 64
+_ROWS_AT_ONCE = 8192
+# For a score, and for the many evaluations of a pointwise likelihood.
+_FINE_NODES, _FEW_NODES = 81, 25
+
+
+@dataclass(frozen=True)
+class CountMarginals(ABC):
+    """Every field, also of a subclass, has an entry for each row. Any offset is in `location`."""
+
+    location: Floats
+    scale: Floats
+
+    @property
+    def most(self) -> Floats | float:
+        return np.inf
+
+    @abstractmethod
+    def odds(self, counts: Floats) -> Odds: ...
+
+    @abstractmethod
+    def moments(self) -> tuple[Floats, Floats]: ...
+
+    def at(self, rows: slice | Ints | Bools) -> Self:
+        return type(self)(**{name: values[rows] for name, values in vars(self).items()})
+
+    def quantile(self, level: float) -> Floats:
+        mean, sd = self.moments()
+        # Cantelli's inequality brackets the search.
+        low = np.maximum(np.ceil(mean - sd * np.sqrt((1 - level) / level)) - 1, -1)
+        high = np.minimum(np.floor(mean + sd * np.sqrt(level / (1 - level))), 2.0**52)
+        high = np.minimum(high, self.most)
+        while (open_rows := np.flatnonzero(high - low > 1)).size:
+            middle = (low[open_rows] + high[open_rows]) // 2
+            enough = self.at(open_rows)._cdf(middle) >= level
+            high[open_rows[enough]], low[open_rows[~enough]] = middle[enough], middle[~enough]
+        return high
+
+    def exceedance(self, threshold: Floats | float) -> Floats:
+        return self._cdf(np.floor(threshold), upper=True)
+
+    def pit(self, observed: Floats) -> Floats:
+        """Randomised, so that it is uniform where the prediction is calibrated."""
+        blur = np.random.default_rng(0).random(len(observed))
+        return blur * self._cdf(observed - 1) + (1 - blur) * self._cdf(observed)
+
+    def log_density(self, observed: Floats, nodes: int = _FEW_NODES) -> Floats:
+        def of_rows(some: CountMarginals, counts: Floats) -> Floats:
+            return mixed_log_pmf(some.odds(counts), some.location, some.scale, nodes)
+
+        return self.by_rows(of_rows, observed)
+
+    def losses(self, observed: Floats) -> dict[str, Floats]:
+        return {"crps": self._crps(observed), "log_loss": -self.log_density(observed, _FINE_NODES)}
+
+    def _crps(self, observed: Floats) -> Floats:
+        """The squared error of the CDF, summed over counts; past 64, in steps even in the link."""
+        low, high = self.quantile(1e-4), self.quantile(1 - 1e-4) + 1
+        steps = np.arange(_CRPS_POINTS + 1)[:, None]
+        most = self.most + 2
+        first, last = (1 / (1 / (end + 0.5) - 1 / most) for end in (low, high))
+        stretched = np.round(
+            1 / (1 / (first * (last / first) ** (steps / _CRPS_POINTS)) + 1 / most) - 0.5
+        )
+        edges = np.where(high - low > _CRPS_POINTS, stretched, np.minimum(low + steps, high))
+        total = np.maximum(low - observed, 0) + np.maximum(observed - high, 0)
+        for start, stop in pairwise(edges):
+            rows = np.flatnonzero(stop > start)
+            start, stop = start[rows], stop[rows]
+            cdf = self.at(rows)._cdf((start + stop - 1) / 2)
+            below = np.clip(observed[rows], start, stop) - start
+            total[rows] += below * cdf**2 + (stop - start - below) * (1 - cdf) ** 2
+        return total
+
+    def _cdf(self, counts: Floats, upper: bool = False) -> Floats:
+        def of_rows(some: CountMarginals, counts: Floats) -> Floats:
+            return mixed_cdf(some.odds(counts), some.location, some.scale, upper)
+
+        return self.by_rows(of_rows, counts)
+
+    def by_rows(
+        self, function: Callable[["CountMarginals", Floats], Floats], counts: Floats | float = 0.0
+    ) -> Floats:
+        result, counts = np.empty(len(self.location)), np.broadcast_to(counts, self.location.shape)
+        for start in range(0, len(result), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            result[rows] = function(self.at(rows), counts[rows])
+        return result

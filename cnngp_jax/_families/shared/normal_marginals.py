@@ -1,0 +1,72 @@
+"""Rows that are normal on the modelled scale."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import norm
+
+from cnngp_jax._families.shared.marginals import Link
+from cnngp_jax._types import Bools, Floats, Ints
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+
+
+class NormalMarginals(NamedTuple):
+    """With the posterior predictive mean and sd."""
+
+    location: Floats
+    scale: Floats
+    link: Link | None = None
+
+    def at(self, rows: slice | Ints | Bools) -> "NormalMarginals":
+        return NormalMarginals(self.location[rows], self.scale[rows], self.link)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        if self.link is None:
+            return self.location, self.scale
+        mean = self._expectation(lambda value: value)
+        return mean, np.sqrt(self._expectation(lambda value: (value - mean) ** 2))
+
+    def quantile(self, level: float) -> Floats:
+        return self._reported(norm.ppf(level))
+
+    def exceedance(self, threshold: Floats | float) -> Floats:
+        if self.link is not None:
+            with np.errstate(all="ignore"):
+                modelled = self.link.forward(np.asarray(threshold))
+            # A threshold outside the link's range is passed always, or never.
+            beyond = np.where(threshold > 0, np.inf, -np.inf)
+            threshold = np.where(np.isnan(modelled) & ~np.isnan(threshold), beyond, modelled)
+        return norm.sf((threshold - self.location) / self.scale)
+
+    def log_density(self, observed: Floats) -> Floats:
+        return norm.logpdf(observed, self.location, self.scale)
+
+    def pit(self, observed: Floats) -> Floats:
+        return 1 - self.exceedance(observed)
+
+    def losses(self, observed: Floats) -> dict[str, Floats]:
+        return {"crps": self._crps(observed)}
+
+    def _crps(self, observed: Floats) -> Floats:
+        if self.link is None:
+            z = (observed - self.location) / self.scale
+            return self.scale * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+        # Twice the quantile loss, averaged over the levels.
+        nodes = np.linspace(-6, 6, 481)
+        total = np.zeros(len(observed))
+        for node, level, weight in zip(nodes, norm.cdf(nodes), norm.pdf(nodes) / 40, strict=True):
+            gap = observed - self._reported(node)
+            total += 2 * weight * gap * (level - (gap < 0))
+        return total
+
+    def _reported(self, z: float) -> Floats:
+        value = self.location + z * self.scale
+        return value if self.link is None else self.link.inverse(value)
+
+    def _expectation(self, function: Callable[[Floats], Floats]) -> Floats:
+        pairs = zip(_NODES, _WEIGHTS, strict=True)
+        terms = (weight * function(self._reported(node)) for node, weight in pairs)
+        return sum(terms, np.zeros(len(self.location)))

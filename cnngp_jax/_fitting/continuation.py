@@ -1,0 +1,100 @@
+"""Chains in progress, and the ways between that and what a fit or a checkpoint keeps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from cnngp_jax._approximation.geometry import Geometry
+from cnngp_jax._fitting.posterior import Posterior, name_parameters
+from cnngp_jax._fitting.priors import UnsavedPrior
+from cnngp_jax._fitting.record import Continuation
+from cnngp_jax._inputs.observations import Observations
+from cnngp_jax._sampling.assembly import Basis, assemble, stack
+from cnngp_jax._sampling.moments import Moments
+from cnngp_jax._sampling.runner import Run
+from cnngp_jax._sampling.sampler import Sampler
+from cnngp_jax._sampling.target import ModelPriors, Target
+
+
+class Progress(NamedTuple):
+    """Each step makes a new one, so an interruption never finds half of one."""
+
+    sampler: Sampler
+    geometries: tuple[Geometry, ...]
+    priors: ModelPriors
+    basis: Basis
+    target: Target  # prepared and tuned
+    continuation: Continuation
+
+    @classmethod
+    def resumed(
+        cls,
+        sampler: Sampler,
+        observations: Observations,
+        geometries: tuple[Geometry, ...],
+        priors: ModelPriors,
+        continuation: Continuation,
+    ) -> "Progress":
+        first = geometries[0]
+        stacked = stack(observations.regression, first._graph.slot_of_site[first.site_index])
+        target = continuation.tuning.applied(sampler.prepare(assemble(stacked, geometries, priors)))
+        return cls(sampler, geometries, priors, stacked.basis, target, continuation)
+
+    @property
+    def run(self) -> Run:
+        return self.continuation.run
+
+    def with_run(self, run: Run) -> "Progress":
+        return self._replace(continuation=self.continuation._replace(run=run))
+
+    def parameters(self, labels: Sequence[str], draws: int | None = None) -> Posterior:
+        """The first so many draws, without w."""
+        run = self.run
+        trace = run.between(run.warmup, draws and run.warmup + draws)
+        named = name_parameters(trace.draws, self.priors.covariances, labels)
+        return Posterior(
+            np.asarray(self.basis.to_user(trace.draws.beta)),
+            {name: np.asarray(values) for name, values in named.items()},
+            {"acceptance_rate": trace.acceptance, self.sampler.failure: trace.failed},
+            np.arange(0, run.draws, run.thin),
+        )
+
+    def posterior(self, labels: Sequence[str]) -> Posterior:
+        run, w, moments = self.run, [], []
+        for k, by_chain in enumerate(zip(*(chain.w_moments for chain in run.chains), strict=True)):
+            slots = self.geometries[k]._graph.slot_of_site
+            w.append(np.empty((len(run.chains), len(run.kept), len(slots)), dtype=np.float32))
+            for position, draw in enumerate(run.kept):
+                w[k][:, position] = draw[k][:, slots]
+            moments.append(Moments.pooled(by_chain).at(slots))
+        return replace(self.parameters(labels), w=tuple(w), w_moments=tuple(moments))
+
+    def without_draws_of_w(self) -> Continuation:
+        """For a fit, whose posterior holds them already."""
+        chains = tuple(chain._replace(w_moments=()) for chain in self.run.chains)
+        return self.continuation._replace(run=self.run._replace(chains=chains, kept=()))
+
+    def with_draws_of_w(self, posterior: Posterior) -> "Progress":
+        orders = [geometry._graph.site_of_slot for geometry in self.geometries]
+        # The moments are linear in their start, so each chain may go on from those of all chains.
+        moments = tuple(map(Moments.at, posterior.w_moments, orders))
+        chains = tuple(chain._replace(w_moments=moments) for chain in self.run.chains)
+        kept = tuple(
+            tuple(w[:, position][:, order] for w, order in zip(posterior.w, orders, strict=False))
+            for position in range(len(posterior.kept_draws))
+        )
+        return self.with_run(self.run._replace(chains=chains, kept=kept))
+
+
+def require_saved(priors: ModelPriors) -> None:
+    def is_unsaved(node: object) -> bool:
+        return isinstance(node, UnsavedPrior)
+
+    for prior in filter(is_unsaved, jax.tree.leaves(priors, is_leaf=is_unsaved)):
+        raise ValueError(
+            f"A file cannot hold the prior {prior.name}, so this loaded fit cannot be extended. "
+            "Fit with a checkpoint, and call fit again with it and more draws."
+        )

@@ -1,0 +1,1 @@
+"""Three ways to fit, behind one interface."""

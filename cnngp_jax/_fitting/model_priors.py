@@ -1,0 +1,92 @@
+"""From the user's priors and the data to a prior for every parameter."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from cnngp_jax._fitting.default_priors import kernel_defaults, variance_default
+from cnngp_jax._fitting.methods.base import Method
+from cnngp_jax._fitting.priors import ProcessPriors, normal_prior, require_used, resolve
+from cnngp_jax._fitting.specification import Specification
+from cnngp_jax._sampling.target import Covariance, ModelPriors
+from cnngp_jax._types import Floats, notice
+
+
+class BetaPrior(NamedTuple):
+    mean: Floats
+    precision: Floats
+    runaway: Floats | None = None
+
+
+class ResolvedPriors(NamedTuple):
+    by_process: list[ProcessPriors]  # each with its response's family parameters too
+    family_names: list[str]
+    beta: BetaPrior
+
+    def for_sampler(self, spec: Specification, method: Method) -> ModelPriors:
+        responses = self.by_process[: spec.observations.responses.shape[1]]
+        scales = np.sqrt([each.guess["sigma_sq"] for each in responses])
+        return ModelPriors(
+            tuple(method.covariance(_covariance(spec, each)) for each in self.by_process),
+            tuple({name: each.priors[name] for name in self.family_names} for each in responses),
+            self.beta.mean,
+            self.beta.precision,
+            (scales / (2.5 * scales[:, None])) ** 2,
+            self.beta.runaway,
+        )
+
+    def fixed(self, spec: Specification, method: Method) -> list[str]:
+        """The names, as in the summary, of the parameters that are not sampled."""
+        return [
+            name + label
+            for each, label in zip(self.by_process, spec.observations.labels, strict=True)
+            for name, prior in each.priors.items()
+            if name != "noise_ratio" and (prior is None or method.holds(name))
+        ]
+
+
+def resolve_priors(spec: Specification, method: Method) -> ResolvedPriors:
+    observations, family = spec.observations, spec.observations.model.family
+    old, count = observations.first_release, observations.responses.shape[1]
+    variances = [family.typical_variance(plain) for plain in observations.plain_regressions]
+    variances += [
+        variances[0] / float(np.mean(observations.matrix[:, j] ** 2)) / 2
+        for j in observations.varying_columns
+    ]
+    shared = kernel_defaults(spec.kernel, observations.sites, spec.sample_nu)
+    shared |= method.default_priors(spec.priors)
+    own = [family.default_priors(observations.sample(g).y, variances[g], old) for g in range(count)]
+    resolved = []
+    for k, (label, variance) in enumerate(zip(observations.labels, variances, strict=True)):
+        defaults = {"sigma_sq": variance_default(variance, old)} | (own[k] if k < count else {})
+        resolved.append(resolve(spec.priors, defaults | shared, label))
+    pairs = zip(resolved, observations.labels, strict=True)
+    require_used(spec.priors, {name + label for each, label in pairs for name in each.priors})
+    return ResolvedPriors(resolved, list(own[0]), _beta_prior(spec))
+
+
+def _covariance(spec: Specification, resolved: ProcessPriors) -> Covariance:
+    kernel = jax.tree.map(float, spec.kernel._with(resolved.guess | {"sigma_sq": 1.0}))
+    names = list(kernel._parameters())[1:]
+    priors = {name: resolved.priors[name] for name in names if resolved.priors[name] is not None}
+    return Covariance(kernel, priors, resolved.priors["sigma_sq"])
+
+
+def _beta_prior(spec: Specification) -> BetaPrior:
+    observations = spec.observations
+    names, given = observations.coefficient_names, spec.priors.beta
+    separation = (
+        None if observations.first_release else observations.plain_regressions[0].separation
+    )
+    if separation is None or given is not None:
+        return BetaPrior(
+            *normal_prior(given, names), None if separation is None else separation.steps
+        )
+    unbounded = np.array(names)[separation.coefficients].tolist()
+    notice(
+        f"The covariates predict {separation.rows.sum():,} rows perfectly, as when a level has "
+        f"only zeros (separation), so the data do not bound {unbounded}. A weak prior holds those "
+        "rows near the others. To choose it yourself, give Priors(beta=...)."
+    )
+    return BetaPrior(separation.mean, separation.precision, separation.steps)

@@ -1,0 +1,135 @@
+"""The graph, and rough estimates of every parameter, from which a fit starts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+import numpyro.distributions as dist
+
+from cnngp_jax._families.gaussian import noise_prior
+from cnngp_jax._fitting.methods.base import Method
+from cnngp_jax._fitting.model_priors import ResolvedPriors, resolve_priors
+from cnngp_jax._fitting.priors import Priors, ProcessPriors, allows, resolve
+from cnngp_jax._fitting.specification import Specification
+from cnngp_jax._geometry.graph import Graph, build_graph
+from cnngp_jax._geometry.sites import sum_by
+from cnngp_jax._sampling.assembly import Stacked, stack
+from cnngp_jax._sampling.pilot import Pilot, run_pilot
+from cnngp_jax._types import Floats, Ints
+
+Value = TypeVar("Value", float, Floats)
+
+
+@dataclass(frozen=True)
+class Pilots:
+    graph: Graph
+    site_index: Ints
+    stacked: Stacked
+    priors: list[ProcessPriors]
+    by_response: list[Pilot]
+    residuals: list[Floats]  # by response: site means of the residuals from least squares
+    beta: Floats  # least squares, in the sampler's basis
+    borrowed: set[str]  # what varying coefficients take from the first pilot, under the same prior
+
+    def of_process(self, k: int) -> Pilot:
+        return self.by_response[k if k < len(self.by_response) else 0]
+
+    def values(self, k: int, estimates: Mapping[str, Value]) -> dict[str, Value | float]:
+        """Process k's parameters, given estimates from its pilot or the first process's."""
+        priors, guess = self.priors[k]
+        usable = {
+            name: value
+            for name, value in estimates.items()
+            if priors.get(name) is not None and (k < len(self.by_response) or name in self.borrowed)
+        }
+        values: dict[str, Value | float] = {**guess, **usable}
+        if "tau_sq" in values:
+            ratio = values.setdefault("noise_ratio", values["tau_sq"] / values["sigma_sq"])
+            values["tau_sq"] = ratio * values["sigma_sq"]
+        return values
+
+    @cached_property
+    def plausible(self) -> list[dict[str, Floats]]:
+        """Each process's parameters over a sample from its pilot."""
+        samples = [pilot.sample() for pilot in self.by_response]
+        samples += samples[:1] * (len(self.priors) - len(samples))
+        values = (self.values(k, sample) for k, sample in enumerate(samples))
+        return [{name: np.asarray(value) for name, value in own.items()} for own in values]
+
+
+def settle_priors(spec: Specification, method: Method) -> ResolvedPriors:
+    """Under anisotropy the guesses and the angle's prior come from a first pilot."""
+    resolved = resolve_priors(spec, method)
+    if not spec.kernel._isotropic:
+        first = run_pilots(spec, method, resolved)
+        for k, (priors, guess) in enumerate(resolved.by_process):
+            values = first.values(k, first.of_process(k).step_from_mode(0.0))
+            guess.update({name: float(values[name]) for name in guess})
+            _center_angles(ProcessPriors(priors, guess), spec.priors)
+    return resolved
+
+
+def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) -> Pilots:
+    """It improves the guesses of the family's parameters in `resolved`."""
+    observations, family, by_process = (
+        spec.observations,
+        spec.observations.model.family,
+        resolved.by_process,
+    )
+    sites, site_index = method.sites(observations)
+    # Neighbours should be near in the kernel's own metric.
+    metric = spec.kernel._with(by_process[0].guess)._metric(sites.shape[1])
+    graph = build_graph(sites, spec.neighbors, metric=metric)
+    slot = graph.slot_of_site[site_index]
+    stacked, p = stack(observations.regression, slot), observations.matrix.shape[1]
+    slot, exposure = slot[stacked.row], observations.exposure[stacked.row]
+    working = family.working_response(stacked.response, exposure)
+    beta = stacked.design @ working
+    working, pilots = working - beta @ stacked.design, []
+    residuals: list[Floats] = []
+    for g, own in enumerate(by_process[: observations.responses.shape[1]]):
+        rows = stacked.response_number == g
+        priors, guess = _for_pilot(own, resolved.family_names, float(np.var(working[rows])))
+        data = (graph, slot[rows], working[rows], stacked.design[g * p : (g + 1) * p, rows])
+        kernel = spec.kernel._with(guess)
+        pilots.append(
+            run_pilot(*data, kernel, priors, guess, method.pilot_effort, method.samples_w)
+        )
+        noise = (guess | pilots[g].step_from_mode(0.0))["tau_sq"]
+        for name, value in family.start_from_noise(stacked.response[rows], noise).items():
+            if own.priors[name] is not None and allows(name, own.priors[name], value):
+                own.guess[name] = value
+        counts = np.maximum(np.bincount(slot[rows], minlength=len(sites)), 1)
+        residuals.append(sum_by(slot[rows], working[rows], len(sites)) / counts)
+    named = {name.partition("[")[0] for name in spec.priors.by_name}
+    borrowed = set(by_process[0].priors) - named - {"sigma_sq"}
+    return Pilots(graph, site_index, stacked, by_process, pilots, residuals, beta, borrowed)
+
+
+def _center_angles(resolved: ProcessPriors, given: Priors) -> None:
+    """A quarter turn that swaps the decays changes nothing, so sample within one quarter turn."""
+    if any("phi" in name or "angle" in name for name in given.by_name):
+        return
+    priors, guess = resolved
+    for name in (name for name in guess if name.endswith("angle")):
+        first, second = (name.replace("angle", f"phi_{axis}") for axis in (1, 2))
+        if guess[first] > guess[second]:
+            guess.update(
+                {first: guess[second], second: guess[first], name: guess[name] + np.pi / 2}
+            )
+        guess[name] = (guess[name] + np.pi / 2) % np.pi - np.pi / 2
+        priors[name] = dist.Uniform(
+            np.float64(guess[name] - np.pi / 4), np.float64(guess[name] + np.pi / 4)
+        )
+
+
+def _for_pilot(resolved: ProcessPriors, family_names: list[str], variance: float) -> ProcessPriors:
+    """The pilot takes every working response as normal, with noise of its own if need be."""
+    noise = resolve(Priors(), {"tau_sq": noise_prior(variance or 1.0)}, "")
+    priors = noise.priors | resolved.priors
+    priors = {name: priors[name] for name in priors if name == "tau_sq" or name not in family_names}
+    if "noise_ratio" in resolved.guess:
+        priors["tau_sq"] = None
+    return ProcessPriors(priors, {name: (noise.guess | resolved.guess)[name] for name in priors})

@@ -1,0 +1,1 @@
+"""From the user's table, formula and CRS to checked arrays."""

@@ -1,0 +1,111 @@
+"""The rows to predict at, read as the fitting rows were."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from cnngp_jax._geometry.sphere import wrap_longitudes
+from cnngp_jax._inputs.columns.table import column, first_rows, has_column, same_name
+from cnngp_jax._inputs.exposure import exposure_columns, read_exposure
+from cnngp_jax._inputs.formulas.design import evaluate_response
+from cnngp_jax._inputs.observations import Observations
+from cnngp_jax._inputs.places.places import Places, check_places, read_places
+from cnngp_jax._types import Floats, Ints, notice
+
+
+class NewRows(NamedTuple):
+    index: pd.Index
+    places: Places
+    exposure: Floats  # of every row
+    usable: Ints  # the rows that lack nothing
+    points: Floats  # of those
+    matrix: Floats  # of those
+
+
+def read_new_rows(
+    observations: Observations,
+    table: pd.DataFrame,
+    fixed_design: Floats | None,
+    needs_exposure: bool,
+    unseen: str,
+) -> NewRows:
+    """With a `fixed_design` for all rows, they need no covariates."""
+    table, space = observations.conform(table), observations.space
+    places = read_places(space, table)
+    points = space.points(places.coords, places.crs)
+    check_places(places, table, space, observations.coordinates)
+    exposure = (
+        read_exposure(observations.model, table, False) if needs_exposure else np.zeros(len(table))
+    )
+    usable = np.isfinite(points).all(axis=1) & np.isfinite(exposure)
+    if fixed_design is None:
+        covariates = _with_fitted_coordinates(observations, places, table)
+        matrix = observations.design.matrix(covariates, usable, unseen)
+    else:
+        matrix = np.tile(fixed_design, (len(table), 1))
+    usable &= np.isfinite(matrix).all(axis=1)
+    if not usable.all():
+        notice(
+            f"The prediction is NaN in {first_rows(table.index, ~usable)}: one of "
+            f"{[*places.coords, *observations.design.levels]} is missing, infinite or not a number."
+        )
+    return NewRows(
+        table.index, places, exposure, np.flatnonzero(usable), points[usable], matrix[usable]
+    )
+
+
+def held_out_values(
+    observations: Observations,
+    response: int,
+    rows: NewRows,
+    table: pd.DataFrame,
+    raw: Floats | None,
+) -> Floats:
+    """The response in the rows that lie away from fitted sites, and NaN elsewhere.
+
+    `raw` stands in for the response's column.
+    """
+    left, unseen = observations.response_side(response), np.zeros(len(table), dtype=bool)
+    exposure, table = (
+        exposure_columns(observations.model, table),
+        _without(table, rows.places.coords),
+    )
+    if raw is not None:
+        table = table.assign(**{left.columns[0]: raw})
+    if not all(has_column(table, name) for name in left.columns + exposure):
+        return np.full(len(table), np.nan)
+    values = evaluate_response(left, table, strict=False)
+    distances = KDTree(observations.sites).query(rows.points)[0]
+    unseen[rows.usable[distances > observations.same_site]] = True
+    given = np.all([column(table, name).notna() for name in left.columns], axis=0)
+    if (unusable := unseen & given & ~np.isfinite(values)).any():
+        where = first_rows(rows.index, unusable)
+        notice(f"{left.formula[0]} is not a number in {where}, so no score counts it.")
+    return np.where(unseen & ~unusable, values, np.nan)
+
+
+def _with_fitted_coordinates(
+    observations: Observations, places: Places, table: pd.DataFrame
+) -> pd.DataFrame:
+    """A coordinate that is also a covariate must be in the fit's CRS and convention."""
+    space = observations.space
+    values = space.as_fitted(places.coords, places.crs)
+    if space.lonlat:
+        longitudes = observations.coordinates[:, 0]
+        middle = (longitudes.min() + longitudes.max()) / 2
+        values[:, 0] = wrap_longitudes(values[:, 0], middle, space.turn)
+    used = {
+        name: values[:, axis]
+        for name, fitted in observations.covariates.items()
+        for axis, coordinate in enumerate(space.coords)
+        if same_name(name, coordinate) and np.array_equal(fitted, observations.coordinates[:, axis])
+    }
+    return _without(table, places.coords).assign(**used)
+
+
+def _without(table: pd.DataFrame, coordinates: Iterable[str]) -> pd.DataFrame:
+    """Names match in any letter case, so a missing column `Y` would find the coordinate `y`."""
+    return table.drop(columns=list(coordinates))

@@ -1,0 +1,114 @@
+"""The fitting rows, checked and in numbers."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._families.base import PlainRegression, Sample
+from cnngp_jax._geometry.sites import distinct_sites
+from cnngp_jax._inputs.columns.column_types import ColumnType
+from cnngp_jax._inputs.columns.dates import as_dates
+from cnngp_jax._inputs.columns.schema import conform, without_fill_values
+from cnngp_jax._inputs.columns.table import has_column
+from cnngp_jax._inputs.formulas.design import Design
+from cnngp_jax._inputs.formulas.terms import Side, parse_formula, split_terms
+from cnngp_jax._inputs.model import Model
+from cnngp_jax._inputs.places.space import Space
+from cnngp_jax._sampling.assembly import Regression
+from cnngp_jax._types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Observations:
+    formula: str
+    model: Model
+    space: Space
+    coordinates: Floats  # as given
+    covariates: pd.DataFrame  # the columns that the design was learned from
+    design: Design
+    matrix: Floats
+    responses: pd.DataFrame  # a column for each; NaN where a row has only the others
+    exposure: Floats  # trials, or the offset
+    points: Floats  # by row, near repeats merged
+    same_site: float  # points this near each other are one site
+    types: dict[str, ColumnType]  # of every column that the model uses
+    first_release: bool  # whether the rows are read, and priors set, as under fit format 1
+
+    @property
+    def labels(self) -> list[str]:
+        """What is appended to the names of each spatial process's parameters."""
+        if self.responses.shape[1] > 1:
+            return [f"[{name}]" for name in self.responses]
+        return ["", *(f"[{name}]" for name in self.model.varying)]
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        labels = self.labels[: self.responses.shape[1]]
+        return [name + label for label in labels for name in self.design.names]
+
+    @property
+    def varying_columns(self) -> list[int]:
+        return [self.design.names.index(name) for name in self.model.varying]
+
+    def response_number(self, name: str | None) -> int:
+        """Which response is meant, by its term or by its column."""
+        names = list(self.responses)
+        if name is None and len(names) == 1:
+            return 0
+        columns = [side.columns[0] for side in split_terms(parse_formula(self.formula)[0])]
+        for candidates in (names, columns):
+            if name is not None and name in candidates:
+                return candidates.index(name)
+        raise ValueError(f"response must be one of {names}, not {name!r}.")
+
+    def table(self) -> pd.DataFrame:
+        """The fitted rows, as `predict` takes them."""
+        where = pd.DataFrame(self.coordinates, columns=list(self.space.coords))
+        table = self.covariates.reset_index(drop=True).assign(**where)
+        dated = [name for name in table if self.types[name].kind == "date"]
+        return table.assign(**{name: as_dates(table[name]) for name in dated})
+
+    def conform(self, table: pd.DataFrame) -> pd.DataFrame:
+        """New rows, read as the fitted ones were, with their no-data codes blanked."""
+        ends = np.column_stack([self.coordinates.min(axis=0), self.coordinates.max(axis=0)])
+        real = dict[str, Iterable[float]](zip(self.space.coords, ends, strict=True))
+        for name, levels in self.design.levels.items():
+            real[name] = self.design.ranges.get(name) or pd.to_numeric(levels, errors="coerce")
+        present = {name: real.get(name, ()) for name in self.types if has_column(table, name)}
+        return without_fill_values(conform(table, self.types), self.types, present)[0]
+
+    def response_side(self, number: int) -> Side:
+        return split_terms(parse_formula(self.formula)[0])[number]
+
+    def sample(self, response: int) -> Sample:
+        values = self.responses.iloc[:, response].to_numpy()
+        seen = slice(None) if np.isfinite(values).all() else np.isfinite(values)
+        return Sample(values[seen], self.matrix[seen], self.exposure[seen])
+
+    @property
+    def regression(self) -> Regression:
+        responses = self.responses.to_numpy()
+        return Regression(
+            self.model.family, responses, self.matrix, self.exposure, self.varying_columns
+        )
+
+    @cached_property
+    def plain_regressions(self) -> list[PlainRegression]:
+        samples = map(self.sample, range(self.responses.shape[1]))
+        return [self.model.family.plain_regression(sample) for sample in samples]
+
+    @property
+    def sites(self) -> Floats:
+        """The distinct points, in order of first appearance."""
+        return self._distinct[0]
+
+    @property
+    def site_index(self) -> Ints:
+        return self._distinct[1]
+
+    @cached_property
+    def _distinct(self) -> tuple[Floats, Ints]:
+        return distinct_sites(self.points)

@@ -1,0 +1,1 @@
+"""Where rows are: coordinates, their CRS, and the grids that they lie on."""

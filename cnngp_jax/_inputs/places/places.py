@@ -1,0 +1,103 @@
+"""Where the rows of new data are: for predicting, for regions and for files."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._inputs.columns.table import column, coordinates, has_column
+from cnngp_jax._inputs.places import coordinate_checks as checks
+from cnngp_jax._inputs.places.crs import WGS84, is_geographic
+from cnngp_jax._inputs.places.frames import cell_number_columns, own_coordinates
+from cnngp_jax._inputs.places.further_axes import declared_axes, telling_columns
+from cnngp_jax._inputs.places.space import Space
+from cnngp_jax._types import Floats
+
+
+class Source(NamedTuple):
+    """The grid that the rows were read from. They may have been moved since."""
+
+    description: dict[str, Any]  # the table's attrs["grid"]
+    plane: pd.DataFrame  # east and north in the grid's own terms
+    crs: str | None
+    indices: pd.DataFrame | None  # the values of an xarray grid's two dimensions
+
+
+class Places(NamedTuple):
+    coords: pd.DataFrame  # as numbers, in the fit's order
+    crs: str | None
+    east_north: list[Hashable]  # those two columns, or the only one
+    labels: pd.DataFrame  # what a file shows: coordinates and further axes, dates as given
+    axes: dict[
+        Hashable, dict[str, str]
+    ]  # the labels that are a grid's further axes, with their units
+    source: Source | None
+
+    @property
+    def plane(self) -> Floats:
+        return self.coords[self.east_north].to_numpy()
+
+    @property
+    def further(self) -> list[Hashable]:
+        """The labels besides east and north."""
+        return [name for name in self.labels if name not in self.east_north]
+
+
+def read_places(space: Space, table: pd.DataFrame) -> Places:
+    coords, crs = space.read(table, strict=False)
+    crs = crs or (WGS84 if space.lonlat else None)
+    axes = declared_axes(table)
+    further = list(axes) or telling_columns(table, list(coords))
+    labels = coords.copy()
+    for name in dict.fromkeys([*coords.columns[2:], *further, *coords.columns[:2]]):
+        given = column(table, name)
+        if name not in coords or _holds_dates(given):
+            labels[name] = given.array
+    east_north = [coords.columns[axis] for axis in space.east_north]
+    return Places(coords, crs, east_north, labels, axes, _source(table, east_north, crs))
+
+
+def check_places(places: Places, table: pd.DataFrame, space: Space, fitted: Floats) -> None:
+    """Warn where the new coordinates seem not to be of the same kind as the `fitted` ones."""
+    if len(space.coords) < 2 or not len(table):
+        return
+    if tuple(places.east_north) == cell_number_columns(table):
+        checks.notice_cell_numbers(tuple(places.east_north))
+    own = tuple(places.east_north) == own_coordinates(table)
+    stated = places.crs if places.crs != space.known_crs else None
+    stated = stated or (table.attrs.get("crs") if own else None)
+    plane = places.coords[places.east_north].dropna()
+    if stated and len(plane) and not is_geographic(stated):
+        checks.notice_doubtful_plane(plane, stated)
+    fitted = fitted[:, space.east_north]
+    if not checks.caution_if_crs_lost(places.plane, stated, fitted, space.known_crs):
+        new = space.as_fitted(places.coords, places.crs)[:, space.east_north]
+        unmatched = bool(stated) and not space.known_crs
+        checks.caution_if_elsewhere(new, fitted, space.lonlat, unmatched)
+
+
+def _holds_dates(values: pd.Series) -> bool:
+    """Any coordinate that is not written in numbers does."""
+    if values.dtype.kind in "mM" or pd.api.types.is_numeric_dtype(values):
+        return values.dtype.kind in "mM"
+    some = values.dropna().head(100).map(str).astype(object)
+    return len(some) > 0 and bool(np.all(pd.isna(pd.to_numeric(some, errors="coerce"))))
+
+
+def _source(table: pd.DataFrame, east_north: list[Hashable], crs: str | None) -> Source | None:
+    grid = table.attrs.get("grid")
+    if not grid or len(east_north) < 2:
+        return None
+    names = list(grid.get("coords") or own_coordinates(table))
+    if not names or not all(has_column(table, name) for name in names):
+        return None
+    names = [column(table, name).name for name in names]
+    if names != east_north:
+        crs = grid.get("crs", table.attrs.get("crs"))
+        if not crs and "dims" not in grid:
+            return None
+    plane = pd.DataFrame(coordinates(table, names, strict=False), columns=names)
+    dims = list(grid.get("dims", ()))
+    known = bool(dims) and all(name in table for name in dims)
+    return Source(grid, plane, crs, table[dims].reset_index(drop=True) if known else None)

@@ -1,0 +1,131 @@
+"""Which columns say where a row is, and how they become points in Euclidean space."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._geometry.sphere import chordal_points
+from cnngp_jax._inputs.columns.table import column, coordinates, has_column
+from cnngp_jax._inputs.places import coordinate_checks as checks
+from cnngp_jax._inputs.places.crs import (
+    WGS84,
+    full_turn,
+    is_geographic,
+    parse_crs,
+    reconcile,
+    reproject,
+)
+from cnngp_jax._inputs.places.frames import HEIGHT, cell_number_columns, own_coordinates
+from cnngp_jax._types import Floats, as_tuple, notice
+
+
+class Space(NamedTuple):
+    coords: tuple[str, ...]
+    lonlat: bool
+    crs: str | None
+    native: bool  # whether the coordinates are a raster's or a geometry's own
+    north_first: bool = False  # planar coordinates keep their order, which anisotropy follows
+    turn: float = 360.0  # a whole circle, in the unit of longitude
+
+    @property
+    def known_crs(self) -> str | None:
+        return self.crs or (WGS84 if self.lonlat else None)
+
+    @property
+    def east_north(self) -> list[int]:
+        """The positions of those two among the coordinates."""
+        return [1, 0] if self.north_first else [0, 1][: len(self.coords)]
+
+    def read(self, table: pd.DataFrame, strict: bool) -> tuple[pd.DataFrame, str | None]:
+        """A table's coordinate columns, and their CRS."""
+        plane, crs = self._plane_of(table)
+        plane = plane[::-1] if self.north_first else plane
+        names = [column(table, name).name for name in plane + self.coords[2:]]
+        return pd.DataFrame(coordinates(table, names, strict), table.index, names), crs or self.crs
+
+    def as_fitted(self, columns: pd.DataFrame, crs: str | None) -> Floats:
+        """Coordinates in the CRS of the fit."""
+        values = columns.to_numpy().copy()
+        if len(self.coords) > 1:
+            axes = self.east_north + [2] * (self.coords[2:3] == (HEIGHT,))
+            values[:, axes] = reproject(values[:, axes], crs, self.known_crs)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def points(self, columns: pd.DataFrame, crs: str | None) -> Floats:
+        values = self.as_fitted(columns, crs)
+        if not self.lonlat:
+            return values
+        degrees = values[:, :2] * (360 / self.turn)
+        checks.require_degrees(degrees, columns)
+        return np.hstack([chordal_points(*degrees.T), values[:, 2:]])
+
+    def _plane_of(self, table: pd.DataFrame) -> tuple[tuple[str, ...], str | None]:
+        """The columns that are east and north in this table, and their CRS if it states one."""
+        wanted = tuple(self.coords[axis] for axis in self.east_north)
+        own, crs = own_coordinates(table), table.attrs.get("crs")
+        degrees = own_coordinates(table, "lonlat")
+        if degrees and not crs and (self.lonlat or (self.native and self.crs)):
+            own, crs = degrees, WGS84
+        named = tuple(column(table, name).name for name in wanted if has_column(table, name))
+        numbers = cell_number_columns(table)
+        counted = bool(numbers) and named == numbers
+        if len(wanted) == 1 or not own or (counted and not self.known_crs):
+            return wanted, None
+        misplaced = counted or (self.lonlat and named == own_coordinates(table) != own)
+        if not self.native and len(named) == 2 and not misplaced:
+            return named, crs if named == own else _crs_of_other_columns(table, named)
+        if own == numbers and self.known_crs:
+            raise ValueError(
+                f"The grid has no coordinates: {own} only number its cells. Give it x and y "
+                "values, or longitudes and latitudes."
+            )
+        if not self.native:
+            notice(f"The new data's own coordinates {own} stand in for {wanted}, in that order.")
+        return own, crs
+
+
+def find_space(
+    table: pd.DataFrame, coords: Sequence[str] | str | None, lonlat: bool | None, crs: object
+) -> Space:
+    own = own_coordinates(table)
+    names = (own or ("x", "y")) if coords is None else as_tuple(coords)
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"coords must name one or more different columns, not {names}.")
+    names = tuple(column(table, name).name for name in names)
+    values = pd.DataFrame(coordinates(table, names, strict=False), columns=list(names)).dropna()
+    native = bool(own) and set(names[:2]) == set(own)
+    found = table.attrs.get("crs") if native else None
+    if crs is not None:
+        given = parse_crs(crs).to_wkt()
+        found = reconcile(given, found, values[list(own)].to_numpy()[:100]) if found else given
+        if found is None:
+            raise ValueError(f"The data have their own CRS, which is not {crs!r}. Leave crs out.")
+    geographic = is_geographic(found)
+    if lonlat and found and not geographic:
+        raise ValueError("lonlat is set, but the CRS of the data is projected. Leave lonlat out.")
+    undecided, lonlat = lonlat is None, geographic if lonlat is None else bool(lonlat)
+    if len(names) < 2:
+        if lonlat:
+            raise ValueError("lonlat needs two coordinates: longitude, then latitude.")
+        return Space(names, False, found, native)
+    north_first = names[:2] != own if native else checks.is_north_first(values, found, lonlat)
+    if lonlat and north_first:
+        notice(f"{names[1]!r} is taken as the longitude and {names[0]!r} as the latitude.")
+        names, north_first = (names[1], names[0], *names[2:]), False
+        values = values[list(names)]
+    space = Space(names, lonlat, found, native, north_first, full_turn(found) or 360.0)
+    plane = values.iloc[:, space.east_north]
+    if lonlat:
+        checks.notice_heights(values.iloc[:, 2:])
+    elif undecided and set(plane) == set(cell_number_columns(table)):
+        checks.notice_cell_numbers(tuple(plane))
+    elif undecided and len(plane):
+        checks.notice_doubtful_plane(plane, found)
+    return space
+
+
+def _crs_of_other_columns(table: pd.DataFrame, names: tuple[str, ...]) -> str | None:
+    grid = table.attrs.get("grid", {})
+    return grid.get("crs") if names == tuple(grid.get("coords", ())) else None

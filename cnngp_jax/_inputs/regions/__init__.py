@@ -1,0 +1,1 @@
+"""Which rows lie in which region, and how much of it they cover."""

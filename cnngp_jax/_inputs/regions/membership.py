@@ -1,0 +1,81 @@
+"""Which rows belong to which region."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._geometry.sphere import wrap_longitudes
+from cnngp_jax._inputs.places.crs import full_turn, reproject
+from cnngp_jax._inputs.places.layout import find_raster
+from cnngp_jax._inputs.places.places import Places
+from cnngp_jax._inputs.regions.polygons import Polygons
+from cnngp_jax._types import Floats, Ints, caution
+
+
+class Membership(NamedTuple):
+    """The regions, and pairs of a region and a row in it."""
+
+    names: pd.Index
+    regions: Ints
+    rows: Ints
+
+
+def label_membership(labels: pd.Series) -> Membership:
+    """A row with no label is in no region."""
+    codes, names = pd.factorize(labels, sort=True)
+    rows = np.flatnonzero(codes >= 0)
+    return Membership(pd.Index(names, name=labels.name or "region"), codes[rows], rows)
+
+
+def polygon_membership(polygons: Polygons, points: Floats, crs: str | None) -> Membership:
+    """Decided in the polygons' CRS, in which their edges are straight. They may overlap."""
+    import shapely
+
+    if points.shape[1] < 2:
+        raise ValueError("Polygons need two coordinates. Give a label for each row instead.")
+    if not len(polygons.parts):
+        raise ValueError("There are no polygons among the regions.")
+    bounds = shapely.total_bounds(polygons.parts)
+    # The nudge puts a point on a shared border in one polygon, not in both or neither.
+    nudge = 1e-9 * np.abs(bounds).max() * np.array([1, 0.618])
+    points, shifts = reproject(points, crs, polygons.crs) + nudge, np.zeros(1)
+    if turn := full_turn(polygons.crs):
+        points[:, 0] = wrap_longitudes(points[:, 0], bounds[0] + turn / 2, turn)
+        points[:, 1] = np.minimum(points[:, 1], turn / 4 - nudge[1])
+        shifts = np.arange(0, bounds[2] - bounds[0], turn)
+    found: list[Ints] = []
+    for shift in shifts:
+        moved = np.add(points, [shift, 0])
+        near = np.flatnonzero(np.all((moved >= bounds[:2]) & (moved <= bounds[2:]), axis=1))
+        tree = shapely.STRtree(shapely.points(moved[near]))
+        parts, rows = tree.query(polygons.parts, predicate="contains")
+        found.append(np.stack([polygons.region[parts], near[rows]]))
+    regions, rows = np.unique(np.hstack(found), axis=1)
+    if not rows.size:
+        raise ValueError(
+            "No row lies in any polygon. Check that both have a CRS: give crs (--crs) to the fit, "
+            "and set_crs to polygons that lack one."
+        )
+    return Membership(polygons.names, regions, rows)
+
+
+def caution_if_summed_over_axes(membership: Membership, places: Places) -> None:
+    """A total over a region counts each place once for every time or depth that the rows hold."""
+    pairs = pd.DataFrame(places.plane[membership.rows]).assign(region=membership.regions).dropna()
+    repeats = pairs.duplicated().sum()
+    if not repeats:
+        return
+    further = places.labels[places.further].iloc[membership.rows[pairs.index]]
+    axes = [
+        name
+        for name, values in further.items()
+        if pairs.assign(step=pd.factorize(values)[0]).duplicated().sum() < repeats
+    ]
+    if axes or (repeats >= len(pairs) / 2 and find_raster(places)):
+        along = " and ".join(map(repr, axes)) or "times or layers"
+        caution(
+            f"A region holds the same place for several values of {along}, so its total is summed "
+            "over them. For a total at each, predict one at a time (--where), or give labels that "
+            "name both the region and that value."
+        )

@@ -1,0 +1,101 @@
+"""The user's polygons as valid, single parts in their own CRS."""
+
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cnngp_jax._inputs.columns.table import first_rows
+from cnngp_jax._inputs.places.crs import full_turn
+from cnngp_jax._types import Floats, Ints, notice
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame, GeoSeries
+
+Shapes: TypeAlias = NDArray[np.object_]  # of shapely geometries
+
+_POLYGON = 3  # shapely's type; the higher ones are collections
+_LONG_EDGE = 5 / 6  # of a turn: an edge this long may be a short one across the date line
+_BOX_VERTICES = 5
+
+
+class Polygons(NamedTuple):
+    names: pd.Index  # of the regions
+    parts: Shapes
+    region: Ints  # of each part
+    crs: str | None
+
+
+def read_polygons(features: "GeoDataFrame | GeoSeries", crs_of_rows: str | None) -> Polygons:
+    """From a GeoDataFrame or GeoSeries, labelled by its index."""
+    import shapely
+
+    crs = features.crs.to_wkt() if features.crs else crs_of_rows
+    shapes = features.geometry.to_numpy()
+    parts, owner = _polygon_parts(shapes)
+    flat = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
+    flat[owner] = False
+    if flat.any():
+        raise ValueError(
+            f"Regions must be polygons, but there is a {shapes[flat][0].geom_type} in "
+            f"{first_rows(features.index, flat)}. Drop such rows, or give them an area by buffer."
+        )
+    if turn := full_turn(crs):
+        parts = _across_the_date_line(parts, turn)
+    if (invalid := ~shapely.is_valid(parts)).any():
+        where = first_rows(features.index, np.isin(np.arange(len(shapes)), owner[invalid]))
+        notice(f"The polygons in {where} are not valid, and are repaired by make_valid.")
+        parts, kept = _polygon_parts(shapely.make_valid(parts))
+        owner = owner[kept]
+    codes, names = pd.factorize(features.index, use_na_sentinel=False)
+    return Polygons(pd.Index(names, name=features.index.name or "region"), parts, codes[owner], crs)
+
+
+def _polygon_parts(shapes: Shapes) -> tuple[Shapes, Ints]:
+    import shapely
+
+    parts, owner = shapely.get_parts(shapes, return_index=True)
+    while np.any(shapely.get_type_id(parts) > _POLYGON):
+        parts, inner = shapely.get_parts(parts, return_index=True)
+        owner = owner[inner]
+    kept = (shapely.get_type_id(parts) == _POLYGON) & ~shapely.is_empty(parts)
+    return parts[kept], owner[kept]
+
+
+def _across_the_date_line(parts: Shapes, turn: float) -> Shapes:
+    """Mend outlines whose longitudes jump by a turn, as reprojecting them leaves them."""
+    import shapely
+
+    parts, (west, _, east, _) = parts.copy(), shapely.bounds(parts).T
+    for number in np.flatnonzero(east - west > _LONG_EDGE * turn):
+        rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(parts[number])]
+        if not _jumps(rings[0], turn).any():
+            continue
+        if len(rings[0]) <= _BOX_VERTICES and _jumps(rings[0], turn).sum() == 0:
+            notice(
+                f"A polygon runs from longitude {west[number]:g} east to {east[number]:g}, nearly "
+                "round the globe. To cross the date line instead, write it as in 170 to 190."
+            )
+            continue
+        shell, *holes = (_unwrapped(ring, turn) for ring in rings)
+        for hole in holes:
+            hole[:, 0] -= turn * np.floor((hole[0, 0] - shell[:, 0].min()) / turn)
+        parts[number] = shapely.Polygon(shell, holes)
+    return parts
+
+
+def _jumps(ring: Floats, turn: float) -> Floats:
+    """The turns that each edge skips. An edge along a pole, or all the way round, is as drawn."""
+    step, polar = np.diff(ring[:, 0]), np.isclose(np.abs(ring[:, 1]), turn / 4)
+    skips = (np.abs(step) > _LONG_EDGE * turn) & (np.abs(step) < turn - 1e-6)
+    return np.sign(step) * (skips & ~(polar[1:] & polar[:-1]))
+
+
+def _unwrapped(ring: Floats, turn: float) -> Floats:
+    skipped = np.r_[0, np.cumsum(_jumps(ring, turn))]
+    ring = np.column_stack([ring[:, 0] - turn * skipped, ring[:, 1]])
+    if not skipped[-1]:
+        return ring
+    pole = np.copysign(turn / 4, ring[:, 1].mean())  # which the ring goes round
+    return np.vstack([ring, [ring[-1, 0], pole], [ring[0, 0], pole]])

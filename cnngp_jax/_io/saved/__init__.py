@@ -1,0 +1,1 @@
+"""Fits and checkpoints, as plain descriptions and named arrays."""

@@ -1,0 +1,169 @@
+"""A fit as one netCDF file. docs/files.md describes the format; no part of it is code."""
+
+import json
+import os
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cnngp_jax._approximation.geometry import Geometry
+from cnngp_jax._evaluation.arviz_groups import groups, variable_name
+from cnngp_jax._fitting.posterior import Posterior
+from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._inputs.columns.column_types import ColumnType
+from cnngp_jax._inputs.formulas.design import learn_design
+from cnngp_jax._inputs.formulas.terms import parse_formula
+from cnngp_jax._inputs.model import Model
+from cnngp_jax._inputs.observations import Observations
+from cnngp_jax._inputs.places.space import Space
+from cnngp_jax._io.atomic import replacing
+from cnngp_jax._io.saved.description import Arrays, Json, describe, restore
+from cnngp_jax._io.saved.format_1 import upgrade_fit
+from cnngp_jax._io.saved.geometries import describe_geometries, restore_geometries
+from cnngp_jax._sampling.moments import Moments
+
+FORMAT_VERSION = 2
+_GROUP = "cnngp_jax"
+
+
+def write_fit(record: FitRecord, path: str | os.PathLike[str]) -> None:
+    posterior = record.posterior
+    arrays: Arrays = {"kept_draws": posterior.kept_draws}
+    for k, (w, moments) in enumerate(zip(posterior.w, posterior.w_moments, strict=True)):
+        arrays.update({f"process{k}_w": w, f"process{k}_w_moments": np.array(moments)})
+    description = _describe_observations(record.observations, arrays) | {
+        "method": record.method,
+        "geometries": describe_geometries(record.geometries, arrays),
+        "parameters": list(posterior.parameters),
+        "divergences": record.divergences,
+        "fixed": record.fixed,
+        "timings": record.timings,
+        "priors": describe(record.priors, arrays),
+        "continuation": describe(record.continuation, arrays),
+    }
+    state = xr.Dataset(
+        {
+            name: ([f"{name}_{axis}" for axis in range(np.ndim(values))], values)
+            for name, values in arrays.items()
+        },
+        attrs={"description": json.dumps(description)},
+    )
+    root = xr.Dataset(attrs={"cnngp_format": FORMAT_VERSION, "cnngp_version": version("cnngp-jax")})
+    checked = {name: {"fletcher32": True} for name, values in state.items() if values.size > 1}
+    with replacing(path) as scratch:
+        tree = xr.DataTree.from_dict({"/": root, **groups(record), _GROUP: state})
+        tree.to_netcdf(scratch, engine="h5netcdf", encoding={f"/{_GROUP}": checked})
+
+
+def read_fit(path: str | os.PathLike[str]) -> FitRecord:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+            found = tree.attrs.get("cnngp_format")
+            if found in range(1, FORMAT_VERSION + 1):
+                return _restore(tree.load())
+    except (OSError, LookupError, TypeError, RuntimeError, json.JSONDecodeError) as error:
+        raise ValueError(
+            f"{path} is not a saved fit, or is cut off or damaged ({error})."
+        ) from error
+    if found is None:
+        raise ValueError(f"{path} is a netCDF file, but not a fit saved by cnngp-jax.")
+    raise ValueError(
+        f"{path} has format {found}, newer than the {FORMAT_VERSION} that this release reads. "
+        "Upgrade cnngp-jax."
+    )
+
+
+def _restore(tree: xr.DataTree) -> FitRecord:
+    arrays = {str(name): values.to_numpy() for name, values in tree[_GROUP].data_vars.items()}
+    description = json.loads(tree[_GROUP].attrs["description"])
+    if tree.attrs["cnngp_format"] == 1:
+        description = upgrade_fit(description, arrays)
+    geometries = restore_geometries(description["geometries"], arrays)
+    observations, draws = (
+        _restore_observations(description, arrays, geometries[0]),
+        tree["posterior"],
+    )
+    if observations.coefficient_names != draws["coefficient"].to_numpy().tolist():
+        raise LookupError("its formula does not give its coefficients")
+    sampled = [name for k in range(len(geometries)) if (name := f"process{k}_w") in arrays]
+    posterior = Posterior(
+        draws["beta"].to_numpy(),
+        {name: draws[variable_name(name)].to_numpy() for name in description["parameters"]},
+        {str(name): values.to_numpy() for name, values in tree["sample_stats"].data_vars.items()},
+        arrays["kept_draws"],
+        tuple(arrays[name] for name in sampled),
+        tuple(Moments(*arrays[f"{name}_moments"]) for name in sampled),
+    )
+    center, tails = description["divergences"]
+    return FitRecord(
+        description["method"],
+        observations,
+        geometries,
+        restore(description["priors"], arrays),
+        posterior,
+        (center, tails),
+        description["fixed"],
+        description["timings"],
+        restore(description["continuation"], arrays),
+    )
+
+
+def _describe_observations(observations: Observations, arrays: Arrays) -> Json:
+    arrays.update(
+        coordinates=observations.coordinates,
+        responses=observations.responses.to_numpy(),
+        exposure=observations.exposure,
+    )
+    covariates = []
+    for number, (name, values) in enumerate(observations.covariates.items()):
+        labelled = isinstance(values.dtype, pd.CategoricalDtype)
+        arrays[f"covariate_{number}"] = (values.cat.codes if labelled else values).to_numpy()
+        covariates.append(
+            {"name": name, "levels": list(values.cat.categories) if labelled else None}
+        )
+    return {
+        "formula": observations.formula,
+        "responses": list(observations.responses),
+        "model": observations.model.arguments(),
+        "covariates": covariates,
+        "types": {name: each._asdict() for name, each in observations.types.items()},
+        "first_release": observations.first_release,
+        "space": observations.space._asdict(),
+        "same_site": observations.same_site,
+    }
+
+
+def _restore_observations(description: Json, arrays: Arrays, geometry: Geometry) -> Observations:
+    covariates = pd.DataFrame(index=pd.RangeIndex(len(arrays["responses"])))
+    for number, covariate in enumerate(description["covariates"]):
+        values, levels = arrays[f"covariate_{number}"], covariate["levels"]
+        covariates[covariate["name"]] = (
+            values if levels is None else pd.Categorical.from_codes(values, levels)
+        )
+    types = {name: ColumnType(**each) for name, each in description["types"].items()}
+    formula, space, first_release = (
+        description[key] for key in ("formula", "space", "first_release")
+    )
+    # Learning the transforms again from the same columns keeps their state out of the file.
+    design, matrix = learn_design(parse_formula(formula)[1], covariates, types, first_release)
+    return Observations(
+        formula,
+        Model.of(**description["model"]),
+        Space(**space | {"coords": tuple(space["coords"])}),
+        arrays["coordinates"],
+        covariates,
+        design,
+        matrix,
+        pd.DataFrame(arrays["responses"], columns=description["responses"]),
+        arrays["exposure"],
+        geometry.coords[geometry.site_index],
+        description["same_site"],
+        types,
+        first_release,
+    )

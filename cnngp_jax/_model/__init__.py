@@ -1,1 +1,0 @@
-"""The regression interface: formula, priors, fitting, results and scores."""

@@ -1,0 +1,295 @@
+"""Every option, declared once. Python, the command line and the estimator read them from here.
+
+The command line's help imports this file, so it must import nothing slow.
+"""
+
+from __future__ import annotations
+
+import inspect
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar, cast
+
+from cnngp_jax._families import FAMILIES
+from cnngp_jax._fitting.support import METHODS
+
+if TYPE_CHECKING:
+    import os
+
+    from cnngp_jax._approximation.geometry import Clustering
+    from cnngp_jax._fitting.priors import Priors
+    from cnngp_jax.kernels import Kernel
+
+Arguments = ParamSpec("Arguments")
+Options = TypeVar("Options")
+Owner = TypeVar("Owner")
+Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+class Option(NamedTuple):
+    help: str
+    parse: type | Sequence[str] | None = str  # its flag's type or choices; None for no flag
+    flag: str = ""  # if not made from its name
+    repeatable: bool = False
+    metavar: str | None = None
+    estimator: bool = False  # whether `CNNGPRegressor` takes it
+
+
+def option(
+    default: object, help: str, parse: type | Sequence[str] | None = str, **more: Any
+) -> Any:
+    return field(default=default, metadata={"option": Option(help, parse, **more)})
+
+
+def required(help: str, parse: type | None = str) -> Any:
+    return field(metadata={"option": Option(help, parse)})
+
+
+_min_ess = partial(
+    option,
+    None,
+    "Go on past `draws` until every parameter has this many effective draws.",
+    int,
+    estimator=True,
+)
+_max_draws = partial(
+    option, None, "With `min_ess`, the most draws a chain. By default 20,000.", int, estimator=True
+)
+_n_jobs = partial(
+    option,
+    -1,
+    "Processes to use; -1 for one a core, where that saves time.",
+    int,
+    flag="--jobs",
+    estimator=True,
+)
+_progress = partial(option, True, "Whether to show a progress bar.", bool)
+_seed = partial(option, 0, "The same seed gives the same result, in any number of processes.", int)
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    formula: str = required(
+        "Such as `'log(zinc) ~ sqrt(dist) + C(soil)'`, or `'lead + zinc ~ dist'` for several "
+        "responses. Rows with no response are left out."
+    )
+    data: Any = required("A pandas, Polars or GeoPandas frame, or an xarray grid.", None)
+    coords: Sequence[str] | str | None = option(
+        None,
+        "The names of the coordinate columns, in any number of dimensions. By default a raster's "
+        "or a geometry's own coordinates, else `x` and `y`.",
+        repeatable=True,
+        metavar="X Y ...",
+    )
+    _: KW_ONLY
+    lonlat: bool | None = option(
+        None,
+        "Whether the first two are longitude and latitude; distance is then the chord, in km. By "
+        "default it is taken from the CRS, and false where there is none.",
+        bool,
+        estimator=True,
+    )
+    crs: object = option(
+        None, "The coordinates' CRS, such as `EPSG:28992`, for data that carry none."
+    )
+    kernel: str | Kernel = option(
+        "exponential",
+        "`exponential`, `matern` (smoothness sampled), `matern32`, `matern52`, "
+        "`squared_exponential`, `spherical`, or such names joined by `+`. In Python also a kernel "
+        "object, which gives the form: its variance, decays and angle are sampled.",
+        estimator=True,
+    )
+    anisotropy: str | None = option(
+        None,
+        "`axes` for a decay on each coordinate, `rotated` to turn the axes too.",
+        ("axes", "rotated"),
+        estimator=True,
+    )
+    neighbors: int = option(
+        15, "m, the number of earlier sites that each site conditions on.", int, estimator=True
+    )
+    family: str = option(
+        "gaussian",
+        f"The distribution of the response: {', '.join(f'`{name}`' for name in FAMILIES)}.",
+        tuple(FAMILIES),
+    )
+    trials: str | int | None = option(
+        None, "For the binomial, a column or a number. By default one.", metavar="COLUMN|NUMBER"
+    )
+    offset: str | None = option(
+        None, "For the negative binomial, a column on the log scale, or such as `'log(area)'`."
+    )
+    varying: Sequence[str] = option(
+        (), "Coefficients that vary in space, each by a process of its own.", repeatable=True
+    )
+    method: str | None = option(
+        None,
+        "`latent` samples w by Gibbs. `response` integrates it out and runs NUTS. `conjugate` "
+        "holds the correlation and the noise ratio at one value, and gives a first answer in "
+        "seconds. By default `latent`, or `response` for a smooth kernel where that applies.",
+        METHODS,
+        estimator=True,
+    )
+    clustering: str | Clustering = option(
+        "anchored",
+        "`anchored`, `leader` (the paper's) or `exact` (the NNGP). In Python also such an object.",
+        ("anchored", "leader", "exact"),
+        estimator=True,
+    )
+    priors: Priors | None = option(None, "See `Priors`.", None, estimator=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions(ModelOptions):
+    chains: int = option(4, "The number of chains.", int, estimator=True)
+    warmup: int | None = option(
+        None,
+        "Iterations a chain that tune the sampler and are dropped: 500, or 150 under NUTS.",
+        int,
+        estimator=True,
+    )
+    draws: int | None = option(
+        None, "Iterations a chain that are kept: 1000, or 300 under NUTS.", int, estimator=True
+    )
+    min_ess: int | None = _min_ess()
+    max_draws: int | None = _max_draws()
+    checkpoint: str | os.PathLike[str] | None = option(
+        None, "A file that keeps the run's progress. If it exists, the run resumes from it.", None
+    )
+    seed: int = _seed()
+    n_jobs: int = _n_jobs()
+    progress: bool = _progress()
+
+
+@dataclass(frozen=True)
+class ExtendOptions:
+    draws: int | None = option(None, "The draws a chain in all, counting those made so far.", int)
+    _: KW_ONLY
+    min_ess: int | None = _min_ess()
+    max_draws: int | None = _max_draws()
+    n_jobs: int = _n_jobs()
+    progress: bool = _progress()
+
+
+@dataclass(frozen=True)
+class PredictOptions:
+    data: Any = required("The rows to predict at, with the coordinates and the covariates.", None)
+    _: KW_ONLY
+    target: str = option(
+        "y",
+        "`y`, a new observation; `signal`, the linear predictor, or for counts the probability or "
+        "mean that it gives; `w`, all spatial terms of the linear predictor; or the name of a "
+        "varying coefficient, for its map.",
+    )
+    response: str | None = option(
+        None, "Which one, of several. Predictions with the same seed are jointly drawn."
+    )
+    back_transform: bool = option(
+        False, "For a formula such as `log(y) ~ x`, predict y and not its logarithm.", bool
+    )
+    unseen: str = option(
+        "error",
+        "For rows with a level new to the fit: `error`, or `missing` to leave them empty.",
+        ("error", "missing"),
+    )
+    joint: bool = option(
+        True, "Condition new sites on each other too, and not on the fitted ones alone.", bool
+    )
+    neighbors: int = option(30, "How many sites each new site conditions on.", int)
+    draws: int = option(500, "How many draws to simulate.", int)
+    seed: int = _seed()
+    n_jobs: int = _n_jobs()
+    progress: bool = _progress()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidationOptions:
+    folds: int = option(5, "The number of folds.", int)
+    hexagons: int = option(
+        20, "How many span the longer side. Choose them as wide as the gaps to be filled.", int
+    )
+    response: str | None = option(
+        None, "Which one to score, of several. All are held out together."
+    )
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    path: str | os.PathLike[str] = required("The file.", None)
+    _: KW_ONLY
+    encoding: str | None = option(None, "Of a text file that is neither UTF-8 nor marked.")
+    decimal: str | None = option(
+        None, "The decimal mark, `.` or `,`, where the file leaves it open.", (".", ",")
+    )
+    missing: Sequence[str] = option(
+        (), "More spellings of a gap, such as `-9999`.", repeatable=True
+    )
+    layer: str | None = option(
+        None,
+        "The sheet of a workbook, the layer of a GIS file, a netCDF variable or group, or a file "
+        "in an archive.",
+    )
+
+
+def declared(options: type) -> dict[str, tuple[Option, object]]:
+    """Each option by name, with its default or `inspect.Parameter.empty`."""
+    parameters = inspect.signature(options).parameters
+    return {
+        each.name: (each.metadata["option"], parameters[each.name].default)
+        for each in fields(options)
+    }
+
+
+def documented(options: type) -> Callable[[Function], Function]:
+    """End a function's docstring with the help of these options."""
+
+    def decorate(function: Function) -> Function:
+        lines = (
+            textwrap.fill(
+                f"{name}: {each.help}", 96, initial_indent=" " * 4, subsequent_indent=" " * 8
+            )
+            for name, (each, _) in declared(options).items()
+        )
+        function.__doc__ = "\n".join(
+            [inspect.cleandoc(function.__doc__ or ""), "", "Args:", *lines]
+        )
+        return function
+
+    return decorate
+
+
+def takes(
+    options: Callable[Arguments, Options],
+) -> Callable[[Callable[[Options], Result]], Callable[Arguments, Result]]:
+    """Give a function of one `options` object their fields as its arguments."""
+    return lambda function: _spread(function, cast(type, options), 0)
+
+
+def method_takes(
+    options: Callable[Arguments, Options],
+) -> Callable[
+    [Callable[[Owner, Options], Result]], Callable[Concatenate[Owner, Arguments], Result]
+]:
+    return lambda function: _spread(function, cast(type, options), 1)
+
+
+def _spread(
+    function: Callable[..., Result], options: type, n_leading: int
+) -> Callable[..., Result]:
+    own = inspect.signature(function)
+    leading = list(own.parameters.values())[:n_leading]
+    signature = own.replace(parameters=[*leading, *inspect.signature(options).parameters.values()])
+
+    @wraps(function)
+    def call(*arguments: object, **named: object) -> Result:
+        try:
+            given = signature.bind(*arguments, **named).arguments
+        except TypeError as error:
+            raise TypeError(f"{function.__name__}() {error}") from None
+        return function(*[given.pop(each.name) for each in leading], options(**given))
+
+    vars(call)["__signature__"] = signature
+    return documented(options)(call)

@@ -1,0 +1,1 @@
+"""Random numbers under jit."""

@@ -1,0 +1,1 @@
+"""One move a file. Each is pure, and leaves the posterior unchanged."""

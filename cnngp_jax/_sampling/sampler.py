@@ -1,0 +1,59 @@
+"""What the chain runner asks of a sampler."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from cnngp_jax._sampling.adaptation import Outcome, Proposal
+from cnngp_jax._sampling.state import Position, State
+from cnngp_jax._sampling.target import Reference, Target
+from cnngp_jax._types import Array, Floats
+
+
+class Tuning(NamedTuple):
+    """What a warm-up has learned for all chains, beside each chain's proposals."""
+
+    reference: Reference | None = None
+    site_design: Array | None = None  # of the first process
+
+    def applied(self, target: Target) -> Target:
+        if self.site_design is not None:
+            target = target.with_process(
+                0, target.processes[0]._replace(site_design=self.site_design)
+            )
+        return target if self.reference is None else target._replace(reference=self.reference)
+
+
+class Sampler(Protocol):
+    """It holds no data, so under jit it is static."""
+
+    def __hash__(self) -> int: ...
+
+    @property
+    def acceptance_goal(self) -> float: ...
+
+    @property
+    def failure(self) -> str:
+        """ArviZ's name for `Outcome.failed`."""
+
+    @property
+    def relative_cost(self) -> float:
+        """Of an iteration, against the Gibbs sampler's."""
+
+    def prepare(self, target: Target) -> Target:
+        """With whatever this sampler computes once."""
+
+    def padded(self, target: Target) -> Target:
+        """In round sizes, so that another number of clusters seldom needs another compilation."""
+
+    def first_proposals(
+        self, target: Target, position: Position, plausible: Sequence[Mapping[str, Floats]]
+    ) -> tuple[Proposal, ...]:
+        """`plausible` holds draws of each process's parameters, by name."""
+
+    def tune(self, target: Target, typical: Position, current: Sequence[Position]) -> Tuning: ...
+
+    def init(self, target: Target, position: Position) -> State: ...
+
+    def step(
+        self, key: Array, target: Target, state: State, proposals: tuple[Proposal, ...]
+    ) -> tuple[State, tuple[Outcome, ...]]: ...

@@ -1,0 +1,156 @@
+"""Joint-distribution tests (Geweke 2004): no move may change the law of (parameters, w, y)."""
+
+from functools import cache, partial
+
+import dense
+import jax
+import jax.numpy as jnp
+import joint
+import numpy as np
+import pytest
+
+import cnngp_jax as cn
+from cnngp_jax._random.generator import make_key
+from cnngp_jax._sampling.adaptation import Proposal
+from cnngp_jax._sampling.gibbs import Gibbs, schedule
+from cnngp_jax._sampling.moves.augmentation import update_augmentation
+from cnngp_jax._sampling.moves.correlation import update_correlation
+from cnngp_jax._sampling.moves.sweep import sweep
+from cnngp_jax._sampling.state import Position
+from cnngp_jax._xla import host_jit
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+BATCH = 2000
+PROPOSAL = Proposal(np.log(0.8), np.zeros(1), np.eye(1))
+
+
+def all_moves(target):
+    tuned = schedule(target).tuned
+    return schedule(target).untuned + [
+        lambda key, target, state, move=move: move(key, target, state, PROPOSAL)[0]
+        for move in tuned
+    ]
+
+
+def for_each(function):
+    """Over the replicates, one by one and compiled as the sampler is. Keywords are shared."""
+    compiled = host_jit(
+        lambda inputs, shared: jax.lax.map(lambda row: function(*row, **shared), inputs)
+    )
+
+    def apply(*inputs, **shared):
+        batches = np.arange(len(inputs[-1])).reshape(-1, BATCH)
+        parts = [jax.device_get(compiled(rows(inputs, batch), shared)) for batch in batches]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    return apply
+
+
+def rows(tree, which):
+    return jax.tree.map(lambda leaf: leaf[which], tree)
+
+
+def seeds(count, stream):
+    return np.random.default_rng(stream).integers(2**32, size=(count, 2), dtype=np.uint32)
+
+
+@cache
+def initializer(case):
+    target = joint.joint_draws(case)[0]
+    return for_each(lambda position, y: Gibbs().init(target._replace(response=y), position))
+
+
+@pytest.mark.parametrize("case", joint.CASES)
+@pytest.mark.long
+def test_each_move_keeps_the_joint_distribution_and_its_caches(case):
+    target, distances, start, response = joint.joint_draws(case)
+    moves = all_moves(target)
+
+    @for_each
+    def apply(seed, state, response, number):
+        return jax.lax.switch(
+            number,
+            [partial(move, make_key(seed), target._replace(response=response)) for move in moves],
+            state,
+        )
+
+    before = joint.statistics(target, distances, start, response)
+    initial = initializer(case)(start, response)
+    for number, move in enumerate(moves):
+        print("move", number, move)
+        state = initial
+        for repeat in range(2):
+            state = apply(seeds(joint.REPLICATES, [number, repeat]), state, response, number=number)
+        if move is update_augmentation:  # It comes first, and the other moves are given its draws.
+            initial = state
+            continue
+        some = rows(state, slice(BATCH))
+        fresh = initializer(case)(some.position, response[:BATCH])
+        jax.tree.map(partial(np.testing.assert_allclose, rtol=0, atol=1e-8), some[:3], fresh[:3])
+        joint.assert_same_law(before, joint.statistics(target, distances, state.position, response))
+
+
+@pytest.mark.parametrize("case", ["conjugate", "negative binomial"])
+@pytest.mark.long
+def test_alternating_whole_steps_with_new_data_keeps_the_prior(case):
+    target, distances, start, response = joint.joint_draws(case)
+    start, response = rows((start, response), slice(4000))
+    proposals = (PROPOSAL,) * len(schedule(target).tuned)
+
+    @for_each
+    def step(seed, state, response):
+        given = target._replace(response=response)
+        return Gibbs().step(make_key(seed), given, state, proposals)[0].position
+
+    end, data, rng = start, response, np.random.default_rng(1)
+    for i in range(6):
+        end = step(seeds(4000, i), initializer(case)(end, data), data)
+        data = joint.simulate(rng, target, end)
+    pairs = ((start, response), (end, data))
+    joint.assert_same_law(*(joint.statistics(target, distances, *pair) for pair in pairs))
+
+
+def test_sweep_equals_gibbs_on_the_dense_precision_and_compiles_to_one_loop():
+    rng = np.random.default_rng(0)
+    points = rng.random((60, 2))
+    target, (graph,) = joint.make_target(points, 5, **joint.CONJUGATE)
+    w, pseudo, noise = rng.standard_normal((3, 60))
+    precision = rng.random(60) * (rng.random(60) < 0.8)
+    state = host_jit(Gibbs().init)(
+        target, Position((w,), np.zeros(2), (np.log([3.0]),), (2.0,), ({"tau_sq": 1.0},), np.eye(1))
+    )
+    arguments = (
+        target.processes[0].sites.columns,
+        *state.operators[0][1:3],
+        state.whitened[0],
+        2.0,
+        precision,
+    )
+    arguments += (precision * (pseudo - w), noise)
+    compiled = jax.jit(sweep).lower(*arguments).compile()
+    prior = dense.nngp_precision(points, 5, 2, 3)[np.ix_(graph.site_of_slot, graph.site_of_slot)]
+    expected = w.copy()
+    for i in range(60):
+        total, others = prior[i, i] + precision[i], prior[i] @ expected - prior[i, i] * expected[i]
+        expected[i] = (precision[i] * pseudo[i] - others) / total + noise[i] / np.sqrt(total)
+    np.testing.assert_allclose(w + compiled(*arguments)[0], expected, atol=1e-8)
+    assert " while(" not in compiled.as_text().split("\nENTRY")[1]
+
+
+def test_failed_factorization_is_a_counted_rejection():
+    class BreaksWhenFast(cn.kernels.Kernel):
+        def profile(self, distance):
+            return jnp.exp(-distance) * jnp.where(self.phi > 2, 50, 1)
+
+    points = np.random.default_rng(0).random((6, 2))
+    target, _ = joint.make_target(points, 5, kernel=BreaksWhenFast(), **joint.CONJUGATE)
+    position = Position(
+        (points[:, 0],), np.zeros(2), (np.log([1.9]),), (1.0,), ({"tau_sq": 1.0},), np.eye(1)
+    )
+    state = host_jit(Gibbs().init)(target, position)
+    move = host_jit(lambda seed: update_correlation(make_key(seed), target, state, PROPOSAL, 0))
+    states, outcomes = jax.tree.map(lambda *leaves: np.stack(leaves), *map(move, seeds(100, 0)))
+    assert 20 < outcomes.failed.sum() < 80
+    assert np.all(states.position.theta[0][outcomes.failed] == position.theta[0])
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states))
