@@ -120,7 +120,7 @@ class ModelOptions:
         None, "For the binomial, a column or a number. By default one.", metavar="COLUMN|NUMBER"
     )
     offset: str | None = option(
-        None, "For the negative binomial, a column on the log scale, or such as `'log(area)'`."
+        None, "A known part of the linear predictor: a column, or such as `'log(area)'`."
     )
     varying: Sequence[str] = option(
         (), "Coefficients that vary in space, each by a process of its own.", repeatable=True

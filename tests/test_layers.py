@@ -55,7 +55,12 @@ def test_no_modules_import_each_other_in_a_circle():
 @pytest.mark.parametrize(
     ("home", "names", "classes"),
     [
-        ("_families", FAMILIES, r"\w*Family|Gaussian|\w*Binomial"),
+        # "beta" also names the coefficients.
+        (
+            "_families",
+            set(FAMILIES) - {"beta"},
+            r"\w*Family|Gaussian|\w*Binomial|Poisson|Gamma|Beta|StudentT",
+        ),
         ("_fitting", METHODS, r"\w*Method|Latent|Response|Conjugate"),
     ],
 )

@@ -53,6 +53,7 @@ def test_chains_in_processes(fit, capsys):
     assert "320/320" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_workers_load_the_machine_code_where_there_is_no_cache_on_disk(monkeypatch):
     monkeypatch.setattr(schedule, "can_send_programs", lambda: True)
     # No other test has this shape, and it is large enough for threads to split a sum.
@@ -87,6 +88,7 @@ def test_a_kernel_defined_on_the_spot_is_fitted_by_workers_and_reloaded(tmp_path
     assert_equal(fit.predict(new, n_jobs=1).to_frame(), loaded.predict(new, n_jobs=2).to_frame())
 
 
+@pytest.mark.long
 def test_folds_in_processes_pass_their_warnings_on():
     options = {"method": "conjugate", "clustering": cn.Leader(9.0), "folds": 2, "progress": False}
     with pytest.warns(cn.ReliabilityWarning, match="Fold 2: Clustering moved"):

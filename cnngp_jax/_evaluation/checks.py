@@ -31,14 +31,11 @@ def warn_if_unreliable(record: FitRecord) -> None:
             )
     # Independent draws come with no statistics of a sampler.
     if posterior.statistics:
-        smooth = any(each.kernel._smooth for each, _ in zip(covariances, posterior.w, strict=False))
-        warn_if_unconverged(
-            record.summary.drop(index=record.fixed), posterior.beta.shape[1], smooth
-        )
+        warn_if_unconverged(record.summary.drop(index=record.fixed), posterior.beta.shape[1])
         warn_of_failures(posterior.statistics)
 
 
-def warn_if_unconverged(summary: pd.DataFrame, draws: int, smooth: bool) -> None:
+def warn_if_unconverged(summary: pd.DataFrame, draws: int) -> None:
     """`summary` holds the sampled parameters only."""
     ess = summary[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
     problems = []
@@ -55,11 +52,6 @@ def warn_if_unconverged(summary: pd.DataFrame, draws: int, smooth: bool) -> None
         problems.append(
             f"{ess.idxmin()} has only {ess.min():.0f} effective draws, fewer than {MIN_ESS}, so "
             f"its interval is rough. Extend the fit to draws={enough}, or give min_ess."
-        )
-    if problems and smooth:
-        problems.append(
-            "Under a smooth kernel w mixes slowly; a rougher one avoids that, as does "
-            "method='response' where it applies."
         )
     if problems:
         caution(" ".join(problems))

@@ -7,4 +7,8 @@ FAMILIES = {
     "gaussian": "gaussian.Gaussian",
     "binomial": "binomial.Binomial",
     "negative_binomial": "negative_binomial.NegativeBinomial",
+    "poisson": "poisson.Poisson",
+    "gamma": "gamma.Gamma",
+    "beta": "beta.Beta",
+    "student_t": "student_t.StudentT",
 }

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
@@ -52,6 +53,8 @@ class Family(ABC):
     exposure: ClassVar[Exposure] = Exposure()
     # Of a row's residual from `working_response`, the share that w starts with.
     start_share: ClassVar[float] = 0.5
+    # Whether the log density is so in the linear predictor.
+    quadratic: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -104,6 +107,10 @@ class Family(ABC):
         """Its parameters, from what a pilot takes for noise in the `working_response`."""
         return {}
 
+    def doubt_of_noise(self, y: Floats, trend: Floats, noise_variance: float) -> str | None:
+        """A warning, if the `working_response` has more noise than this family can have."""
+        return None
+
     def removable_trend(self, design: Floats, y: Floats) -> Floats:
         """Coefficients of an orthonormal design whose trend can be taken out of `y` beforehand."""
         return np.zeros(len(design))
@@ -111,16 +118,20 @@ class Family(ABC):
     # The density. Under jit, but for the last two.
 
     @abstractmethod
-    def log_density(
+    def predictor_terms(
         self, y: Array, predictor: Array, exposure: Array, parameters: Parameters
     ) -> Array:
-        """Of each row."""
+        """Those of each row's log density that depend on its linear predictor."""
 
-    @abstractmethod
+    def parameter_terms(self, y: Array, parameters: Parameters) -> Array:
+        """The others, as far as they depend on the family's parameters."""
+        return jnp.zeros_like(y)
+
     def as_normal(
         self, y: Array, parameters: Parameters, augmented: tuple[Array, ...]
     ) -> tuple[Array, Array]:
         """Each row as a normal observation of its linear predictor: the value and its precision."""
+        raise NotImplementedError  # Only the Gibbs moves ask, and only of the families they serve.
 
     def plan_augmentation(self, exposure: Floats) -> tuple[Array, ...]:
         """Whatever `augment` needs that depends on the data alone."""

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from scipy.special import betaln, expit, logit
 
 from cnngp_jax._families.base import HostParameters, Parameters, Sample
 from cnngp_jax._families.shared.count_integrals import Odds, over_normal
-from cnngp_jax._families.shared.count_marginals import CountMarginals
+from cnngp_jax._families.shared.count_marginals import CountMarginals, LogisticMarginals
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.logistic import LogisticFamily
 from cnngp_jax._families.shared.marginals import Link
@@ -58,9 +57,6 @@ class Binomial(LogisticFamily):
     ) -> tuple[Array, float]:
         return exposure, 0.0
 
-    def log_ways(self, y: Array, total: Array, parameters: Parameters) -> Array:
-        return gammaln(total + 1) - gammaln(total - y + 1)
-
     def odds(self, y: Floats, exposure: Floats, parameters: HostParameters) -> Odds:
         return _odds(y, exposure)
 
@@ -97,7 +93,7 @@ class Binomial(LogisticFamily):
 
 
 @dataclass(frozen=True)
-class BinomialMarginals(CountMarginals):
+class BinomialMarginals(LogisticMarginals):
     trials: Floats
 
     @property

@@ -43,7 +43,7 @@ def noise_prior(variance: float) -> DefaultPrior:
 class Gaussian(Family):
     transform: Link | None = None  # on the formula's left side, where it is to be undone
 
-    name, start_share = "gaussian", 1.0
+    name, start_share, quadratic = "gaussian", 1.0, True
 
     def outside_support(self, y: Floats, exposure: Floats) -> tuple[Bools, str]:
         return np.zeros(len(y), dtype=bool), "a number"
@@ -82,12 +82,13 @@ class Gaussian(Family):
     def removable_trend(self, design: Floats, y: Floats) -> Floats:
         return design @ y
 
-    def log_density(
+    def predictor_terms(
         self, y: Array, predictor: Array, exposure: Array, parameters: Parameters
     ) -> Array:
-        precision = 1 / parameters["tau_sq"]
-        constant = stored(jnp.log(precision / (2 * np.pi)))
-        return stored((constant - precision * (y - predictor) ** 2) / 2)
+        return (y - predictor) ** 2 * (-0.5 / parameters["tau_sq"])
+
+    def parameter_terms(self, y: Array, parameters: Parameters) -> Array:
+        return jnp.zeros_like(y) - stored(jnp.log(parameters["tau_sq"])) / 2
 
     def as_normal(
         self, y: Array, parameters: Parameters, augmented: tuple[Array, ...]

@@ -7,41 +7,29 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from scipy.optimize import minimize_scalar
-from scipy.special import betaln, logsumexp
+from scipy.special import betaln
 
 from cnngp_jax._families.base import DefaultPrior, HostParameters, Parameters, Sample
 from cnngp_jax._families.shared.count_integrals import Odds
-from cnngp_jax._families.shared.count_marginals import CountMarginals
-from cnngp_jax._families.shared.exposure import Offset
+from cnngp_jax._families.shared.count_marginals import CountMarginals, LogisticMarginals
+from cnngp_jax._families.shared.linked import LogLinkCounts, best_dispersion
 from cnngp_jax._families.shared.logistic import LogisticFamily
-from cnngp_jax._families.shared.marginals import Link
-from cnngp_jax._types import Array, Bools, Floats, Ints
+from cnngp_jax._types import Array, Floats
+from cnngp_jax._xla import stored
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(LogisticFamily):
-    name, exposure = "negative_binomial", Offset()
-
-    def outside_support(self, y: Floats, exposure: Floats) -> tuple[Bools, str]:
-        return (y < 0) | (y % 1 != 0), "a whole number from 0"
-
-    def require_estimable(self, name: str, sample: Sample, coefficients: list[str]) -> None:
-        """Any counts that vary will do."""
-
-    def working_response(self, y: Floats, exposure: Floats) -> Floats:
-        return np.log(y + 0.5) - exposure
+class NegativeBinomial(LogisticFamily, LogLinkCounts):
+    name = "negative_binomial"
 
     def scoring_step(
         self, sample: Sample, predictor: Floats
     ) -> tuple[Floats, Floats, dict[str, float]]:
         mean = np.exp(predictor + sample.exposure)
-        size = _best_dispersion(sample.y, mean)
+        most = max(9, np.log(100 * sample.y.max()))
+        size = best_dispersion(lambda size: _odds(sample.y, size).log_pmf(np.log(mean)), most)
         score, weights = (values * size / (size + mean) for values in (sample.y - mean, mean))
         return score, weights, {"dispersion": size}
-
-    def ends_and_average(self, sample: Sample) -> tuple[Ints, float]:
-        return -1 * (sample.y == 0), np.log(sample.y.sum()) - logsumexp(sample.exposure)
 
     def default_priors(
         self, y: Floats, variance: float, first_release: bool
@@ -65,24 +53,11 @@ class NegativeBinomial(LogisticFamily):
     ) -> tuple[Array, Array]:
         return y + parameters["dispersion"], exposure - jnp.log(parameters["dispersion"])
 
-    def log_ways(self, y: Array, total: Array, parameters: Parameters) -> Array:
-        return gammaln(total) - gammaln(parameters["dispersion"])
+    def parameter_terms(self, y: Array, parameters: Parameters) -> Array:
+        return gammaln(y + parameters["dispersion"]) - stored(gammaln(parameters["dispersion"]))
 
     def odds(self, y: Floats, exposure: Floats, parameters: HostParameters) -> Odds:
         return _odds(y, parameters["dispersion"])
-
-    @property
-    def link(self) -> Link:
-        return Link(np.log, np.exp)
-
-    def predictor_variance(self, draws: Floats) -> Floats:
-        """No more than lets the normal's exponential overshoot the draws' by chance.
-
-        Zeros bound a log mean from above only, and its long lower tail would inflate the mean.
-        """
-        ratios = np.exp(np.minimum(draws - draws.mean(axis=1, keepdims=True), 300))
-        most = ratios.mean(axis=1) + 3 * ratios.std(axis=1) / np.sqrt(ratios.shape[1])
-        return np.minimum(draws.var(axis=1), 2 * np.log(np.maximum(most, 1)))
 
     def marginals(
         self, mean: Floats, variance: Floats, exposure: Floats, parameters: HostParameters
@@ -102,7 +77,7 @@ class NegativeBinomial(LogisticFamily):
 
 
 @dataclass(frozen=True)
-class NegativeBinomialMarginals(CountMarginals):
+class NegativeBinomialMarginals(LogisticMarginals):
     dispersion: Floats
 
     def odds(self, counts: Floats) -> Odds:
@@ -118,11 +93,3 @@ def _odds(counts: Floats, dispersion: Floats | float) -> Odds:
     with np.errstate(all="ignore"):
         ways = -np.log(counts + dispersion) - betaln(counts + 1, dispersion)
         return Odds(counts, dispersion + 0 * ways, 0 * ways - np.log(dispersion), ways)
-
-
-def _best_dispersion(counts: Floats, mean: Floats) -> float:
-    def cost(log_size: float) -> float:
-        return -float(_odds(counts, np.exp(log_size)).log_pmf(np.log(mean)).sum())
-
-    bounds = (-7, max(9, np.log(100 * counts.max())))
-    return float(np.exp(minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-3}).x))

@@ -17,7 +17,7 @@ from cnngp_jax._geometry.graph import Graph, build_graph
 from cnngp_jax._geometry.sites import sum_by
 from cnngp_jax._sampling.assembly import Stacked, stack
 from cnngp_jax._sampling.pilot import Pilot, run_pilot
-from cnngp_jax._types import Floats, Ints
+from cnngp_jax._types import Floats, Ints, caution
 
 Value = TypeVar("Value", float, Floats)
 
@@ -101,6 +101,11 @@ def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) ->
         for name, value in family.start_from_noise(stacked.response[rows], noise).items():
             if own.priors[name] is not None and allows(name, own.priors[name], value):
                 own.guess[name] = value
+        if "tau_sq" in pilots[g].names and not resolved.family_names:
+            trend = (beta @ stacked.design + exposure)[rows]
+            least = float(np.quantile(pilots[g].sample()["tau_sq"], 0.01))
+            if doubt := family.doubt_of_noise(stacked.response[rows], trend, least):
+                caution(doubt)
         counts = np.maximum(np.bincount(slot[rows], minlength=len(sites)), 1)
         residuals.append(sum_by(slot[rows], working[rows], len(sites)) / counts)
     named = {name.partition("[")[0] for name in spec.priors.by_name}

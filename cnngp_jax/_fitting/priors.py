@@ -27,7 +27,7 @@ class Priors:
     """Priors in the units of the data. Whatever is left out gets a default.
 
     Each but `beta` and `noise_ratio` takes any NumPyro distribution, or a number to hold the
-    parameter fixed. Below, v is the residual variance of least squares, and 2 for counts.
+    parameter fixed. Below, v is the residual variance of least squares, or 2 under a link.
 
     Args:
         beta: `Normal` (one for all coefficients, or a vector) or `MultivariateNormal`.
@@ -38,8 +38,9 @@ class Priors:
             of the closest tenth.
         nu: The Matern smoothness. Default: the kernel's own, or `LogUniform(0.25, 3)` for
             `kernel="matern"`.
-        dispersion: The negative binomial's r. Default: log-uniform, from 0.001 to where the
-            counts are all but Poisson.
+        dispersion: The larger, the less noise. The negative binomial's default is log-uniform, from
+            0.001 to where the counts are all but Poisson. For the gamma and the beta, one over its
+            root is half-normal.
         noise_ratio: tau_sq / sigma_sq, a number, for `method="conjugate"`. Default: optimised.
         by_name: For single covariance parameters, under their names in `Fit.summary`, such as
             `"phi_2"` or `"sigma_sq[PTC]"`. The arguments above apply to all others of their kind.

@@ -22,10 +22,13 @@ from cnngp_jax._workers import Workers, count_workers, workers
 
 # The shares of the warm-up after which the anchor may move and the sampler is tuned.
 _CHECKS = (0.2, 0.5, 0.9)
+# For a sampler that leans on the pilot's guess until its first check.
+_EARLY_CHECK = 0.06
 
 
-def warmup_checks(warmup: int) -> tuple[int, ...]:
-    return tuple(int(share * warmup) for share in _CHECKS if share * warmup >= 20)
+def warmup_checks(warmup: int, early: bool = False) -> tuple[int, ...]:
+    shares = (_EARLY_CHECK,) * early + _CHECKS
+    return tuple(int(share * warmup) for share in shares if share * warmup >= 20)
 
 
 def steps(progress: Progress, rule: StoppingRule, timings: Timings) -> Iterator[Progress]:
@@ -102,12 +105,16 @@ def _checked(progress: Progress, timings: Timings) -> Progress:
         positions = [chain.position for chain in run.chains]
         positions = positions if target is progress.target else revived(target, positions)
     with timings.of("warmup"):
-        tuning = progress.sampler.tune(target, recent.mean(), positions)
-    pairs = zip(run.chains, positions, strict=True)
-    run = run._replace(chains=tuple(chain._replace(position=position) for chain, position in pairs))
+        tuning = progress.sampler.tune(target, recent, positions, len(checks) == 1)
+    tuned, chains = tuning.applied(target), []
+    for chain, position in zip(run.chains, positions, strict=True):
+        if tuned.guide and not target.guide:  # Other moves take over.
+            chain = chain._replace(proposals=progress.sampler.first_proposals(tuned, position, ()))
+        chains.append(chain._replace(position=position))
+    run = run._replace(chains=tuple(chains))
     return progress._replace(
         geometries=tuple(geometries),
-        target=tuning.applied(target),
+        target=tuned,
         continuation=Continuation(run, checks[1:], tuning),
     )
 

@@ -46,6 +46,16 @@ class Start:
         pilots = map(self._pilots.of_process, range(len(self.geometries)))
         return self._position([pilot.step_from_mode(0.0) for pilot in pilots])
 
+    def plausible(self, count: int = 48) -> list[Position]:
+        rng, pilots = (
+            np.random.default_rng(0),
+            list(map(self._pilots.of_process, range(len(self.geometries)))),
+        )
+        return [
+            self._position([each.dispersed(rng) for each in pilots])._replace(w=())
+            for _ in range(count)
+        ]
+
     def dispersed(
         self, sampler: Sampler, target: Target, count: int, rng: np.random.Generator
     ) -> list[tuple[Position, tuple[Proposal, ...]]]:
@@ -57,6 +67,8 @@ class Start:
         proposals = [
             sampler.first_proposals(target, each, self._pilots.plausible) for each in positions
         ]
+        if target.guide is not None:
+            positions = [each._replace(w=target.guide.normal.w) for each in positions]
         return list(zip(revived(target, [*positions, self.typical()]), proposals, strict=False))
 
     def _position(self, estimates: Sequence[Mapping[str, float]]) -> Position:

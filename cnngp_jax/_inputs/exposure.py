@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from cnngp_jax._families import FAMILIES
 from cnngp_jax._families.base import Family
 from cnngp_jax._inputs.columns.table import first_rows, has_column, numbers
 from cnngp_jax._inputs.formulas.design import covariate_roles, evaluate_response
@@ -49,8 +50,16 @@ def require_support(
     if (outside := outside & ~np.isnan(y)).any():
         raise ValueError(
             f"A {family.name} response must be {wanted}, but {name!r} is not in "
-            f"{first_rows(index, outside)}."
+            f"{first_rows(index, outside)}. The families that allow all its values are "
+            f"{', '.join(map(repr, _families_for(y[~np.isnan(y)])))}."
         )
+
+
+def _families_for(y: Floats) -> list[str]:
+    def allows(family: Family) -> bool:
+        return not family.outside_support(y, np.full(len(y), family.exposure.neutral))[0].any()
+
+    return [name for name in FAMILIES if allows(Family.named(name))]
 
 
 def _expression(source: str, table: pd.DataFrame) -> Side | None:

@@ -17,7 +17,7 @@ from cnngp_jax._fitting.starts import Start
 from cnngp_jax._options import ModelOptions, declared
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.chain import transition
-from cnngp_jax._sampling.gibbs import Gibbs
+from cnngp_jax._sampling.gibbs import Gibbs, has_gibbs_moves
 from cnngp_jax._sampling.state import Draws, Position, State
 from cnngp_jax._types import Array, Scalar
 from cnngp_jax._xla import take
@@ -35,7 +35,7 @@ class GibbsState(NamedTuple):
 
 
 class GibbsKernel(MCMCKernel):
-    """The sampler of `fit(method="latent")`, for `numpyro.infer.MCMC`.
+    """The Gibbs moves of `fit(method="latent")`, for `numpyro.infer.MCMC`.
 
     It needs `numpyro.enable_x64()`, and takes the arguments of `fit` that describe the model. The
     anchor stays where the pilot puts it, so check `geometry.kl_divergence` at the posterior.
@@ -70,10 +70,12 @@ class GibbsKernel(MCMCKernel):
             specify(ModelOptions(formula, data, coords, method="latent", **options))[0],
             Latent(),
         )
+        if not has_gibbs_moves(family := spec.observations.model.family):
+            raise ValueError(f"GibbsKernel with family={family.name!r} is not supported; use fit.")
         self._start, self._sampler = Start(spec, method, settle_priors(spec, method)), Gibbs()
         self._labels, self._keep_w = spec.observations.labels, keep_w
         target, typical = self._sampler.prepare(self._start.target), self._start.typical()
-        self._target = self._sampler.tune(target, typical, [typical]).applied(target)
+        self._target = self._sampler.tune_at(target, typical, [typical]).applied(target)
         self.geometry = self._start.geometries[0]
         # Keys may be traced, so they pick among starts made beforehand.
         starts = self._start.dispersed(self._sampler, target, _STARTS, np.random.default_rng(0))

@@ -1,5 +1,6 @@
 """The Metropolis proposal, and its tuning during warm-up (Andrieu and Thoms 2008)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,6 +29,7 @@ class Outcome(NamedTuple):
     point: Array  # (q,) where the move ended
     acceptance: Array  # the probability with which the proposal was accepted
     failed: Array  # whether a factorisation failed, which rejects it
+    wanted: Array | float = 0.3  # the acceptance at which warm-up aims
 
 
 def acceptance_chance(log_ratio: Array) -> Array:
@@ -46,12 +48,28 @@ def propose(key: Array, proposal: Proposal, theta: Array) -> Array:
     return theta + jnp.exp(proposal.log_step) * jnp.linalg.cholesky(shape) @ step
 
 
-def adapt(proposal: Proposal, outcome: Outcome, iteration: Scalar, wanted: float) -> Proposal:
+def capped_step(
+    proposal: Proposal, longest: float, wanted: float
+) -> tuple[Array, Callable[[Array], Outcome]]:
+    """For a move that tunes only its step, and gains nothing past the `longest`.
+
+    Returns the step, and what makes an outcome of an acceptance.
+    """
+    step = jnp.exp(proposal.log_step)
+
+    def report(acceptance: Array) -> Outcome:
+        aim = jnp.where(step > 1.2 * longest, jnp.maximum(acceptance, wanted), wanted)
+        return Outcome(proposal.mean, acceptance, jnp.array(False), aim)
+
+    return jnp.minimum(step, longest), report
+
+
+def adapt(proposal: Proposal, outcome: Outcome, iteration: Scalar) -> Proposal:
     # Slower than 1 / iteration, so that the approach to the posterior is forgotten.
     rate = 3 / (iteration + 30)
     deviation = jnp.subtract(outcome.point, proposal.mean)
     return Proposal(
-        proposal.log_step + 2 * (outcome.acceptance - wanted) / (iteration + 5) ** 0.6,
+        proposal.log_step + 2 * (outcome.acceptance - outcome.wanted) / (iteration + 5) ** 0.6,
         proposal.mean + rate * deviation,
         proposal.covariance + rate * (jnp.outer(deviation, deviation) - proposal.covariance),
     )

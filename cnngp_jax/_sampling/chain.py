@@ -127,7 +127,7 @@ def transition(
     """One iteration. It tunes the proposals during warm-up only."""
     state, outcomes = sampler.step(key, target, state, proposals)
     adapted = tuple(
-        adapt(proposal, outcome, iteration, sampler.acceptance_goal)
+        adapt(proposal, outcome, iteration)
         for proposal, outcome in zip(proposals, outcomes, strict=True)
     )
     return state, jax.tree.map(partial(jnp.where, iteration < warmup), adapted, proposals), outcomes

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cnngp_jax._families.base import Family
 from cnngp_jax._families.shared.logistic import LogisticFamily
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.columns import column_pattern
@@ -30,7 +31,7 @@ from cnngp_jax._sampling.moves.variance import update_variance
 from cnngp_jax._sampling.moves.variance_transport import transport_variance
 from cnngp_jax._sampling.reference import tune_for_augmented, tune_for_noise
 from cnngp_jax._sampling.sampler import Tuning
-from cnngp_jax._sampling.state import Position, State, build_operator, factors_at
+from cnngp_jax._sampling.state import Draws, Position, State, build_operator, factors_at
 from cnngp_jax._sampling.target import Reference, Target
 from cnngp_jax._types import Array, Floats
 
@@ -48,6 +49,10 @@ class Schedule(NamedTuple):
     @property
     def tuned(self) -> list[TunedMove]:
         return [move for move, _ in self.of_theta] + self.of_one_number
+
+
+def has_gibbs_moves(family: Family) -> bool:
+    return family.quadratic or isinstance(family, LogisticFamily)
 
 
 def schedule(target: Target) -> Schedule:
@@ -79,10 +84,9 @@ def _for_augmented(target: Target) -> Schedule:
         *_of_signal(target, leaves_residual=True),
         *_of_variances(target),
     ]
-    sampled = [name for name, prior in sorted(target.family_priors[0].items()) if prior is not None]
     transported = target.reference and target.processes[0].covariance.variance_prior is not None
     single: list[TunedMove] = [transport_variance] if transported else []
-    single += [partial(update_family_parameter, name=name) for name in sampled]
+    single += [partial(update_family_parameter, name=name) for name in target.sampled_parameters]
     return Schedule(untuned, _of_theta(target, recolor=True), single)
 
 
@@ -110,7 +114,7 @@ def _of_theta(target: Target, recolor: bool) -> list[tuple[TunedMove, int]]:
 class Gibbs:
     """A `Sampler`."""
 
-    acceptance_goal, failure, relative_cost = 0.3, "failed_factorization", 1.0
+    failure, relative_cost = "failed_factorization", 1.0
 
     def prepare(self, target: Target) -> Target:
         distinct = {id(process.sites): process.sites for process in target.processes}
@@ -138,7 +142,17 @@ class Gibbs:
         ]
         return (*of_theta, *[Proposal.of(0.1, np.zeros(1), np.zeros(1))] * len(moves.of_one_number))
 
-    def tune(self, target: Target, typical: Position, current: Sequence[Position]) -> Tuning:
+    def first_tuning(
+        self, target: Target, typical: Position, plausible: Callable[[], list[Position]]
+    ) -> Tuning:
+        return Tuning()
+
+    def tune(
+        self, target: Target, recent: Draws, current: Sequence[Position], final: bool
+    ) -> Tuning:
+        return self.tune_at(target, recent.mean(), current)
+
+    def tune_at(self, target: Target, typical: Position, current: Sequence[Position]) -> Tuning:
         if target.reference is None:
             return Tuning()
         if isinstance(target.family, LogisticFamily):

@@ -1,6 +1,6 @@
 """The nearest-neighbour model for y itself: NUTS on the covariance, with beta integrated out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,7 +17,7 @@ from cnngp_jax._kernels.base import is_angle, to_free
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.normal import draw_beta_step
 from cnngp_jax._sampling.sampler import Tuning
-from cnngp_jax._sampling.state import Position, State
+from cnngp_jax._sampling.state import Draws, Position, State
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array, Floats, Scalar
 
@@ -28,7 +28,7 @@ _MOST_DOUBLINGS = 6
 class Nuts:
     """A `Sampler`, for one process whose kernel holds the noise."""
 
-    acceptance_goal, failure = 0.8, "diverging"
+    failure = "diverging"
     relative_cost = 20.0  # It takes several gradients an iteration.
 
     def prepare(self, target: Target) -> Target:
@@ -49,7 +49,14 @@ class Nuts:
         # A draw on the edge of a prior's support is infinitely far away on this scale.
         return (Proposal.of(0.5, point, np.clip(sample, point - 3, point + 3)),)
 
-    def tune(self, target: Target, typical: Position, current: Sequence[Position]) -> Tuning:
+    def first_tuning(
+        self, target: Target, typical: Position, plausible: Callable[[], list[Position]]
+    ) -> Tuning:
+        return Tuning()
+
+    def tune(
+        self, target: Target, recent: Draws, current: Sequence[Position], final: bool
+    ) -> Tuning:
         return Tuning()
 
     def init(self, target: Target, position: Position) -> State:
@@ -79,7 +86,7 @@ class Nuts:
             moved, info = nuts.step(nuts_key, nuts.init(point))
             position = _at(target, position, moved.position)[0]
             outcome = Outcome(
-                moved.position, jnp.nan_to_num(info.acceptance_rate), info.is_divergent
+                moved.position, jnp.nan_to_num(info.acceptance_rate), info.is_divergent, 0.8
             )
         gram = whitened_gram(target, position.theta[0])[0] / position.sigma_sq[0]
         origin = jnp.zeros_like(position.beta)

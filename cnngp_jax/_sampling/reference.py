@@ -52,6 +52,12 @@ class _PriorPrecision:
         return float(np.clip(share, 1e-12, 1 - 1e-6))
 
 
+def prior_share(target: Target, typical: Position) -> float:
+    """Of the posterior precision of w, for one process under normal noise."""
+    prior = _PriorPrecision(target, typical)
+    return prior.share(np.bincount(prior.slot) / float(typical.tau_sq(0)))
+
+
 def tune_for_noise(target: Target, typical: Position) -> Tuning:
     """For one process under normal noise, from typical parameters."""
     prior, tau_sq = _PriorPrecision(target, typical), float(typical.tau_sq(0))

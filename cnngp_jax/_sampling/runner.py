@@ -36,7 +36,11 @@ def rough_seconds(sampler: Sampler, target: Target) -> float:
     for process in target.processes:
         n, m = process.sites.neighbors.shape
         seconds += 1.5e-8 * n * (m + 5) + 8e-9 * len(process.sharing.representatives) * (m + 1) ** 2
-    return seconds * sampler.relative_cost
+    return (
+        seconds
+        * sampler.relative_cost
+        * (1 if target.guide is None else 5 * int(target.guide.cycles))
+    )
 
 
 class Run(NamedTuple):

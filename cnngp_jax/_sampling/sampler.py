@@ -1,10 +1,11 @@
 """What the chain runner asks of a sampler."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
-from cnngp_jax._sampling.state import Position, State
+from cnngp_jax._sampling.guide import Guide
+from cnngp_jax._sampling.state import Draws, Position, State
 from cnngp_jax._sampling.target import Reference, Target
 from cnngp_jax._types import Array, Floats
 
@@ -14,8 +15,11 @@ class Tuning(NamedTuple):
 
     reference: Reference | None = None
     site_design: Array | None = None  # of the first process
+    guide: Guide | None = None
 
     def applied(self, target: Target) -> Target:
+        if self.guide is not None:
+            return target._replace(guide=self.guide, reference=None)
         if self.site_design is not None:
             target = target.with_process(
                 0, target.processes[0]._replace(site_design=self.site_design)
@@ -27,9 +31,6 @@ class Sampler(Protocol):
     """It holds no data, so under jit it is static."""
 
     def __hash__(self) -> int: ...
-
-    @property
-    def acceptance_goal(self) -> float: ...
 
     @property
     def failure(self) -> str:
@@ -50,7 +51,15 @@ class Sampler(Protocol):
     ) -> tuple[Proposal, ...]:
         """`plausible` holds draws of each process's parameters, by name."""
 
-    def tune(self, target: Target, typical: Position, current: Sequence[Position]) -> Tuning: ...
+    def first_tuning(
+        self, target: Target, typical: Position, plausible: Callable[[], list[Position]]
+    ) -> Tuning:
+        """From the pilot alone."""
+
+    def tune(
+        self, target: Target, recent: Draws, current: Sequence[Position], final: bool
+    ) -> Tuning:
+        """At a check of the warm-up."""
 
     def init(self, target: Target, position: Position) -> State: ...
 

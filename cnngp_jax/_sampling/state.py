@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from cnngp_jax._approximation.sharing import Factors, factorize
 from cnngp_jax._approximation.whitening import whiten_each
@@ -47,6 +48,11 @@ class Draws(NamedTuple):
     def mean(self) -> Position:
         """Over chains and iterations."""
         return Position((), *jax.tree.map(lambda leaf: leaf.mean(axis=(0, 1)), self))
+
+    def median(self) -> Position:
+        return Position(
+            (), *jax.tree.map(lambda leaf: np.median(np.concatenate(leaf), axis=0), self)
+        )
 
 
 class Operator(NamedTuple):
@@ -145,9 +151,12 @@ def row_parameters(target: Target, position: Position) -> Parameters:
 
 
 def log_likelihood(target: Target, position: Position) -> Array:
-    """Of each row, given w."""
+    """Of each row given w, up to a constant."""
     predictor, parameters = linear_predictor(target, position), row_parameters(target, position)
-    return target.family.log_density(target.response, predictor, target.exposure, parameters)
+    family, y = target.family, target.response
+    return family.predictor_terms(
+        y, predictor, target.exposure, parameters
+    ) + family.parameter_terms(y, parameters)
 
 
 def residual(target: Target, state: State) -> Array:

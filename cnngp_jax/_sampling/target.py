@@ -18,6 +18,7 @@ from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._families.base import Family
 from cnngp_jax._kernels.base import Kernel, from_free, to_free
 from cnngp_jax._sampling.columns import NO_COLUMNS, Columns
+from cnngp_jax._sampling.guide import Guide
 from cnngp_jax._types import Array, Floats, Scalar
 from cnngp_jax._xla import take
 
@@ -126,10 +127,16 @@ class Target(NamedTuple):
     coregionalization: Coregionalization | None = None
     reference: Reference | None = None  # for the transport moves
     runaway: Array | None = None
+    guide: Guide | None = None  # for the joint moves
 
     @property
     def n_latent(self) -> int:
         return sum(len(process.sites.sequence) for process in self.processes)
+
+    @property
+    def sampled_parameters(self) -> list[str]:
+        """Of the family, for the first response."""
+        return [name for name, prior in sorted(self.family_priors[0].items()) if prior is not None]
 
     def with_process(self, k: int, process: Process) -> "Target":
         return self._replace(processes=replaced(self.processes, k, process))

@@ -5,11 +5,11 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy.special import expit, logsumexp
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import GammaRegressor, LogisticRegression, PoissonRegressor
 
 import cnngp_jax as cn
 from cnngp_jax._api.fitting import specify
-from cnngp_jax._families.base import Sample
+from cnngp_jax._families.base import Family, Sample
 from cnngp_jax._families.binomial import Binomial
 from cnngp_jax._fitting.default_priors import kernel_defaults
 from cnngp_jax._fitting.methods.latent import Latent
@@ -31,6 +31,10 @@ TABLE = TABLE.assign(
 )
 TABLE["hits"] = RNG.binomial(TABLE["n"], expit(SIGNAL))
 TABLE["count"] = RNG.negative_binomial(4, 4 / (4 + TABLE["area"] * np.exp(SIGNAL)))
+TABLE["events"] = RNG.poisson(TABLE["area"] * np.exp(SIGNAL))
+TABLE["amount"] = RNG.gamma(4, np.exp(SIGNAL) / 4)
+TABLE["cover"] = RNG.beta(30 * expit(SIGNAL), 30 * expit(-SIGNAL))
+TABLE["wild"] = SIGNAL + 0.4 * RNG.standard_t(3, 360)
 DATA, NEW = TABLE[:260], TABLE[260:]
 MODELS = {
     "hits": (
@@ -43,6 +47,10 @@ MODELS = {
         {"family": "negative_binomial", "offset": "log(area)"},
         {"u": 0.7, "sigma_sq": 1, "dispersion": 4},
     ),
+    "events": ("events ~ u", {"family": "poisson", "offset": "log(area)"}, {"u": 0.7, "phi": 4}),
+    "amount": ("amount ~ u", {"family": "gamma"}, {"u": 0.7, "dispersion": 4}),
+    "cover": ("cover ~ u", {"family": "beta"}, {"u": 0.7, "dispersion": 30}),
+    "wild": ("wild ~ u", {"family": "student_t"}, {"u": 0.7, "tau_sq": 0.16, "df": 3}),
     "sloped": ("sloped ~ u", {"varying": ["u"]}, {"u": 2, "sigma_sq[u]": 0.3, "tau_sq": 0.1}),
     "second": (
         "z + second ~ u",
@@ -93,6 +101,27 @@ def test_recovers_the_truth_and_predicts_it(response, tmp_path):
     if response == "sloped":
         slopes = fit.predict(NEW[["x", "y"]], target="u").score(2 + OTHER[260:])
         assert slopes["rmse"] < OTHER[260:].std()
+
+
+@pytest.mark.parametrize(
+    ("family", "peer"), [("poisson", PoissonRegressor), ("gamma", GammaRegressor)]
+)
+def test_plain_log_link_regression_equals_scikit_learns(family, peer):
+    y = DATA["events"].to_numpy() + 1.0
+    sample = Sample(y, np.column_stack([np.ones(260), DATA["u"]]), np.zeros(260))
+    ours, theirs = (
+        Family.named(family).plain_regression(sample),
+        peer(alpha=0, tol=1e-9).fit(DATA[["u"]], y),
+    )
+    np.testing.assert_allclose(ours.coefficients, [theirs.intercept_, *theirs.coef_], atol=1e-4)
+
+
+@pytest.mark.parametrize(("size", "warns"), [(1.0, True), (1e9, False)])
+def test_overdispersed_counts_are_pointed_to_the_negative_binomial(size, warns, recwarn):
+    y = np.random.default_rng(0).negative_binomial(size, size / (size + 5 * np.exp(SIGNAL)))
+    spec = specify(ModelOptions("y_ ~ u", TABLE.assign(y_=y), family="poisson", neighbors=8))[0]
+    Start(spec, Latent(), settle_priors(spec, Latent()))
+    assert any("negative_binomial" in str(each.message) for each in recwarn) == warns
 
 
 def test_plain_logistic_regression_equals_scikit_learns():
@@ -173,6 +202,8 @@ def test_a_sum_with_a_smooth_part_predicts_and_reloads(tmp_path):
         ),
         ("z ~ u", {"anisotropy": "axes", "clustering": "leader"}, "Anisotropy with leader"),
         ("z ~ u", {"anisotropy": "axes", "lonlat": True}, "Anisotropy with lonlat"),
+        ("count ~ u", {"family": "gamma"}, r"above 0.* row.*'negative_binomial', 'poisson'"),
+        ("amount ~ u", {"family": "beta"}, r"between 0 and 1.* row.*'gamma'"),
         ("z ~ u", {"varying": "w"}, "varying must name"),
         ("z ~ u", {"trials": "n"}, "trials applies only"),
         ("hits ~ u", {"family": "binomial"}, "from 0 to its trials"),

@@ -128,6 +128,7 @@ def test_an_extended_fit_equals_a_longer_one_also_from_a_file(whole, tmp_path):
         short.extend(50)
 
 
+@pytest.mark.long
 def test_min_ess_samples_until_it_is_reached_or_capped(whole):
     def least(fit):
         return fit.summary()[["ess_bulk", "ess_tail"]].min().min()

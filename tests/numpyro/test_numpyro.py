@@ -92,3 +92,8 @@ def test_krige_draws_from_the_dense_conditional(phi):
     )
     np.testing.assert_array_equal(draws[:, 0], draws[:, 2])
     np.testing.assert_allclose(draws[:, 3], Z[3], rtol=1e-6)
+
+
+def test_gibbs_kernel_refuses_a_family_that_has_no_gibbs_moves():
+    with pytest.raises(ValueError, match="family='student_t' is not supported"):
+        cn.GibbsKernel("z ~ u", dense.simulate(30), family="student_t")

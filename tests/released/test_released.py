@@ -60,6 +60,7 @@ def test_a_released_fit_extends_under_the_priors_that_it_had(name):
 
 
 @pytest.mark.parametrize("name", frozen.CHECKPOINTS)
+@pytest.mark.long
 def test_a_released_checkpoint_resumes_under_the_priors_that_it_had(name, tmp_path):
     path, stopped = shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path), frozen.CHECKPOINTS[name]
     with pytest.warns(cn.DataNotice, match=f"at iteration {stopped}"):

@@ -15,13 +15,15 @@ from cnngp_jax._sampling.assembly import Regression, assemble, stack
 from cnngp_jax._sampling.gibbs import Gibbs
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Covariance, ModelPriors, Reference
+from cnngp_jax._xla import host_jit
 
 REPLICATES = 20_000
+BATCH = 2000
 REPEATS = [0, 1, 2, 3, 4, 5, 0, 0, 3, 5]
 PHI = dist.Uniform(0.5, 6.0)
 CONJUGATE = {"sigma_sq": dist.InverseGamma(4.0, 3.0), "noise": dist.InverseGamma(3.0, 1.0)}
 OTHER = {"sigma_sq": dist.LogNormal(0.0, 0.6), "noise": dist.Gamma(2.0, 4.0)}
-OWN_PARAMETERS = {"gaussian": ["tau_sq"], "binomial": [], "negative_binomial": ["dispersion"]}
+OWN_PARAMETERS = {"gaussian": "tau_sq", "student_t": "tau_sq", "binomial": None, "poisson": None}
 CASES = {
     "conjugate": CONJUGATE,
     "other priors, repeats": OTHER | {"rows": REPEATS},
@@ -34,6 +36,20 @@ CASES = {
     | {"varying": [1], "rows": REPEATS, "own_sites": [0, 1, 2, 3] * 2 + [1, 1]},
     "two responses": CONJUGATE | {"count": 2, "rows": REPEATS},
 }
+# These have no Gibbs moves.
+JOINT_CASES = {
+    "poisson": OTHER | {"family": "poisson", "varying": [1], "rows": REPEATS},
+    "gamma": OTHER | {"family": "gamma", "noise": dist.Gamma(6.0, 2.0), "rows": REPEATS},
+    "beta": {"family": "beta", "sigma_sq": dist.Gamma(4.0, 20.0), "noise": dist.Gamma(8.0, 0.05)},
+    "student_t": OTHER | {"family": "student_t"},
+}
+
+
+def own_priors(family, noise):
+    name = OWN_PARAMETERS.get(family, "dispersion")
+    return ({name: noise} if name else {}) | (
+        {"df": dist.Uniform(2.5, 9.0)} if "_t" in family else {}
+    )
 
 
 def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", count=1, **options):
@@ -55,7 +71,7 @@ def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", coun
     )
     priors = ModelPriors(
         (Covariance(kernel or cn.kernels.Exponential(), {"phi": PHI}, sigma_sq),) * len(geometries),
-        (dict.fromkeys(OWN_PARAMETERS[family], noise),) * count,
+        (own_priors(family, noise),) * count,
         beta_mean=np.resize([1.0, -1.0], 2 * count),
         beta_precision=1.5 * np.eye(2 * count) + 0.3,
         loading_precision=np.full((count, count), 2.0),
@@ -77,7 +93,7 @@ def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", coun
 @cache
 def joint_draws(case):
     """A target, the distances of each process's sites, and draws of positions and responses."""
-    options, rng = dict(CASES[case]), np.random.default_rng(0)
+    options, rng = dict((CASES | JOINT_CASES)[case]), np.random.default_rng(0)
     target, graphs = make_target(rng.random((6, 2))[options.pop("rows", slice(None))], 5, **options)
     distances, count = (
         [cdist(graph.points, graph.points) for graph in graphs],
@@ -92,13 +108,15 @@ def joint_draws(case):
         np.einsum("rij,rj->ri", root(apart, *pair), rng.standard_normal((REPLICATES, len(apart))))
         for apart, *pair in zip(distances, sigma_sq, phi, strict=True)
     )
-    covariance, noise = np.linalg.inv(target.beta_precision), draw(options["noise"], count)
+    covariance = np.linalg.inv(target.beta_precision)
     position = Position(
         w,
         rng.multivariate_normal(covariance @ target.beta_shift, covariance, REPLICATES),
         tuple(np.log(values)[:, None] for values in phi),
         sigma_sq,
-        tuple(dict.fromkeys(target.family_priors[0], values) for values in noise),
+        tuple(
+            {name: draw(prior, 1)[0] for name, prior in own.items()} for own in target.family_priors
+        ),
         np.eye(count) + np.tril(rng.normal(0, 0.5**0.5, (REPLICATES, count, count)), -1),
     )
     return target, distances, position, simulate(rng, target, position)
@@ -106,7 +124,7 @@ def joint_draws(case):
 
 def in_scipy(prior):
     if isinstance(prior, dist.Uniform):
-        return stats.uniform(prior.low, prior.high - prior.low)
+        return stats.uniform(float(prior.low), float(prior.high - prior.low))
     if isinstance(prior, dist.LogNormal):
         return stats.lognorm(prior.scale, scale=np.exp(prior.loc))
     if isinstance(prior, dist.InverseGamma):
@@ -128,13 +146,17 @@ def law(target, position):
         by_row = w if process.sites.slot is None else w[..., process.sites.slot]
         varies = process.covariate is not None
         predictor += by_row * (process.covariate if varies else position.loadings[..., group, k])
-    if "tau_sq" in own[0]:
-        tau_sq = np.stack([each["tau_sq"] for each in own], axis=-1)
-        return stats.norm(predictor, np.sqrt(tau_sq)[..., group])
-    if not own[0]:
-        return stats.binom(target.exposure.astype(int), expit(predictor))
-    mean, size = np.exp(predictor + target.exposure), own[0]["dispersion"][..., None]
-    return stats.nbinom(size, size / (size + mean))
+    own = {name: np.stack([each[name] for each in own], axis=-1)[..., group] for name in own[0]}
+    shifted, size = predictor + target.exposure, own.get("dispersion")
+    return {
+        "gaussian": lambda: stats.norm(predictor, np.sqrt(own["tau_sq"])),
+        "binomial": lambda: stats.binom(target.exposure.astype(int), expit(predictor)),
+        "negative_binomial": lambda: stats.nbinom(size, size / (size + np.exp(shifted))),
+        "poisson": lambda: stats.poisson(np.exp(shifted)),
+        "gamma": lambda: stats.gamma(size, scale=np.exp(shifted) / size),
+        "beta": lambda: stats.beta(size * expit(shifted), size * expit(-shifted)),
+        "student_t": lambda: stats.t(own["df"], shifted, np.sqrt(own["tau_sq"])),
+    }[target.family.name]()
 
 
 def simulate(rng, target, position):
@@ -165,4 +187,26 @@ def assert_same_law(before, after):
     moved = sd > 1e-6
     assert moved.any()
     z = mean[moved] / sd[moved] * np.sqrt(change.shape[1])
-    assert np.abs(z).max() < 4.5
+    assert np.abs(z).max() < 4.5, "The law has changed."
+
+
+def for_each(function):
+    """Over the replicates, one by one and compiled as the sampler is. Keywords are shared."""
+    compiled = host_jit(
+        lambda inputs, shared: jax.lax.map(lambda row: function(*row, **shared), inputs)
+    )
+
+    def apply(*inputs, **shared):
+        batches = np.arange(len(inputs[-1])).reshape(-1, BATCH)
+        parts = [jax.device_get(compiled(rows(inputs, batch), shared)) for batch in batches]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    return apply
+
+
+def rows(tree, which):
+    return jax.tree.map(lambda leaf: leaf[which], tree)
+
+
+def seeds(count, stream):
+    return np.random.default_rng(stream).integers(2**32, size=(count, 2), dtype=np.uint32)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import joint
 import numpy as np
 import pytest
+from joint import BATCH, for_each, rows, seeds
 
 import cnngp_jax as cn
 from cnngp_jax._random.generator import make_key
@@ -21,7 +22,6 @@ from cnngp_jax._xla import host_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-BATCH = 2000
 PROPOSAL = Proposal(np.log(0.8), np.zeros(1), np.eye(1))
 
 
@@ -31,28 +31,6 @@ def all_moves(target):
         lambda key, target, state, move=move: move(key, target, state, PROPOSAL)[0]
         for move in tuned
     ]
-
-
-def for_each(function):
-    """Over the replicates, one by one and compiled as the sampler is. Keywords are shared."""
-    compiled = host_jit(
-        lambda inputs, shared: jax.lax.map(lambda row: function(*row, **shared), inputs)
-    )
-
-    def apply(*inputs, **shared):
-        batches = np.arange(len(inputs[-1])).reshape(-1, BATCH)
-        parts = [jax.device_get(compiled(rows(inputs, batch), shared)) for batch in batches]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-
-    return apply
-
-
-def rows(tree, which):
-    return jax.tree.map(lambda leaf: leaf[which], tree)
-
-
-def seeds(count, stream):
-    return np.random.default_rng(stream).integers(2**32, size=(count, 2), dtype=np.uint32)
 
 
 @cache

@@ -1,7 +1,6 @@
 """The predictive distribution of each row's count, its linear predictor being normal."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from abc import abstractmethod
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
@@ -9,33 +8,19 @@ from typing import Self
 import numpy as np
 
 from cnngp_jax._families.shared.count_integrals import Odds, mixed_cdf, mixed_log_pmf
-from cnngp_jax._types import Bools, Floats, Ints
+from cnngp_jax._families.shared.mixed_marginals import MixedMarginals
+from cnngp_jax._types import Floats
 
 _CRPS_POINTS = 64
-_ROWS_AT_ONCE = 8192
 # For a score, and for the many evaluations of a pointwise likelihood.
 _FINE_NODES, _FEW_NODES = 81, 25
 
 
 @dataclass(frozen=True)
-class CountMarginals(ABC):
-    """Every field, also of a subclass, has an entry for each row. Any offset is in `location`."""
-
-    location: Floats
-    scale: Floats
-
+class CountMarginals(MixedMarginals):
     @property
     def most(self) -> Floats | float:
         return np.inf
-
-    @abstractmethod
-    def odds(self, counts: Floats) -> Odds: ...
-
-    @abstractmethod
-    def moments(self) -> tuple[Floats, Floats]: ...
-
-    def at(self, rows: slice | Ints | Bools) -> Self:
-        return type(self)(**{name: values[rows] for name, values in vars(self).items()})
 
     def quantile(self, level: float) -> Floats:
         mean, sd = self.moments()
@@ -45,26 +30,23 @@ class CountMarginals(ABC):
         high = np.minimum(high, self.most)
         while (open_rows := np.flatnonzero(high - low > 1)).size:
             middle = (low[open_rows] + high[open_rows]) // 2
-            enough = self.at(open_rows)._cdf(middle) >= level
+            enough = self.at(open_rows).cdf(middle) >= level
             high[open_rows[enough]], low[open_rows[~enough]] = middle[enough], middle[~enough]
         return high
 
     def exceedance(self, threshold: Floats | float) -> Floats:
-        return self._cdf(np.floor(threshold), upper=True)
+        return self.cdf(np.floor(threshold), upper=True)
 
     def pit(self, observed: Floats) -> Floats:
         """Randomised, so that it is uniform where the prediction is calibrated."""
         blur = np.random.default_rng(0).random(len(observed))
-        return blur * self._cdf(observed - 1) + (1 - blur) * self._cdf(observed)
-
-    def log_density(self, observed: Floats, nodes: int = _FEW_NODES) -> Floats:
-        def of_rows(some: CountMarginals, counts: Floats) -> Floats:
-            return mixed_log_pmf(some.odds(counts), some.location, some.scale, nodes)
-
-        return self.by_rows(of_rows, observed)
+        return blur * self.cdf(observed - 1) + (1 - blur) * self.cdf(observed)
 
     def losses(self, observed: Floats) -> dict[str, Floats]:
-        return {"crps": self._crps(observed), "log_loss": -self.log_density(observed, _FINE_NODES)}
+        return {"crps": self._crps(observed), "log_loss": self.log_loss(observed)}
+
+    def log_loss(self, observed: Floats) -> Floats:
+        return -self.log_density(observed)
 
     def _crps(self, observed: Floats) -> Floats:
         """The squared error of the CDF, summed over counts; past 64, in steps even in the link."""
@@ -80,22 +62,28 @@ class CountMarginals(ABC):
         for start, stop in pairwise(edges):
             rows = np.flatnonzero(stop > start)
             start, stop = start[rows], stop[rows]
-            cdf = self.at(rows)._cdf((start + stop - 1) / 2)
+            cdf = self.at(rows).cdf((start + stop - 1) / 2)
             below = np.clip(observed[rows], start, stop) - start
             total[rows] += below * cdf**2 + (stop - start - below) * (1 - cdf) ** 2
         return total
 
-    def _cdf(self, counts: Floats, upper: bool = False) -> Floats:
-        def of_rows(some: CountMarginals, counts: Floats) -> Floats:
+
+@dataclass(frozen=True)
+class LogisticMarginals(CountMarginals):
+    @abstractmethod
+    def odds(self, counts: Floats) -> Odds: ...
+
+    def log_density(self, observed: Floats, nodes: int = _FEW_NODES) -> Floats:
+        def of_rows(some: Self, counts: Floats) -> Floats:
+            return mixed_log_pmf(some.odds(counts), some.location, some.scale, nodes)
+
+        return self.by_rows(of_rows, observed)
+
+    def cdf(self, values: Floats | float, upper: bool = False) -> Floats:
+        def of_rows(some: Self, counts: Floats) -> Floats:
             return mixed_cdf(some.odds(counts), some.location, some.scale, upper)
 
-        return self.by_rows(of_rows, counts)
+        return self.by_rows(of_rows, values)
 
-    def by_rows(
-        self, function: Callable[["CountMarginals", Floats], Floats], counts: Floats | float = 0.0
-    ) -> Floats:
-        result, counts = np.empty(len(self.location)), np.broadcast_to(counts, self.location.shape)
-        for start in range(0, len(result), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            result[rows] = function(self.at(rows), counts[rows])
-        return result
+    def log_loss(self, observed: Floats) -> Floats:
+        return -self.log_density(observed, _FINE_NODES)

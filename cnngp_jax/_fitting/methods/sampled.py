@@ -57,13 +57,17 @@ class SampledMethod(Method):
         return _record(record.method, observations, progress, record.fixed, timings)
 
     def _begin(self, spec: Specification, resolved: ResolvedPriors, chains: Chains) -> Progress:
-        checks = warmup_checks(chains.warmup)
-        start = Start(spec, self, resolved, final=not checks)
+        start = Start(spec, self, resolved, final=not warmup_checks(chains.warmup))
         target = self.sampler.prepare(start.target)
+        tuning = self.sampler.first_tuning(target, start.typical(), start.plausible)
+        target = tuning.applied(target)
+        checks = warmup_checks(chains.warmup, early=tuning.guide is not None)
         positions = start.dispersed(
             self.sampler, target, chains.chains, np.random.default_rng(chains.seed)
         )
-        continuation = Continuation(start_run(positions, chains.warmup, chains.seed), checks)
+        continuation = Continuation(
+            start_run(positions, chains.warmup, chains.seed), checks, tuning
+        )
         return Progress(
             self.sampler, start.geometries, start.priors, start.basis, target, continuation
         )

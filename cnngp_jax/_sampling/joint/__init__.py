@@ -1,0 +1,1 @@
+"""A sampler for weak data, which moves theta and w together. See docs/method.md."""
