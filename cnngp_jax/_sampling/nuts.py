@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from numpyro.distributions import constraints, transforms
 
 from cnngp_jax._approximation.sharing import factorize
+from cnngp_jax._approximation.whitening import whiten_each
 from cnngp_jax._kernels.base import is_angle, to_free
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.normal import draw_beta_step
@@ -119,9 +120,12 @@ def whitened_gram(target: Target, theta: Array, differentiable: bool = True) -> 
     """The inner products of A [X, y] at unit sigma_sq, and the log determinant of A."""
     (process,) = target.processes
     factors = factorize(process.sharing, process.covariance.kernel_at(theta), differentiable)
-    whitened = lax.map(
-        partial(process.whiten, factors), jnp.vstack([target.design, target.response])
-    )
+    vectors, neighbors = jnp.vstack([target.design, target.response]), process.sites.neighbors
+    # XLA makes one kernel of so small a loop, and then fails on the barriers in it.
+    if neighbors.size < 100:
+        whitened = whiten_each(neighbors, factors, vectors)
+    else:
+        whitened = lax.map(partial(process.whiten, factors), vectors)
     return whitened @ whitened.T, factors.log_determinant
 
 

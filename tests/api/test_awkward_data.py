@@ -201,3 +201,9 @@ def test_transforms_and_factors_apply_to_new_rows_as_fitted():
 def test_codes_with_leading_zeros_are_a_factor():
     design = design_of("z ~ code", DATA.assign(code=np.resize(["01", "1", "10"], 36)))[0]
     assert design.names == ["Intercept", "code[T.1]", "code[T.10]"]
+
+
+@pytest.mark.parametrize("method", ["conjugate", pytest.param("response", marks=pytest.mark.long)])
+def test_four_sites_are_enough_to_fit(method):
+    fit = cn.fit("z ~ 1", DATA[:4], method=method, chains=1, warmup=20, draws=20, progress=False)
+    assert np.isfinite(fit.summary()["mean"]).all()
