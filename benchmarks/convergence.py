@@ -96,6 +96,10 @@ def cases(folder: Path) -> dict[str, Callable[[], Case]]:
         "lead": meuse("log(lead) + log(zinc)" + soil),
         "sim_short": short(),
         "slope": short(varying="x1"),
+        "bcef": real("bcef.csv.gz", "FCH ~ PTC"),
+        "satellite": real(
+            "satellite.csv.gz", "MaskTemp ~ Lon + Lat", "MaskTemp.notna()", coords=("Lon", "Lat")
+        ),
     } | {
         f"{family}-{n}": partial(simulate, family, n)
         for n in (500, 10_000)

@@ -188,7 +188,7 @@ class Prediction:
         rng = np.random.default_rng(seed.spawn(1)[0])
         own = {name: draws[predictor.source] for name, draws in predictor.family_parameters.items()}
         for some, draws in predictor.draws(new.points, new.matrix):
-            exposure = new.exposure[new.usable[some], None]
+            exposure = new.exposure.at(new.usable[some, None])
             if self._estimand.noisy:
                 yield new.usable[some], family.simulate(rng, draws, exposure, own)
             else:

@@ -124,7 +124,9 @@ class Fit:
             n_jobs=require_jobs(options.n_jobs), progress=options.progress
         )
         design, table = estimand.fixed_design(observations), as_table(options.data)
-        rows = read_new_rows(observations, table, design, estimand.needs_exposure, options.unseen)
+        rows = read_new_rows(
+            observations, table, design, estimand.part_of(observations.model), options.unseen
+        )
         return Prediction(predictor, observations, rows, estimand)
 
     def __repr__(self) -> str:

@@ -18,6 +18,7 @@ from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._approximation.sharing import Factors, factorize
 from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._families.base import Family, HostParameters
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._fitting.posterior import Chosen
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._geometry.sites import sum_by
@@ -55,7 +56,7 @@ def pointwise_terms(record: FitRecord, chosen: Chosen) -> Iterator[Floats]:
     values, responses = posterior.values(chosen), observations.responses.to_numpy().T
     linear = [record.linear_predictor(values, g) for g in range(len(responses))]
     group, row = np.nonzero(np.isfinite(responses))
-    y, exposure = responses[group, row], observations.exposure[row]
+    y, exposure = responses[group, row], observations.exposure.at(row)
     priors = [
         _ConditionalPrior(each, record.kernels(values, k))
         for k, each in enumerate(record.geometries)
@@ -63,7 +64,7 @@ def pointwise_terms(record: FitRecord, chosen: Chosen) -> Iterator[Floats]:
     for draw, (chain, kept) in enumerate(zip(*chosen, strict=True)):
         predictor = np.array([observations.matrix @ each.beta[draw] for each in linear])[group, row]
         if not posterior.w:  # The process is y itself.
-            precision, pull = priors[0].at(draw, y - predictor)
+            precision, pull = priors[0].at(draw, y - predictor - exposure.offset)
             yield stats.norm.logpdf(pull / precision, 0, precision**-0.5)
             continue
         w, loadings = (
@@ -121,7 +122,7 @@ def _without_own_w(
     sites: _Sites,
     y: Floats,
     predictor: Floats,
-    exposure: Floats,
+    exposure: Exposure,
     parameters: HostParameters,
 ) -> Floats:
     """The other rows at a site enter by Laplace's approximation; a row's own integral is exact."""

@@ -29,7 +29,8 @@ def residual_variogram(record: FitRecord) -> pd.DataFrame:
     (beta, own, _), kernels = record.linear_predictor(values, 0), record.kernels(values, 0)
     tau_sq = own["tau_sq"]
     points = observations.points[seen]
-    residuals = (response.to_numpy() - observations.matrix @ beta.mean(axis=0))[seen]
+    trend = observations.matrix @ beta.mean(axis=0) + observations.exposure.offset
+    residuals = (response.to_numpy() - trend)[seen]
 
     # Random pairs alone would leave the short distances of large data empty.
     first = rng.permutation(len(points))[:2000]

@@ -33,7 +33,7 @@ class Sample(NamedTuple):
 
     y: Floats  # (rows,)
     matrix: Floats  # (rows, p)
-    exposure: Floats  # (rows,)
+    exposure: Exposure
 
 
 class PlainRegression(NamedTuple):
@@ -50,7 +50,7 @@ class Family(ABC):
     """It holds no data, so under jit it is static, and a file stores just its `name`."""
 
     name: ClassVar[str]
-    exposure: ClassVar[Exposure] = Exposure()
+    has_trials: ClassVar[bool] = False
     # Of a row's residual from `working_response`, the share that w starts with.
     start_share: ClassVar[float] = 0.5
     # Whether the log density is so in the linear predictor.
@@ -69,7 +69,7 @@ class Family(ABC):
     # The data.
 
     @abstractmethod
-    def outside_support(self, y: Floats, exposure: Floats) -> tuple[Bools, str]:
+    def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
         """The rows that this family cannot give, and what a response must be instead."""
 
     @abstractmethod
@@ -90,7 +90,7 @@ class Family(ABC):
     def plain_regression(self, sample: Sample) -> PlainRegression: ...
 
     @abstractmethod
-    def working_response(self, y: Floats, exposure: Floats) -> Floats:
+    def working_response(self, y: Floats, exposure: Exposure) -> Floats:
         """A rough value of the linear predictor from each row alone."""
 
     @abstractmethod
@@ -111,15 +111,11 @@ class Family(ABC):
         """A warning, if the `working_response` has more noise than this family can have."""
         return None
 
-    def removable_trend(self, design: Floats, y: Floats) -> Floats:
-        """Coefficients of an orthonormal design whose trend can be taken out of `y` beforehand."""
-        return np.zeros(len(design))
-
     # The density. Under jit, but for the last two.
 
     @abstractmethod
     def predictor_terms(
-        self, y: Array, predictor: Array, exposure: Array, parameters: Parameters
+        self, y: Array, predictor: Array, exposure: Exposure[Array], parameters: Parameters
     ) -> Array:
         """Those of each row's log density that depend on its linear predictor."""
 
@@ -133,7 +129,7 @@ class Family(ABC):
         """Each row as a normal observation of its linear predictor: the value and its precision."""
         raise NotImplementedError  # Only the Gibbs moves ask, and only of the families they serve.
 
-    def plan_augmentation(self, exposure: Floats) -> tuple[Array, ...]:
+    def plan_augmentation(self, exposure: Exposure) -> tuple[Array, ...]:
         """Whatever `augment` needs that depends on the data alone."""
         return ()
 
@@ -142,7 +138,7 @@ class Family(ABC):
         key: Array,
         y: Array,
         predictor: Array,
-        exposure: Array,
+        exposure: Exposure[Array],
         parameters: Parameters,
         plan: tuple[Array, ...],
     ) -> tuple[Array, ...]:
@@ -151,7 +147,7 @@ class Family(ABC):
 
     @abstractmethod
     def slope_and_curvature(
-        self, y: Floats, predictor: Floats, exposure: Floats, parameters: HostParameters
+        self, y: Floats, predictor: Floats, exposure: Exposure, parameters: HostParameters
     ) -> tuple[Floats, Floats]:
         """Of the log density in the linear predictor. The curvature's sign is made positive."""
 
@@ -182,7 +178,7 @@ class Family(ABC):
 
     @abstractmethod
     def marginals(
-        self, mean: Floats, variance: Floats, exposure: Floats, parameters: HostParameters
+        self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
     ) -> Marginals:
         """Of new observations, whose linear predictors are normal."""
 
@@ -191,15 +187,15 @@ class Family(ABC):
         self,
         rng: np.random.Generator,
         predictor: Floats,
-        exposure: Floats,
+        exposure: Exposure,
         parameters: HostParameters,
     ) -> Floats:
         """New observations."""
 
-    def signal_marginals(self, mean: Floats, variance: Floats, exposure: Floats) -> Marginals:
+    def signal_marginals(self, mean: Floats, variance: Floats, exposure: Exposure) -> Marginals:
         """Of their means, or of the chance of a success."""
-        return NormalMarginals(self.exposure.shifted(mean, exposure), np.sqrt(variance), self.link)
+        return NormalMarginals(mean + exposure.offset, np.sqrt(variance), self.link)
 
-    def signal(self, predictor: Floats, exposure: Floats) -> Floats:
-        shifted = self.exposure.shifted(predictor, exposure)
+    def signal(self, predictor: Floats, exposure: Exposure) -> Floats:
+        shifted = predictor + exposure.offset
         return shifted if self.link is None else self.link.inverse(shifted)

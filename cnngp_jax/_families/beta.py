@@ -11,6 +11,7 @@ from scipy.special import betainc, betaln, digamma, expit, logit, polygamma
 from cnngp_jax._families.base import DefaultPrior, HostParameters, Parameters, Sample
 from cnngp_jax._families.shared.continuous_marginals import ContinuousMarginals
 from cnngp_jax._families.shared.count_integrals import over_normal
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.linked import LinkedMeasurements, best_dispersion, dispersion_prior
 from cnngp_jax._families.shared.marginals import Link
 from cnngp_jax._families.shared.quadrature import Transition
@@ -24,21 +25,21 @@ _LOGIT = Link(logit, expit)
 class Beta(LinkedMeasurements):
     name = "beta"
 
-    def outside_support(self, y: Floats, exposure: Floats) -> tuple[Bools, str]:
+    def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
         return (y <= 0) | (y >= 1), "strictly between 0 and 1"
 
-    def working_response(self, y: Floats, exposure: Floats) -> Floats:
+    def working_response(self, y: Floats, exposure: Exposure) -> Floats:
         """Drawn in a little, since a share can be vanishingly small where its mean is not."""
         edge = 0.01 * np.median(np.minimum(y, 1 - y))
-        return logit((y + edge) / (1 + 2 * edge)) - exposure
+        return logit((y + edge) / (1 + 2 * edge)) - exposure.offset
 
     def scoring_step(
         self, sample: Sample, predictor: Floats
     ) -> tuple[Floats, Floats, dict[str, float]]:
-        y, _, offset = sample
+        y, _, (_, offset) = sample
         total = best_dispersion(lambda total: _log_density(y, predictor + offset, total))
         derivatives = self.slope_and_curvature(
-            y, predictor, offset, {"dispersion": np.array(total)}
+            y, predictor, sample.exposure, {"dispersion": np.array(total)}
         )
         return *derivatives, {"dispersion": total}
 
@@ -51,10 +52,10 @@ class Beta(LinkedMeasurements):
         return {"dispersion": (1 + 1 / noise_variance) / float(np.mean(y * (1 - y)) + 1e-12)}
 
     def predictor_terms(
-        self, y: Array, predictor: Array, exposure: Array, parameters: Parameters
+        self, y: Array, predictor: Array, exposure: Exposure[Array], parameters: Parameters
     ) -> Array:
         a, b = (
-            parameters["dispersion"] * jax.nn.sigmoid(side * (predictor + exposure))
+            parameters["dispersion"] * jax.nn.sigmoid(side * (predictor + exposure.offset))
             for side in (1, -1)
         )
         return a * jnp.log(y) + b * jnp.log1p(-y) - traced.gammaln(a) - traced.gammaln(b)
@@ -63,10 +64,10 @@ class Beta(LinkedMeasurements):
         return jnp.zeros_like(y) + stored(traced.gammaln(parameters["dispersion"]))
 
     def slope_and_curvature(
-        self, y: Floats, predictor: Floats, exposure: Floats, parameters: HostParameters
+        self, y: Floats, predictor: Floats, exposure: Exposure, parameters: HostParameters
     ) -> tuple[Floats, Floats]:
         """The curvature is the expected one, as the observed can be negative."""
-        a, b = _shapes(predictor + exposure, parameters["dispersion"])
+        a, b = _shapes(predictor + exposure.offset, parameters["dispersion"])
         speed = a * b / (a + b)
         slope = speed * (logit(y) - digamma(a) + digamma(b))
         return slope, speed**2 * (polygamma(1, a) + polygamma(1, b))
@@ -76,19 +77,19 @@ class Beta(LinkedMeasurements):
         return _LOGIT
 
     def marginals(
-        self, mean: Floats, variance: Floats, exposure: Floats, parameters: HostParameters
+        self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
     ) -> ContinuousMarginals:
         total = np.broadcast_to(parameters["dispersion"], mean.shape)
-        return BetaMarginals(mean + exposure, np.sqrt(variance), total)
+        return BetaMarginals(mean + exposure.offset, np.sqrt(variance), total)
 
     def simulate(
         self,
         rng: np.random.Generator,
         predictor: Floats,
-        exposure: Floats,
+        exposure: Exposure,
         parameters: HostParameters,
     ) -> Floats:
-        return rng.beta(*_shapes(predictor + exposure, parameters["dispersion"]))
+        return rng.beta(*_shapes(predictor + exposure.offset, parameters["dispersion"]))
 
 
 @dataclass(frozen=True)

@@ -20,50 +20,42 @@ from cnngp_jax._types import Array, Bools, Floats, Ints
 _FEW_TRIALS = 4
 
 
-class Trials(Exposure):
-    argument, neutral, complaint = "trials", 1.0, "must be whole numbers from 1, unlike in"
-
-    def is_valid(self, values: Floats) -> Bools:
-        return (values >= 1) & (values % 1 == 0)
-
-
 @dataclass(frozen=True)
 class Binomial(LogisticFamily):
-    name, exposure = "binomial", Trials()
+    name, has_trials = "binomial", True
 
-    def outside_support(self, y: Floats, exposure: Floats) -> tuple[Bools, str]:
-        outside = (y < 0) | (y > exposure) | (y % 1 != 0)
+    def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
+        outside = (y < 0) | (y > exposure.trials) | (y % 1 != 0)
         return outside, "a whole number from 0 to its trials (by default 1)"
 
     def require_estimable(self, name: str, sample: Sample, coefficients: list[str]) -> None:
-        if np.array_equal(sample.y, sample.exposure):
+        if np.array_equal(sample.y, sample.exposure.trials):
             raise ValueError(f"Every trial of {name!r} succeeded, so there is nothing to model.")
 
-    def working_response(self, y: Floats, exposure: Floats) -> Floats:
-        return logit((y + 0.25) / (exposure + 0.5))
+    def working_response(self, y: Floats, exposure: Exposure) -> Floats:
+        return logit((y + 0.25) / (exposure.trials + 0.5)) - exposure.offset
 
     def scoring_step(
         self, sample: Sample, predictor: Floats
     ) -> tuple[Floats, Floats, dict[str, float]]:
-        mean = sample.exposure * expit(predictor)
-        return sample.y - mean, mean * expit(-predictor), {}
+        return *self.slope_and_curvature(sample.y, predictor, sample.exposure, {}), {}
 
     def ends_and_average(self, sample: Sample) -> tuple[Ints, float]:
-        y, _, trials = sample
-        return 1 * (y == trials) - (y == 0), logit(y.sum() / trials.sum())
+        y, _, (trials, offset) = sample
+        return 1 * (y == trials) - (y == 0), logit(y.sum() / trials.sum()) - offset.mean()
 
     def total_and_shift(
-        self, y: Array, exposure: Array, parameters: Parameters
-    ) -> tuple[Array, float]:
-        return exposure, 0.0
+        self, y: Array, exposure: Exposure[Array], parameters: Parameters
+    ) -> tuple[Array, Array]:
+        return exposure.trials, exposure.offset
 
-    def odds(self, y: Floats, exposure: Floats, parameters: HostParameters) -> Odds:
-        return _odds(y, exposure)
+    def odds(self, y: Floats, exposure: Exposure, parameters: HostParameters) -> Odds:
+        return _odds(y, exposure.trials)
 
-    def plan_augmentation(self, exposure: Floats) -> tuple[Array, ...]:
+    def plan_augmentation(self, exposure: Exposure) -> tuple[Array, ...]:
         """Which rows have a first trial, a second and so on, if they have few; and the others."""
-        few = np.where(exposure <= _FEW_TRIALS, exposure, 0)
-        return np.arange(few.max())[:, None] < few, np.flatnonzero(exposure > few)
+        few = np.where(exposure.trials <= _FEW_TRIALS, exposure.trials, 0)
+        return np.arange(few.max())[:, None] < few, np.flatnonzero(exposure.trials > few)
 
     def polya_gamma(self, key: Array, total: Array, odds: Array, plan: tuple[Array, ...]) -> Array:
         (few_key, many_key), (single_trials, many) = jax.random.split(key), plan
@@ -78,18 +70,19 @@ class Binomial(LogisticFamily):
         return Link(logit, expit)
 
     def marginals(
-        self, mean: Floats, variance: Floats, exposure: Floats, parameters: HostParameters
+        self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
     ) -> CountMarginals:
-        return BinomialMarginals(mean, np.sqrt(variance), exposure)
+        return BinomialMarginals(mean + exposure.offset, np.sqrt(variance), exposure.trials)
 
     def simulate(
         self,
         rng: np.random.Generator,
         predictor: Floats,
-        exposure: Floats,
+        exposure: Exposure,
         parameters: HostParameters,
     ) -> Floats:
-        return rng.binomial(exposure.astype(int), expit(predictor)).astype(np.float64)
+        chance = self.signal(predictor, exposure)
+        return rng.binomial(exposure.trials.astype(int), chance).astype(np.float64)
 
 
 @dataclass(frozen=True)

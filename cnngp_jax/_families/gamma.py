@@ -9,6 +9,7 @@ from scipy.special import gammainc, gammaincc, gammaln
 
 from cnngp_jax._families.base import DefaultPrior, HostParameters, Parameters, Sample
 from cnngp_jax._families.shared.continuous_marginals import ContinuousMarginals
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.linked import (
     LOG,
     LinkedMeasurements,
@@ -25,16 +26,16 @@ from cnngp_jax._xla import stored
 class Gamma(LinkedMeasurements):
     name = "gamma"
 
-    def outside_support(self, y: Floats, exposure: Floats) -> tuple[Bools, str]:
+    def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
         return y <= 0, "above 0"
 
-    def working_response(self, y: Floats, exposure: Floats) -> Floats:
-        return np.log(y) - exposure
+    def working_response(self, y: Floats, exposure: Exposure) -> Floats:
+        return np.log(y) - exposure.offset
 
     def scoring_step(
         self, sample: Sample, predictor: Floats
     ) -> tuple[Floats, Floats, dict[str, float]]:
-        y, linked = sample.y, predictor + sample.exposure
+        y, linked = sample.y, predictor + sample.exposure.offset
         shape = best_dispersion(lambda shape: _log_density(y, linked, shape))
         return shape * (y * np.exp(-linked) - 1), np.full(len(y), shape), {"dispersion": shape}
 
@@ -48,10 +49,10 @@ class Gamma(LinkedMeasurements):
         return {"dispersion": (1 + (1 + 2 * noise_variance) ** 0.5) / (2 * noise_variance)}
 
     def predictor_terms(
-        self, y: Array, predictor: Array, exposure: Array, parameters: Parameters
+        self, y: Array, predictor: Array, exposure: Exposure[Array], parameters: Parameters
     ) -> Array:
         return -parameters["dispersion"] * (
-            predictor + exposure + y * jnp.exp(-predictor - exposure)
+            predictor + exposure.offset + y * jnp.exp(-predictor - exposure.offset)
         )
 
     def parameter_terms(self, y: Array, parameters: Parameters) -> Array:
@@ -59,9 +60,9 @@ class Gamma(LinkedMeasurements):
         return shape * jnp.log(y) + stored(shape * jnp.log(shape) - traced.gammaln(shape))
 
     def slope_and_curvature(
-        self, y: Floats, predictor: Floats, exposure: Floats, parameters: HostParameters
+        self, y: Floats, predictor: Floats, exposure: Exposure, parameters: HostParameters
     ) -> tuple[Floats, Floats]:
-        ratio = y * np.exp(np.minimum(-predictor - exposure, 300))
+        ratio = y * np.exp(np.minimum(-predictor - exposure.offset, 300))
         return parameters["dispersion"] * (ratio - 1), parameters["dispersion"] * ratio
 
     @property
@@ -69,16 +70,16 @@ class Gamma(LinkedMeasurements):
         return LOG
 
     def marginals(
-        self, mean: Floats, variance: Floats, exposure: Floats, parameters: HostParameters
+        self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
     ) -> ContinuousMarginals:
         shape = np.broadcast_to(parameters["dispersion"], mean.shape)
-        return GammaMarginals(mean + exposure, np.sqrt(variance), shape)
+        return GammaMarginals(mean + exposure.offset, np.sqrt(variance), shape)
 
     def simulate(
         self,
         rng: np.random.Generator,
         predictor: Floats,
-        exposure: Floats,
+        exposure: Exposure,
         parameters: HostParameters,
     ) -> Floats:
         shape = parameters["dispersion"]

@@ -19,6 +19,7 @@ from cnngp_jax._families.base import (
     Sample,
 )
 from cnngp_jax._families.shared import copies
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.marginals import Link
 from cnngp_jax._families.shared.normal_marginals import NormalMarginals
 from cnngp_jax._types import Array, Bools, Floats, Ints
@@ -45,7 +46,7 @@ class Gaussian(Family):
 
     name, start_share, quadratic = "gaussian", 1.0, True
 
-    def outside_support(self, y: Floats, exposure: Floats) -> tuple[Bools, str]:
+    def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
         return np.zeros(len(y), dtype=bool), "a number"
 
     def require_estimable(self, name: str, sample: Sample, coefficients: list[str]) -> None:
@@ -58,18 +59,21 @@ class Gaussian(Family):
         return copies.copied_measurements(points, columns, responses)
 
     def noiseless_repeats(self, site_index: Ints, sample: Sample) -> Bools:
-        return copies.noiseless_repeats(site_index, sample.matrix, sample.y)
+        return copies.noiseless_repeats(
+            site_index, sample.matrix, sample.y - sample.exposure.offset
+        )
 
     def plain_regression(self, sample: Sample) -> PlainRegression:
         basis, triangle = np.linalg.qr(sample.matrix)
-        transform, coefficients = np.linalg.inv(triangle), basis.T @ sample.y
-        errors = sample.y - basis @ coefficients
+        y = self.working_response(sample.y, sample.exposure)
+        transform, coefficients = np.linalg.inv(triangle), basis.T @ y
+        errors = y - basis @ coefficients
         variance = float(errors @ errors / (len(errors) - len(coefficients)))
         root = transform * np.sqrt(variance)
         return PlainRegression(transform @ coefficients, root, {"tau_sq": variance})
 
-    def working_response(self, y: Floats, exposure: Floats) -> Floats:
-        return y
+    def working_response(self, y: Floats, exposure: Exposure) -> Floats:
+        return y - exposure.offset
 
     def typical_variance(self, plain: PlainRegression) -> float:
         return plain.parameters["tau_sq"]
@@ -79,13 +83,10 @@ class Gaussian(Family):
     ) -> dict[str, DefaultPrior]:
         return {"tau_sq": noise_prior(variance)}
 
-    def removable_trend(self, design: Floats, y: Floats) -> Floats:
-        return design @ y
-
     def predictor_terms(
-        self, y: Array, predictor: Array, exposure: Array, parameters: Parameters
+        self, y: Array, predictor: Array, exposure: Exposure[Array], parameters: Parameters
     ) -> Array:
-        return (y - predictor) ** 2 * (-0.5 / parameters["tau_sq"])
+        return (y - predictor - exposure.offset) ** 2 * (-0.5 / parameters["tau_sq"])
 
     def parameter_terms(self, y: Array, parameters: Parameters) -> Array:
         return jnp.zeros_like(y) - stored(jnp.log(parameters["tau_sq"])) / 2
@@ -96,9 +97,10 @@ class Gaussian(Family):
         return y, 1 / parameters["tau_sq"]
 
     def slope_and_curvature(
-        self, y: Floats, predictor: Floats, exposure: Floats, parameters: HostParameters
+        self, y: Floats, predictor: Floats, exposure: Exposure, parameters: HostParameters
     ) -> tuple[Floats, Floats]:
-        return (y - predictor) / parameters["tau_sq"], np.ones(len(y)) / parameters["tau_sq"]
+        precision = np.ones(len(y)) / parameters["tau_sq"]
+        return (y - predictor - exposure.offset) * precision, precision
 
     def expansion_point(
         self, derivatives: Callable[[Floats], tuple[Floats, Floats]], mean: Floats, variance: Floats
@@ -122,16 +124,17 @@ class Gaussian(Family):
         return y if self.transform is None else self.transform.inverse(y)
 
     def marginals(
-        self, mean: Floats, variance: Floats, exposure: Floats, parameters: HostParameters
+        self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
     ) -> NormalMarginals:
-        return NormalMarginals(mean, np.sqrt(variance + parameters["tau_sq"]), self.transform)
+        sd = np.sqrt(variance + parameters["tau_sq"])
+        return NormalMarginals(mean + exposure.offset, sd, self.transform)
 
     def simulate(
         self,
         rng: np.random.Generator,
         predictor: Floats,
-        exposure: Floats,
+        exposure: Exposure,
         parameters: HostParameters,
     ) -> Floats:
         noise = np.sqrt(parameters["tau_sq"]) * rng.standard_normal(predictor.shape)
-        return self.reported(predictor + noise)
+        return self.reported(predictor + exposure.offset + noise)

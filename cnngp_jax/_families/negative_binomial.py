@@ -12,6 +12,7 @@ from scipy.special import betaln
 from cnngp_jax._families.base import DefaultPrior, HostParameters, Parameters, Sample
 from cnngp_jax._families.shared.count_integrals import Odds
 from cnngp_jax._families.shared.count_marginals import CountMarginals, LogisticMarginals
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.linked import LogLinkCounts, best_dispersion
 from cnngp_jax._families.shared.logistic import LogisticFamily
 from cnngp_jax._types import Array, Floats
@@ -25,7 +26,7 @@ class NegativeBinomial(LogisticFamily, LogLinkCounts):
     def scoring_step(
         self, sample: Sample, predictor: Floats
     ) -> tuple[Floats, Floats, dict[str, float]]:
-        mean = np.exp(predictor + sample.exposure)
+        mean = np.exp(predictor + sample.exposure.offset)
         most = max(9, np.log(100 * sample.y.max()))
         size = best_dispersion(lambda size: _odds(sample.y, size).log_pmf(np.log(mean)), most)
         score, weights = (values * size / (size + mean) for values in (sample.y - mean, mean))
@@ -49,27 +50,27 @@ class NegativeBinomial(LogisticFamily, LogLinkCounts):
         return {"dispersion": 1 / max(excess, 1 / (float(y.mean()) + 5))}
 
     def total_and_shift(
-        self, y: Array, exposure: Array, parameters: Parameters
+        self, y: Array, exposure: Exposure[Array], parameters: Parameters
     ) -> tuple[Array, Array]:
-        return y + parameters["dispersion"], exposure - jnp.log(parameters["dispersion"])
+        return y + parameters["dispersion"], exposure.offset - jnp.log(parameters["dispersion"])
 
     def parameter_terms(self, y: Array, parameters: Parameters) -> Array:
         return gammaln(y + parameters["dispersion"]) - stored(gammaln(parameters["dispersion"]))
 
-    def odds(self, y: Floats, exposure: Floats, parameters: HostParameters) -> Odds:
+    def odds(self, y: Floats, exposure: Exposure, parameters: HostParameters) -> Odds:
         return _odds(y, parameters["dispersion"])
 
     def marginals(
-        self, mean: Floats, variance: Floats, exposure: Floats, parameters: HostParameters
+        self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
     ) -> CountMarginals:
         dispersion = np.broadcast_to(parameters["dispersion"], mean.shape)
-        return NegativeBinomialMarginals(mean + exposure, np.sqrt(variance), dispersion)
+        return NegativeBinomialMarginals(mean + exposure.offset, np.sqrt(variance), dispersion)
 
     def simulate(
         self,
         rng: np.random.Generator,
         predictor: Floats,
-        exposure: Floats,
+        exposure: Exposure,
         parameters: HostParameters,
     ) -> Floats:
         mean, size = self.signal(predictor, exposure), parameters["dispersion"]

@@ -8,6 +8,7 @@ from scipy.special import gammainc, gammaincc, gammaln
 
 from cnngp_jax._families.base import HostParameters, Parameters, Sample
 from cnngp_jax._families.shared.count_marginals import CountMarginals
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.linked import LogLinkCounts
 from cnngp_jax._families.shared.mixed_marginals import IntegratedMarginals
 from cnngp_jax._families.shared.quadrature import Transition
@@ -39,26 +40,26 @@ class Poisson(LogLinkCounts):
         )
 
     def predictor_terms(
-        self, y: Array, predictor: Array, exposure: Array, parameters: Parameters
+        self, y: Array, predictor: Array, exposure: Exposure[Array], parameters: Parameters
     ) -> Array:
-        return y * predictor - jnp.exp(predictor + exposure)
+        return y * predictor - jnp.exp(predictor + exposure.offset)
 
     def slope_and_curvature(
-        self, y: Floats, predictor: Floats, exposure: Floats, parameters: HostParameters
+        self, y: Floats, predictor: Floats, exposure: Exposure, parameters: HostParameters
     ) -> tuple[Floats, Floats]:
-        mean = np.exp(np.minimum(predictor + exposure, 300))
+        mean = np.exp(np.minimum(predictor + exposure.offset, 300))
         return y - mean, mean
 
     def marginals(
-        self, mean: Floats, variance: Floats, exposure: Floats, parameters: HostParameters
+        self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
     ) -> CountMarginals:
-        return PoissonMarginals(mean + exposure, np.sqrt(variance))
+        return PoissonMarginals(mean + exposure.offset, np.sqrt(variance))
 
     def simulate(
         self,
         rng: np.random.Generator,
         predictor: Floats,
-        exposure: Floats,
+        exposure: Exposure,
         parameters: HostParameters,
     ) -> Floats:
         return rng.poisson(self.signal(predictor, exposure)).astype(np.float64)

@@ -21,7 +21,7 @@ from cnngp_jax._families.base import (
 from cnngp_jax._families.gaussian import Gaussian, noise_prior
 from cnngp_jax._families.shared import copies
 from cnngp_jax._families.shared.continuous_marginals import ContinuousMarginals
-from cnngp_jax._families.shared.exposure import Offset
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.marginals import Link
 from cnngp_jax._families.shared.quadrature import Transition
 from cnngp_jax._types import Array, Bools, Floats, Ints
@@ -33,34 +33,34 @@ _LEAST_DF, _MOST_DF = 2.1, 100.0
 
 @dataclass(frozen=True)
 class StudentT(Family):
-    name, exposure = "student_t", Offset()
+    name = "student_t"
 
-    def outside_support(self, y: Floats, exposure: Floats) -> tuple[Bools, str]:
+    def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
         return np.zeros(len(y), dtype=bool), "a number"
 
     def require_estimable(self, name: str, sample: Sample, coefficients: list[str]) -> None:
-        Gaussian().require_estimable(
-            name, sample._replace(y=sample.y - sample.exposure), coefficients
-        )
+        Gaussian().require_estimable(name, sample, coefficients)
 
     def copied_rows(self, points: Floats, columns: Floats, responses: Floats) -> Bools:
         return copies.copied_measurements(points, columns, responses)
 
     def noiseless_repeats(self, site_index: Ints, sample: Sample) -> Bools:
-        return copies.noiseless_repeats(site_index, sample.matrix, sample.y - sample.exposure)
+        return copies.noiseless_repeats(
+            site_index, sample.matrix, sample.y - sample.exposure.offset
+        )
 
     def plain_regression(self, sample: Sample) -> PlainRegression:
         """Maximum likelihood, by least squares with ever better weights."""
         y, weights, choices = (
-            sample.y - sample.exposure,
+            sample.y - sample.exposure.offset,
             np.ones(len(sample.y)),
             np.geomspace(_LEAST_DF, _MOST_DF, 12),
         )
-        floor = 1e-6 * Gaussian().plain_regression(sample._replace(y=y)).parameters["tau_sq"]
+        floor = 1e-6 * Gaussian().plain_regression(sample).parameters["tau_sq"]
         for _ in range(20):
             root = np.sqrt(weights)
             plain = Gaussian().plain_regression(
-                Sample(root * y, root[:, None] * sample.matrix, 0 * y)
+                Sample(root * y, root[:, None] * sample.matrix, Exposure.neutral(len(y)))
             )
             errors, tau_sq = (
                 y - sample.matrix @ plain.coefficients,
@@ -71,8 +71,8 @@ class StudentT(Family):
         own = {"tau_sq": tau_sq, "df": float(df)}
         return PlainRegression(plain.coefficients, plain.root * np.sqrt((df + 3) / (df + 1)), own)
 
-    def working_response(self, y: Floats, exposure: Floats) -> Floats:
-        return y - exposure
+    def working_response(self, y: Floats, exposure: Exposure) -> Floats:
+        return y - exposure.offset
 
     def typical_variance(self, plain: PlainRegression) -> float:
         return plain.parameters["tau_sq"]
@@ -84,13 +84,10 @@ class StudentT(Family):
             df = DefaultPrior(dist.LogUniform(_LEAST_DF, _MOST_DF), 6.0)
         return {"tau_sq": noise_prior(variance), "df": df}
 
-    def removable_trend(self, design: Floats, y: Floats) -> Floats:
-        return design @ y
-
     def predictor_terms(
-        self, y: Array, predictor: Array, exposure: Array, parameters: Parameters
+        self, y: Array, predictor: Array, exposure: Exposure[Array], parameters: Parameters
     ) -> Array:
-        df, squares = parameters["df"], (y - predictor - exposure) ** 2
+        df, squares = parameters["df"], (y - predictor - exposure.offset) ** 2
         return -(df + 1) / 2 * jnp.log1p(squares / (df * parameters["tau_sq"]))
 
     def parameter_terms(self, y: Array, parameters: Parameters) -> Array:
@@ -99,10 +96,10 @@ class StudentT(Family):
         return jnp.zeros_like(y) + stored(constant)
 
     def slope_and_curvature(
-        self, y: Floats, predictor: Floats, exposure: Floats, parameters: HostParameters
+        self, y: Floats, predictor: Floats, exposure: Exposure, parameters: HostParameters
     ) -> tuple[Floats, Floats]:
         """The curvature is that of the parabola which stays below the log density."""
-        df, errors = parameters["df"], y - predictor - exposure
+        df, errors = parameters["df"], y - predictor - exposure.offset
         weights = (df + 1) / (df * parameters["tau_sq"] + errors**2)
         return weights * errors, weights
 
@@ -128,20 +125,20 @@ class StudentT(Family):
         return self
 
     def marginals(
-        self, mean: Floats, variance: Floats, exposure: Floats, parameters: HostParameters
+        self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
     ) -> ContinuousMarginals:
         own = (np.broadcast_to(parameters[name], mean.shape) for name in ("tau_sq", "df"))
-        return StudentTMarginals(mean + exposure, np.sqrt(variance), *own)
+        return StudentTMarginals(mean + exposure.offset, np.sqrt(variance), *own)
 
     def simulate(
         self,
         rng: np.random.Generator,
         predictor: Floats,
-        exposure: Floats,
+        exposure: Exposure,
         parameters: HostParameters,
     ) -> Floats:
         noise = np.sqrt(parameters["tau_sq"]) * rng.standard_t(parameters["df"], predictor.shape)
-        return predictor + exposure + noise
+        return predictor + exposure.offset + noise
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,7 @@ class Pilots:
     priors: list[ProcessPriors]
     by_response: list[Pilot]
     residuals: list[Floats]  # by response: site means of the residuals from least squares
+    loadings: Floats  # each response's residuals are net of the earlier ones' times these
     beta: Floats  # least squares, in the sampler's basis
     borrowed: set[str]  # what varying coefficients take from the first pilot, under the same prior
 
@@ -84,13 +85,18 @@ def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) ->
     graph = build_graph(sites, spec.neighbors, metric=metric)
     slot = graph.slot_of_site[site_index]
     stacked, p = stack(observations.regression, slot), observations.matrix.shape[1]
-    slot, exposure = slot[stacked.row], observations.exposure[stacked.row]
+    slot, exposure = slot[stacked.row], stacked.exposure
     working = family.working_response(stacked.response, exposure)
     beta = stacked.design @ working
     working, pilots = working - beta @ stacked.design, []
     residuals: list[Floats] = []
+    loadings = np.eye(observations.responses.shape[1])
     for g, own in enumerate(by_process[: observations.responses.shape[1]]):
         rows = stacked.response_number == g
+        if g:
+            earlier = np.column_stack(residuals)
+            loadings[g, :g] = _rough_loadings(graph, slot[rows], working[rows], earlier)
+            working[rows] -= (earlier @ loadings[g, :g])[slot[rows]]
         priors, guess = _for_pilot(own, resolved.family_names, float(np.var(working[rows])))
         data = (graph, slot[rows], working[rows], stacked.design[g * p : (g + 1) * p, rows])
         kernel = spec.kernel._with(guess)
@@ -102,7 +108,7 @@ def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) ->
             if own.priors[name] is not None and allows(name, own.priors[name], value):
                 own.guess[name] = value
         if "tau_sq" in pilots[g].names and not resolved.family_names:
-            trend = (beta @ stacked.design + exposure)[rows]
+            trend = (beta @ stacked.design + exposure.offset)[rows]
             least = float(np.quantile(pilots[g].sample()["tau_sq"], 0.01))
             if doubt := family.doubt_of_noise(stacked.response[rows], trend, least):
                 caution(doubt)
@@ -110,7 +116,21 @@ def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) ->
         residuals.append(sum_by(slot[rows], working[rows], len(sites)) / counts)
     named = {name.partition("[")[0] for name in spec.priors.by_name}
     borrowed = set(by_process[0].priors) - named - {"sigma_sq"}
-    return Pilots(graph, site_index, stacked, by_process, pilots, residuals, beta, borrowed)
+    return Pilots(
+        graph, site_index, stacked, by_process, pilots, residuals, loadings, beta, borrowed
+    )
+
+
+def _rough_loadings(graph: Graph, slot: Ints, working: Floats, earlier: Floats) -> Floats:
+    """From contrasts with the neighbours, since any two smooth fields seem to be related."""
+    seen = np.bincount(slot, minlength=len(earlier))
+    own = sum_by(slot, working, len(earlier)) / np.maximum(seen, 1)
+    values, near = np.column_stack([earlier, own]), graph.neighbors
+    counts = np.maximum(np.sum(seen[near] > 0, axis=1), 1)
+    totals = sum(values[column] * (seen[column, None] > 0) for column in near.T)
+    contrasts = (values - totals / counts[:, None])[seen > 0]
+    # Shrunk, so that a response which repeats another keeps something of its own.
+    return 0.9 * np.linalg.lstsq(contrasts[:, :-1], contrasts[:, -1], rcond=1e-6)[0]
 
 
 def _center_angles(resolved: ProcessPriors, given: Priors) -> None:

@@ -8,6 +8,7 @@ from cnngp_jax._families.base import Family
 from cnngp_jax._families.gaussian import Gaussian
 from cnngp_jax._fitting.methods.table import method_named
 from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._prediction.predictor import Predictor, Term
 from cnngp_jax._prediction.stream import FieldPosterior, Settings
@@ -50,9 +51,10 @@ class Estimand(NamedTuple):
     def noisy(self) -> bool:
         return self.target == "y"
 
-    @property
-    def needs_exposure(self) -> bool:
-        return self.noisy or self.family.exposure.affects_signal
+    def part_of(self, model: Model) -> Model:
+        """Without the trials or offset that it does not depend on."""
+        model = model if self.noisy else model._replace(trials=None)
+        return model if self.target in _OF_RESPONSE else model._replace(offset=None)
 
     def fixed_design(self, observations: Observations) -> Floats | None:
         """The row of the design that serves everywhere, if the covariates do not matter."""

@@ -105,7 +105,7 @@ def _checked(progress: Progress, timings: Timings) -> Progress:
         positions = [chain.position for chain in run.chains]
         positions = positions if target is progress.target else revived(target, positions)
     with timings.of("warmup"):
-        tuning = progress.sampler.tune(target, recent, positions, len(checks) == 1)
+        tuning = progress.sampler.tune(target, recent, positions, len(checks) - 1)
     tuned, chains = tuning.applied(target), []
     for chain, position in zip(run.chains, positions, strict=True):
         if tuned.guide and not target.guide:  # Other moves take over.

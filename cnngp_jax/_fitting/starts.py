@@ -86,7 +86,7 @@ class Start:
                 {name: host_scalar(each[name]) for name in names}
                 for each, names in zip(values, priors.family_priors, strict=False)
             ),
-            loadings=np.eye(len(priors.family_priors)),
+            loadings=pilots.loadings,
         )
 
 

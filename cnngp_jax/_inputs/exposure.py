@@ -1,10 +1,11 @@
-"""Each row's trials or offset, and the check of a response against its family."""
+"""Each row's trials and offset, and the check of a response against its family."""
 
 import numpy as np
 import pandas as pd
 
 from cnngp_jax._families import FAMILIES
 from cnngp_jax._families.base import Family
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._inputs.columns.table import first_rows, has_column, numbers
 from cnngp_jax._inputs.formulas.design import covariate_roles, evaluate_response
 from cnngp_jax._inputs.formulas.terms import Side, parse_formula
@@ -13,37 +14,51 @@ from cnngp_jax._types import Floats, notice
 
 
 def exposure_columns(model: Model, table: pd.DataFrame) -> list[str]:
-    if not isinstance(model.exposure, str):
-        return []
-    side = _expression(model.exposure, table)
-    return list(covariate_roles(side, table)) if side else [model.exposure]
+    return _columns(model.trials, table) + _columns(model.offset, table)
 
 
-def read_exposure(model: Model, table: pd.DataFrame, strict: bool) -> Floats:
-    """New rows may leave it out, for one trial or no offset."""
-    source, kind = model.exposure, model.family.exposure
-    neutral = np.full(len(table), kind.neutral)
-    if not isinstance(source, str):
-        return neutral if source is None else neutral * source
-    names = exposure_columns(model, table)
-    if not strict and not all(has_column(table, name) for name in names):
-        notice(f"The new rows lack {source}, so the prediction is for one trial, or no offset.")
-        return neutral
-    raw, side = {name: numbers(table, name, strict) for name in names}, _expression(source, table)
-    values = (
-        evaluate_response(side, pd.DataFrame(raw, table.index), strict) if side else raw[source]
-    )
-    valid = kind.is_valid(values)
+def read_exposure(model: Model, table: pd.DataFrame, strict: bool) -> Exposure:
+    """New rows may leave it out, for one trial or no offset. An unusable value is NaN in both."""
+    trials, offset = _read(model.trials, 1, table, strict), _read(model.offset, 0, table, strict)
+    with np.errstate(invalid="ignore"):
+        whole, finite = (trials >= 1) & (trials % 1 == 0), np.isfinite(offset)
     if strict:
-        if not valid.all():
-            rows = first_rows(table.index, ~valid)
-            raise ValueError(f"The {kind.argument} {source!r} {kind.complaint} {rows}.")
-        kind.require_plausible(values, source)
-    return np.where(valid, values, np.nan)
+        for valid, complaint in (
+            (whole, f"The trials {model.trials!r} must be whole numbers from 1, unlike in"),
+            (finite, f"The offset {model.offset!r} is missing or infinite in"),
+        ):
+            if not valid.all():
+                raise ValueError(f"{complaint} {first_rows(table.index, ~valid)}.")
+        if model.family.link and np.ptp(offset) > 50:
+            raise ValueError(
+                f"The offset {model.offset!r} runs from {offset.min():.4g} to {offset.max():.4g}, "
+                f"which is no logarithm. For an area or an effort, write "
+                f"offset='log({model.offset})'."
+            )
+    return Exposure(*np.where(whole & finite, [trials, offset], np.nan))
+
+
+def _read(source: str | int | None, neutral: int, table: pd.DataFrame, strict: bool) -> Floats:
+    if not isinstance(source, str):
+        return np.full(len(table), float(source or neutral))
+    names = _columns(source, table)
+    if not strict and not all(has_column(table, name) for name in names):
+        instead = "one trial" if neutral else "no offset"
+        notice(f"The new rows lack {source}, so the prediction is for {instead}.")
+        return np.full(len(table), float(neutral))
+    raw, side = {name: numbers(table, name, strict) for name in names}, _expression(source, table)
+    return evaluate_response(side, pd.DataFrame(raw, table.index), strict) if side else raw[source]
+
+
+def _columns(source: str | int | None, table: pd.DataFrame) -> list[str]:
+    if not isinstance(source, str):
+        return []
+    side = _expression(source, table)
+    return list(covariate_roles(side, table)) if side else [source]
 
 
 def require_support(
-    family: Family, name: str, y: Floats, exposure: Floats, index: pd.Index
+    family: Family, name: str, y: Floats, exposure: Exposure, index: pd.Index
 ) -> None:
     """Gaps pass."""
     outside, wanted = family.outside_support(y, exposure)
@@ -57,7 +72,7 @@ def require_support(
 
 def _families_for(y: Floats) -> list[str]:
     def allows(family: Family) -> bool:
-        return not family.outside_support(y, np.full(len(y), family.exposure.neutral))[0].any()
+        return not family.outside_support(y, Exposure.neutral(len(y)))[0].any()
 
     return [name for name in FAMILIES if allows(Family.named(name))]
 

@@ -11,7 +11,8 @@ from cnngp_jax._types import as_tuple, require_count
 class Model(NamedTuple):
     family: Family
     varying: tuple[str, ...]
-    exposure: str | int | None  # a column, an expression or a number: the family says of what
+    trials: str | int | None  # a column, an expression or a number
+    offset: str | None
 
     @classmethod
     def of(
@@ -21,27 +22,13 @@ class Model(NamedTuple):
         chosen = Family.named(family)
         if trials is not None and not isinstance(trials, str):
             trials = require_count("trials", trials, 1)
-        given = {"trials": trials, "offset": offset}
-        for argument, value in given.items():
-            if value is not None and argument != chosen.exposure.argument:
-                takers = [
-                    name for name in FAMILIES if Family.named(name).exposure.argument == argument
-                ]
-                raise ValueError(
-                    f"{argument} applies only to family={' or '.join(map(repr, takers))}."
-                )
-        return cls(
-            chosen, tuple(dict.fromkeys(as_tuple(varying))), given.get(chosen.exposure.argument)
-        )
+        if trials is not None and not chosen.has_trials:
+            takers = [name for name in FAMILIES if Family.named(name).has_trials]
+            raise ValueError(f"trials applies only to family={' or '.join(map(repr, takers))}.")
+        if not isinstance(offset, str | None):
+            raise TypeError("offset must name a column, or be an expression such as 'log(area)'.")
+        return cls(chosen, tuple(dict.fromkeys(as_tuple(varying))), trials, offset)
 
     def arguments(self) -> dict[str, object]:
         """The inverse of `of`, for a file."""
-        named = {
-            "family": self.family.name,
-            "varying": self.varying,
-            "trials": None,
-            "offset": None,
-        }
-        return named | (
-            {} if self.exposure is None else {self.family.exposure.argument: self.exposure}
-        )
+        return self._asdict() | {"family": self.family.name}

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._geometry.sphere import wrap_longitudes
 from cnngp_jax._inputs.columns.table import column, first_rows, has_column, same_name
 from cnngp_jax._inputs.exposure import exposure_columns, read_exposure
 from cnngp_jax._inputs.formulas.design import evaluate_response
+from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._inputs.places.places import Places, check_places, read_places
 from cnngp_jax._types import Floats, Ints, notice
@@ -19,7 +21,7 @@ from cnngp_jax._types import Floats, Ints, notice
 class NewRows(NamedTuple):
     index: pd.Index
     places: Places
-    exposure: Floats  # of every row
+    exposure: Exposure  # of every row
     usable: Ints  # the rows that lack nothing
     points: Floats  # of those
     matrix: Floats  # of those
@@ -29,18 +31,19 @@ def read_new_rows(
     observations: Observations,
     table: pd.DataFrame,
     fixed_design: Floats | None,
-    needs_exposure: bool,
+    model: Model,
     unseen: str,
 ) -> NewRows:
-    """With a `fixed_design` for all rows, they need no covariates."""
+    """With a `fixed_design` for all rows, they need no covariates.
+
+    Of the trials and the offset, only what `model` names is read.
+    """
     table, space = observations.conform(table), observations.space
     places = read_places(space, table)
     points = space.points(places.coords, places.crs)
     check_places(places, table, space, observations.coordinates)
-    exposure = (
-        read_exposure(observations.model, table, False) if needs_exposure else np.zeros(len(table))
-    )
-    usable = np.isfinite(points).all(axis=1) & np.isfinite(exposure)
+    exposure = read_exposure(model, table, strict=False)
+    usable = np.isfinite(points).all(axis=1) & np.isfinite(exposure.offset)
     if fixed_design is None:
         covariates = _with_fitted_coordinates(observations, places, table)
         matrix = observations.design.matrix(covariates, usable, unseen)

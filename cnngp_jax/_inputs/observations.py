@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cnngp_jax._families.base import PlainRegression, Sample
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._inputs.columns.column_types import ColumnType
 from cnngp_jax._inputs.columns.dates import as_dates
@@ -31,7 +32,7 @@ class Observations:
     design: Design
     matrix: Floats
     responses: pd.DataFrame  # a column for each; NaN where a row has only the others
-    exposure: Floats  # trials, or the offset
+    exposure: Exposure
     points: Floats  # by row, near repeats merged
     same_site: float  # points this near each other are one site
     types: dict[str, ColumnType]  # of every column that the model uses
@@ -86,7 +87,7 @@ class Observations:
     def sample(self, response: int) -> Sample:
         values = self.responses.iloc[:, response].to_numpy()
         seen = slice(None) if np.isfinite(values).all() else np.isfinite(values)
-        return Sample(values[seen], self.matrix[seen], self.exposure[seen])
+        return Sample(values[seen], self.matrix[seen], self.exposure.at(seen))
 
     @property
     def regression(self) -> Regression:

@@ -113,7 +113,9 @@ def _responses(left: Side, table: pd.DataFrame) -> pd.DataFrame:
 def _copies(observations: Observations, index: pd.Index) -> Bools:
     family, responses = observations.model.family, observations.responses.to_numpy()
     matrix, exposure = observations.matrix, observations.exposure
-    copied = family.copied_rows(observations.points, np.column_stack([matrix, exposure]), responses)
+    copied = family.copied_rows(
+        observations.points, np.column_stack([matrix, *exposure]), responses
+    )
     if copied.any():
         notice(
             f"{copied.sum():,} of {len(copied):,} rows are duplicates, exact copies of an earlier "
@@ -123,7 +125,7 @@ def _copies(observations: Observations, index: pd.Index) -> Bools:
     tied = np.zeros(len(copied), dtype=bool)
     for values in responses.T:
         rows = np.flatnonzero(np.isfinite(values) & ~copied)
-        sample = Sample(values[rows], matrix[rows], exposure[rows])
+        sample = Sample(values[rows], matrix[rows], exposure.at(rows))
         tied[rows] |= family.noiseless_repeats(observations.site_index[rows], sample)
     if tied.any():
         notice(

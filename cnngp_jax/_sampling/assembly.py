@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 
 from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._families.base import Family
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._sampling.target import Coregionalization, ModelPriors, Process, Sites, Target
 from cnngp_jax._types import Array, Floats, Ints
 
@@ -16,7 +17,7 @@ class Regression(NamedTuple):
     family: Family
     responses: Floats  # (rows, responses), NaN where one is not observed
     matrix: Floats  # (rows, p), the same for each response
-    exposure: Floats  # (rows,)
+    exposure: Exposure
     varying: list[int]  # the columns whose coefficients vary in space
 
 
@@ -37,6 +38,7 @@ class Stacked(NamedTuple):
     row: Ints  # of the regression, for each value
     response_number: Ints
     response: Floats
+    exposure: Exposure
     design: Floats  # (coefficients, values)
     basis: Basis
 
@@ -53,10 +55,13 @@ def stack(regression: Regression, slot_of_row: Ints) -> Stacked:
         orthonormal, triangle = np.linalg.qr(regression.matrix[row[group == g]])
         design[block, group == g] = orthonormal.T
         transform[block, block] = solve_triangular(triangle, np.eye(p))
-    response = regression.responses[row, group]
-    trend = regression.family.removable_trend(design, response)
+    response, exposure = regression.responses[row, group], regression.exposure.at(row)
+    trend = np.zeros(len(design))
+    if regression.family.link is None:
+        response, exposure = response - exposure.offset, Exposure.neutral(len(row))
+        trend = design @ response
     basis = Basis(transform, transform @ trend)
-    return Stacked(regression, row, group, response - trend @ design, design, basis)
+    return Stacked(regression, row, group, response - trend @ design, exposure, design, basis)
 
 
 def assemble(stacked: Stacked, geometries: Sequence[Geometry], priors: ModelPriors) -> Target:
@@ -77,8 +82,10 @@ def assemble(stacked: Stacked, geometries: Sequence[Geometry], priors: ModelPrio
             )
         processes.append(process)
     selectors = np.array([np.diag(np.repeat(unit, p)) for unit in np.eye(count)])
-    several = Coregionalization(stacked.response_number, selectors, priors.loading_precision)
-    exposure, steps = regression.exposure[stacked.row], priors.runaway
+    number = stacked.response_number
+    spreads = np.array([np.std(stacked.response[number == g]) or 1.0 for g in range(count)])
+    several = Coregionalization(number, selectors, priors.loading_precision, spreads)
+    exposure, steps = stacked.exposure, priors.runaway
     return Target(
         family=regression.family,
         response=stacked.response,

@@ -1,7 +1,6 @@
 """The sampler of the latent method: Gibbs where the data pin w down, and joint moves elsewhere.
 
-The choice reads the model and the draws, never the clock, so a seed fixes the result. Several
-responses keep to Gibbs, because the joint moves cannot follow how their processes trade off.
+The choice reads the model and the draws, never the clock, so a seed fixes the result.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,20 +13,20 @@ from numpyro.diagnostics import effective_sample_size
 from cnngp_jax._approximation.anchored import CannotFactor
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.gibbs import Gibbs
-from cnngp_jax._sampling.joint.free import to_free
+from cnngp_jax._sampling.joint.free import theta_bounds, to_free
 from cnngp_jax._sampling.joint.guiding import make_guide
 from cnngp_jax._sampling.joint.mixture import fit_mixture
-from cnngp_jax._sampling.joint.sampler import joint_proposals, joint_step
+from cnngp_jax._sampling.joint.sampler import FEW_SITES, joint_proposals, joint_step
 from cnngp_jax._sampling.reference import prior_share
 from cnngp_jax._sampling.sampler import Tuning
-from cnngp_jax._sampling.state import Draws, Position, State
+from cnngp_jax._sampling.state import Draws, Factored, Position, State
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array, Floats
 
-# Gibbs needs enough sites to fix theta, and this much of w's precision at most from its prior.
-_FEW_SITES, _MOST_PRIOR_SHARE = 1000, 0.96
+# Gibbs needs this much of w's precision at most from its prior.
+_MOST_PRIOR_SHARE = 0.96
 # Effective draws an iteration: below which Gibbs is given up, and which the cycles aim at.
-_TOO_SLOW, _WANTED_RATE, _MOST_CYCLES = 0.04, 0.16, 6
+_TOO_SLOW, _WANTED_RATE, _MOST_CYCLES = 0.04, 0.2, 6
 
 
 @dataclass(frozen=True)
@@ -37,29 +36,34 @@ class Automatic(Gibbs):
     def first_tuning(
         self, target: Target, typical: Position, plausible: Callable[[], list[Position]]
     ) -> Tuning:
-        if target.coregionalization is not None or _suits_gibbs(target, typical):
+        if _suits_gibbs(target, typical):
             return Tuning()
         sample = np.array([to_free(target, each, np) for each in plausible()])
-        return Tuning(guide=make_guide(target, typical, fit_mixture(sample, 0.1), 1, False))
+        return Tuning(
+            guide=make_guide(target, typical, fit_mixture(sample, theta_bounds(target), 0.1), False)
+        )
 
     def tune(
-        self, target: Target, recent: Draws, current: Sequence[Position], final: bool
+        self, target: Target, recent: Draws, current: Sequence[Position], checks_left: int
     ) -> Tuning:
         free = np.asarray(to_free(target, recent, np))
         rate = _least_rate(np.dstack([free, recent.beta]))
         # A shorter stretch is still on its way to the posterior.
-        gives_up = free.shape[1] > 100 and rate < _TOO_SLOW and not final
-        if target.guide is None and (target.coregionalization is not None or not gives_up):
-            return super().tune(target, recent, current, final)
+        gives_up = free.shape[1] > 100 and rate < _TOO_SLOW and checks_left > 0
+        if target.guide is None and not gives_up:
+            return super().tune(target, recent, current, checks_left)
         w = jax.tree.map(lambda *each: np.mean(each, axis=0), *(each.w for each in current))
         sample = free.reshape(free.shape[0] * free.shape[1], -1)
-        cycles = int(np.clip(np.ceil(_WANTED_RATE / rate), 1, _MOST_CYCLES)) if final else 1
         typical = recent.median()._replace(w=w)
-        mixture, settled = fit_mixture(sample, 0.01), free.shape[1] > 40
+        mixture = fit_mixture(sample, theta_bounds(target), 0.005)
         try:
-            return Tuning(guide=make_guide(target, typical, mixture, cycles, settled))
+            guide = make_guide(target, typical, mixture, free.shape[1] > 40)
         except CannotFactor:  # The medians need not be a point that any chain has been at.
-            return Tuning(guide=make_guide(target, current[0], mixture, cycles, False))
+            guide = make_guide(target, current[0], mixture, False)
+        if checks_left == 0:
+            cycles = np.clip(np.ceil(_WANTED_RATE / rate), 1, _MOST_CYCLES)
+            guide = guide._replace(cycles=np.array(int(cycles)))
+        return Tuning(guide=guide)
 
     def first_proposals(
         self, target: Target, position: Position, plausible: Sequence[Mapping[str, Floats]]
@@ -69,19 +73,22 @@ class Automatic(Gibbs):
         return joint_proposals(target, target.guide, position)
 
     def init(self, target: Target, position: Position) -> State:
-        return super().init(target, position) if target.guide is None else State(position)
+        if target.guide is None:
+            return super().init(target, position)
+        return State(
+            position, factored=tuple(map(Factored.blank, target.processes, position.theta))
+        )
 
     def step(
         self, key: Array, target: Target, state: State, proposals: tuple[Proposal, ...]
     ) -> tuple[State, tuple[Outcome, ...]]:
         if target.guide is None:
             return super().step(key, target, state, proposals)
-        position, outcomes = joint_step(key, target, target.guide, state.position, proposals)
-        return State(position), outcomes
+        return joint_step(key, target, target.guide, state, proposals)
 
 
 def _suits_gibbs(target: Target, typical: Position) -> bool:
-    plain = target.family.quadratic and len(target.processes) == 1 and target.n_latent > _FEW_SITES
+    plain = target.family.quadratic and len(target.processes) == 1 and target.n_latent > FEW_SITES
     return plain and prior_share(target, typical) <= _MOST_PRIOR_SHARE
 
 

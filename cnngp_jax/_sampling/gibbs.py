@@ -148,7 +148,7 @@ class Gibbs:
         return Tuning()
 
     def tune(
-        self, target: Target, recent: Draws, current: Sequence[Position], final: bool
+        self, target: Target, recent: Draws, current: Sequence[Position], checks_left: int
     ) -> Tuning:
         return self.tune_at(target, recent.mean(), current)
 

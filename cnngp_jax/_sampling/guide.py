@@ -13,28 +13,50 @@ class Correction(NamedTuple):
     balance: Array  # (n,) of the lumped factor there; see `lumped_factor`
 
 
+class Skew(NamedTuple):
+    """Each entry has shape (q,). See `skewed`."""
+
+    center: Array
+    scale: Array
+    bend: Array  # between -1 and 1
+
+
 class Mixture(NamedTuple):
     """Equally likely t distributions of the free parameters, which differ in centre and size."""
 
+    skew: Skew  # all else is on the scale that this straightens
     centers: Array  # (components, q)
     sizes: Array  # (components,)
     root: Array  # (q, q) lower triangular
 
 
 class Normal(NamedTuple):
-    """An approximation to w's posterior, given all else."""
+    """An approximation to the posterior given the free parameters, with w at the guide's beta."""
 
     w: tuple[Array, ...]  # by process, its mean
     predictor: Array  # (rows,) the mean of the linear predictor
     log_sd: Array  # (rows,) and the log of its sd
+    trend_mean: Array  # (r,) with w integrated out, how far beta lies along the smoothest steps
+    trend_log_sd: Array  # (r,)
+
+
+class Imitation(NamedTuple):
+    """How w stands in for the covariates."""
+
+    fields: tuple[Array, ...]  # by process, (p, n) how far the mean of w falls as beta rises
+    smoothest: Array  # (r, p) the steps of beta that it stands in for best
+    reading: Array  # (r, p) from a change of beta to how much of each such step it holds
 
 
 class Guide(NamedTuple):
+    """Its fields of w are for its own loadings; see `under_loadings`."""
+
     beta: Array  # (p,) typical
     free: Array  # (q,) typical; see `to_free`
     normal: Normal  # at those
-    drift: Normal  # each entry (q, ...): its change along the columns of `mixture.root`
-    imitation: tuple[Array, ...]  # by process, (p, n) how far the mean of w falls as beta rises
-    corrections: tuple[Correction, ...]
+    knots: Array  # (count, q) straightened steps from `free`, in units of `mixture.root`
+    drift: Normal  # each entry (count, ...): its change, as a sum of bumps at the knots
+    imitation: Imitation
+    corrections: tuple[Correction, ...]  # by process; none where the processes are coupled
     mixture: Mixture
     cycles: Array  # of all the moves, in one iteration

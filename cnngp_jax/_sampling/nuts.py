@@ -56,7 +56,7 @@ class Nuts:
         return Tuning()
 
     def tune(
-        self, target: Target, recent: Draws, current: Sequence[Position], final: bool
+        self, target: Target, recent: Draws, current: Sequence[Position], checks_left: int
     ) -> Tuning:
         return Tuning()
 

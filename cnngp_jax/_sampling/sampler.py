@@ -57,7 +57,7 @@ class Sampler(Protocol):
         """From the pilot alone."""
 
     def tune(
-        self, target: Target, recent: Draws, current: Sequence[Position], final: bool
+        self, target: Target, recent: Draws, current: Sequence[Position], checks_left: int
     ) -> Tuning:
         """At a check of the warm-up."""
 

@@ -66,11 +66,26 @@ class Operator(NamedTuple):
     whitened_reference: Array  # (2, n), or (0, n)
 
 
+class Factored(NamedTuple):
+    """The last factors of a process that the joint moves kept."""
+
+    filled: Array  # false until there are any
+    theta: Array
+    factors: Factors
+
+    @classmethod
+    def blank(cls, process: Process, theta: Array) -> "Factored":
+        n, m = process.sites.neighbors.shape
+        factors = Factors(jnp.zeros((n, m)), jnp.zeros(n), jnp.zeros(()))
+        return cls(jnp.array(False), jnp.zeros_like(theta), factors)
+
+
 class State(NamedTuple):
     position: Position
     operators: tuple[Operator, ...] = ()
     whitened: tuple[Array, ...] = ()  # A w
     augmented: tuple[Array, ...] = ()  # see `Family.augment`
+    factored: tuple[Factored, ...] = ()
 
     def with_beta(self, beta: Array) -> "State":
         return self._replace(position=self.position._replace(beta=beta))

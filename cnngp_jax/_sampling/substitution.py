@@ -6,6 +6,7 @@ other read would make XLA copy the array.
 """
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +17,16 @@ from cnngp_jax._sampling.target import Sites
 from cnngp_jax._types import Array
 from cnngp_jax._xla import as_one_kernel, entry, stored, take, with_entry
 
+# From a slot and the value that it would hand over, to the one that it does.
+Filter: TypeAlias = Callable[[Array, Array], Array]
+
+
+def _as_it_is(slot: Array, value: Array) -> Array:
+    return value
+
 
 def solve(sites: Sites, factors: Factors, vector: Array) -> Array:
-    def visit(rank: Array, x: jax.Array) -> jax.Array:
-        slot = entry(sites.sequence, rank)
-        inherited = jnp.sum(entry(factors.weights, slot) * take(x, entry(sites.neighbors, slot)))
-        return with_entry(x, slot, entry(x, slot) + inherited)
-
-    return _over_sites(visit, jnp.divide(vector, factors.inverse_sd))
+    return pass_on(sites, factors.weights, jnp.divide(vector, factors.inverse_sd))
 
 
 def solve_transposed(sites: Sites, factors: Factors, vector: Array) -> Array:
@@ -36,21 +39,24 @@ def times_transposed(sites: Sites, factors: Factors, vector: Array) -> Array:
     return _over_sites(lambda slot, total: spread(total, slot, entry(lost, slot)), -lost)
 
 
-def pass_back(sites: Sites, weights: Array, start: Array, *damping: Array) -> Array:
-    """From the last site to the first, each adds its value times `weights` to its neighbours'.
+def pass_on(sites: Sites, weights: Array, start: Array, through: Filter = _as_it_is) -> Array:
+    """From the first site to the last, each adds `weights` times its neighbours' values."""
 
-    Given a `damping` (a, b), it passes on value / (a + b value) instead.
-    """
+    def visit(rank: Array, x: jax.Array) -> jax.Array:
+        slot = entry(sites.sequence, rank)
+        inherited = jnp.sum(entry(weights, slot) * take(x, entry(sites.neighbors, slot)), axis=0)
+        return with_entry(x, slot, entry(x, slot) + through(slot, inherited))
+
+    return _over_sites(visit, jnp.asarray(start))
+
+
+def pass_back(sites: Sites, weights: Array, start: Array, through: Filter = _as_it_is) -> Array:
+    """From the last site to the first, each adds its value times `weights` to its neighbours'."""
     spread, last = _spreader(sites, weights), jnp.uint32(len(start) - 1)
 
     def passed(values: Array, step: Array) -> Array:
         slot = entry(sites.sequence, last - step)
-        value = entry(values, slot)
-        return (
-            value / (entry(damping[0], slot) + entry(damping[1], slot) * value)
-            if damping
-            else value
-        )
+        return through(slot, entry(values, slot))
 
     def visit(step: Array, carry: tuple[jax.Array, Array]) -> tuple[jax.Array, Array]:
         values = spread(carry[0], entry(sites.sequence, last - step), carry[1])
@@ -70,7 +76,8 @@ def _over_sites(visit: Callable[[Array, jax.Array], jax.Array], start: jax.Array
 
 
 def _spreader(sites: Sites, weights: Array) -> Callable[[jax.Array, Array, Array], jax.Array]:
-    m, weights, neighbors = weights.shape[1], weights.ravel(), sites.neighbors.ravel()
+    m, neighbors = weights.shape[1], sites.neighbors.ravel()
+    weights = weights.reshape(neighbors.size, *weights.shape[2:])
 
     def spread(totals: jax.Array, slot: Array, value: Array) -> jax.Array:
         for k in range(m):

@@ -16,6 +16,7 @@ from numpyro.distributions import Distribution
 from cnngp_jax._approximation.sharing import Factors, Sharing
 from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._families.base import Family
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._kernels.base import Kernel, from_free, to_free
 from cnngp_jax._sampling.columns import NO_COLUMNS, Columns
 from cnngp_jax._sampling.guide import Guide
@@ -24,6 +25,7 @@ from cnngp_jax._xla import take
 
 # None for a parameter that is held at its starting value.
 Prior: TypeAlias = Distribution | None
+Fields: TypeAlias = tuple[Array, ...]  # by process, values at its sites
 Item = TypeVar("Item")
 
 
@@ -102,6 +104,7 @@ class Coregionalization(NamedTuple):
     response_of_row: Array
     in_response: Array  # (responses, p, p) projects the coefficients onto one response's
     loading_precision: Array  # (responses, responses)
+    response_sd: Array  # (responses,) about their trends
 
 
 class Reference(NamedTuple):
@@ -116,9 +119,9 @@ class Target(NamedTuple):
     """Rows are sorted by the first process's slots, and the design is orthonormal."""
 
     family: Family
-    response: Array  # (rows,) less any trend that the family can do without
+    response: Array  # (rows,) under the identity link, less its offset and a rough trend
     design: Array  # (p, rows)
-    exposure: Array  # (rows,)
+    exposure: Exposure[Array]
     augmentation_plan: tuple[Array, ...]
     processes: tuple[Process, ...]
     family_priors: tuple[dict[str, Prior], ...]  # by response
@@ -132,6 +135,12 @@ class Target(NamedTuple):
     @property
     def n_latent(self) -> int:
         return sum(len(process.sites.sequence) for process in self.processes)
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether it has several processes, all on as many sites."""
+        sizes = [len(process.sites.sequence) for process in self.processes]
+        return len(sizes) > 1 and len(set(sizes)) == 1
 
     @property
     def sampled_parameters(self) -> list[str]:

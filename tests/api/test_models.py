@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy.special import expit, logsumexp
 from sklearn.linear_model import GammaRegressor, LogisticRegression, PoissonRegressor
@@ -11,6 +12,7 @@ import cnngp_jax as cn
 from cnngp_jax._api.fitting import specify
 from cnngp_jax._families.base import Family, Sample
 from cnngp_jax._families.binomial import Binomial
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._fitting.default_priors import kernel_defaults
 from cnngp_jax._fitting.methods.latent import Latent
 from cnngp_jax._fitting.pilots import settle_priors
@@ -35,11 +37,17 @@ TABLE["events"] = RNG.poisson(TABLE["area"] * np.exp(SIGNAL))
 TABLE["amount"] = RNG.gamma(4, np.exp(SIGNAL) / 4)
 TABLE["cover"] = RNG.beta(30 * expit(SIGNAL), 30 * expit(-SIGNAL))
 TABLE["wild"] = SIGNAL + 0.4 * RNG.standard_t(3, 360)
+TABLE["seen"] = RNG.binomial(TABLE["n"], expit(SIGNAL + 2 * (TABLE["area"] - 2)))
 DATA, NEW = TABLE[:260], TABLE[260:]
 MODELS = {
     "hits": (
         "hits ~ u",
         {"family": "binomial", "trials": "n"},
+        {"u": 0.7, "sigma_sq": 1, "phi": 4},
+    ),
+    "seen": (
+        "seen ~ u",
+        {"family": "binomial", "trials": "n", "offset": "I(2 * area - 4)"},
         {"u": 0.7, "sigma_sq": 1, "phi": 4},
     ),
     "count": (
@@ -103,12 +111,28 @@ def test_recovers_the_truth_and_predicts_it(response, tmp_path):
         assert slopes["rmse"] < OTHER[260:].std()
 
 
+@pytest.mark.parametrize("method", ["conjugate", pytest.param("latent", marks=pytest.mark.long)])
+def test_a_gaussian_offset_is_the_same_as_subtracting_it(method, tmp_path):
+    data, new = (rows.assign(known=100 * rows["area"]) for rows in (DATA, NEW))
+    options = {"method": method, "draws": 40}
+    plain = quick_fit("z ~ u", data.assign(z=data["z"] + data["known"] - data["known"]), **options)
+    fit = quick_fit("z ~ u", data.assign(z=data["z"] + data["known"]), offset="known", **options)
+    pd.testing.assert_frame_equal(fit.summary(), plain.summary(), rtol=1e-6)
+    pd.testing.assert_series_equal(fit.waic(), plain.waic(), rtol=1e-6)
+    for target, shift in (("y", new["known"]), ("signal", new["known"]), ("w", 0 * new["known"])):
+        ours, theirs = (each.predict(new, target=target) for each in (fit, plain))
+        means = ours.to_frame()["mean"] - shift, theirs.to_frame()["mean"]
+        np.testing.assert_allclose(*means, atol=1e-5)
+        np.testing.assert_allclose(ours.draws() - shift.to_numpy(), theirs.draws(), atol=1e-4)
+    assert_reloads(fit, tmp_path, new[:5])
+
+
 @pytest.mark.parametrize(
     ("family", "peer"), [("poisson", PoissonRegressor), ("gamma", GammaRegressor)]
 )
 def test_plain_log_link_regression_equals_scikit_learns(family, peer):
     y = DATA["events"].to_numpy() + 1.0
-    sample = Sample(y, np.column_stack([np.ones(260), DATA["u"]]), np.zeros(260))
+    sample = Sample(y, np.column_stack([np.ones(260), DATA["u"]]), Exposure.neutral(260))
     ours, theirs = (
         Family.named(family).plain_regression(sample),
         peer(alpha=0, tol=1e-9).fit(DATA[["u"]], y),
@@ -127,7 +151,7 @@ def test_overdispersed_counts_are_pointed_to_the_negative_binomial(size, warns, 
 def test_plain_logistic_regression_equals_scikit_learns():
     present = (DATA["count"] > 2).to_numpy(dtype=float)
     ours = Binomial().plain_regression(
-        Sample(present, np.column_stack([np.ones(260), DATA["u"]]), np.ones(260))
+        Sample(present, np.column_stack([np.ones(260), DATA["u"]]), Exposure.neutral(260))
     )
     theirs = LogisticRegression(C=np.inf, tol=1e-8).fit(DATA[["u"]], present)
     np.testing.assert_allclose(ours.coefficients, [*theirs.intercept_, *theirs.coef_[0]], atol=1e-3)

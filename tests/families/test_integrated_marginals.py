@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import expit
 
 from cnngp_jax._families.base import Family
+from cnngp_jax._families.shared.exposure import Exposure
 
 GRID = np.linspace(-8, 8, 8001)[:, None]
 WEIGHTS = stats.norm.pdf(GRID[:, 0]) / stats.norm.pdf(GRID).sum()
@@ -29,7 +30,9 @@ CASES = [
 
 def marginals_of(name, location, scale, own, count):
     rows = np.ones(count)
-    return Family.named(name).marginals((location - 1) * rows, scale**2 * rows, rows, own)
+    return Family.named(name).marginals(
+        (location - 1) * rows, scale**2 * rows, Exposure(rows, rows), own
+    )
 
 
 @pytest.mark.parametrize("scale", [0.02, 1.0])
@@ -55,7 +58,9 @@ def test_they_equal_brute_force(name, location, own, scale):
 def test_the_crps_is_that_of_the_familys_own_draws(name, location, own):
     rng, count = np.random.default_rng(0), 200_000
     predictors = location - 1 + 0.7 * rng.standard_normal((2, count))
-    first, second = Family.named(name).simulate(rng, predictors, np.ones(count), own)
+    first, second = Family.named(name).simulate(
+        rng, predictors, Exposure(*np.ones((2, count))), own
+    )
     observed = np.quantile(first, [0.01, 0.6, 0.9999], method="nearest")
     terms = (
         np.abs(first - observed[:, None])
@@ -70,7 +75,7 @@ def test_the_crps_is_that_of_the_familys_own_draws(name, location, own):
 @pytest.mark.parametrize(("name", "location", "own"), CASES)
 def test_a_row_with_no_prediction_stays_empty(name, location, own):
     ours = Family.named(name).marginals(
-        np.array([location, np.nan]), np.array([1, np.nan]), np.zeros(2), own
+        np.array([location, np.nan]), np.array([1, np.nan]), Exposure.neutral(2), own
     )
     for values in (ours.quantile(0.3), ours.exceedance(0.5), ours.exceedance(-1), *ours.moments()):
         assert np.isnan(values).tolist() == [False, True]

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import cnngp_jax as cn
 from cnngp_jax._families.base import Family
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._sampling.assembly import Regression, assemble, stack
 from cnngp_jax._sampling.gibbs import Gibbs
 from cnngp_jax._sampling.state import Position
@@ -28,7 +29,7 @@ CASES = {
     "conjugate": CONJUGATE,
     "other priors, repeats": OTHER | {"rows": REPEATS},
     "binomial": CONJUGATE
-    | {"family": "binomial", "exposure": [1, 1, 2, 4, 9, 30], "runaway": np.eye(2)},
+    | {"family": "binomial", "trials": [1, 1, 2, 4, 9, 30], "runaway": np.eye(2)},
     "negative binomial": OTHER
     | {"family": "negative_binomial", "noise": dist.Gamma(3.0, 1.0), "rows": REPEATS},
     "varying": OTHER | {"varying": [1], "rows": REPEATS},
@@ -66,7 +67,7 @@ def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", coun
         Family.named(family),
         responses,
         np.column_stack([np.ones(n), np.cos(np.arange(n))]),
-        np.array(options.get("exposure", np.sin(np.arange(n))), dtype=float),
+        Exposure(np.ones(n) * options.get("trials", 1), np.sin(np.arange(n))),
         varying,
     )
     priors = ModelPriors(
@@ -147,10 +148,10 @@ def law(target, position):
         varies = process.covariate is not None
         predictor += by_row * (process.covariate if varies else position.loadings[..., group, k])
     own = {name: np.stack([each[name] for each in own], axis=-1)[..., group] for name in own[0]}
-    shifted, size = predictor + target.exposure, own.get("dispersion")
+    shifted, size = predictor + target.exposure.offset, own.get("dispersion")
     return {
         "gaussian": lambda: stats.norm(predictor, np.sqrt(own["tau_sq"])),
-        "binomial": lambda: stats.binom(target.exposure.astype(int), expit(predictor)),
+        "binomial": lambda: stats.binom(target.exposure.trials.astype(int), expit(shifted)),
         "negative_binomial": lambda: stats.nbinom(size, size / (size + np.exp(shifted))),
         "poisson": lambda: stats.poisson(np.exp(shifted)),
         "gamma": lambda: stats.gamma(size, scale=np.exp(shifted) / size),

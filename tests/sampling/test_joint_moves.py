@@ -7,18 +7,22 @@ import joint
 import numpy as np
 import pytest
 from joint import for_each, rows, seeds
+from scipy import stats
+from scipy.linalg import block_diag
 
 from cnngp_jax._random.generator import make_key
 from cnngp_jax._sampling.guide import Correction
 from cnngp_jax._sampling.joint import elimination
-from cnngp_jax._sampling.joint.free import to_free
+from cnngp_jax._sampling.joint.coupled import coupled_root
+from cnngp_jax._sampling.joint.free import theta_bounds, to_free
 from cnngp_jax._sampling.joint.guiding import make_guide
 from cnngp_jax._sampling.joint.mixture import fit_mixture
 from cnngp_jax._sampling.joint.root import lumped_factor
 from cnngp_jax._sampling.joint.sampler import joint_proposals
+from cnngp_jax._sampling.joint.skew import fit_skew, log_stretch, skewed, straightened
 from cnngp_jax._sampling.moves import coefficient_shift, hamiltonian, parameters_with_w
 from cnngp_jax._sampling.moves.family_parameter import update_family_parameter
-from cnngp_jax._sampling.state import State, factors_at
+from cnngp_jax._sampling.state import Factored, State, factors_at
 from cnngp_jax._sampling.substitution import solve, solve_transposed, times_transposed
 from cnngp_jax._xla import host_jit
 
@@ -31,16 +35,23 @@ MOVES = ("parameters", "rotation", "shift", "family")
 def assert_moves_keep_the_law(case, names):
     target, distances, start, response = joint.joint_draws(case)
     start, response = rows((start, response), slice(COUNT))
-    mixture = fit_mixture(to_free(target, start, np), 0.01)
-    guide = make_guide(target._replace(response=response[0]), rows(start, 0), mixture, 1, True)
+    sample = to_free(target, start, np)
+    mixture = fit_mixture(sample, theta_bounds(target), 0.01)
+    guide = make_guide(target._replace(response=response[0]), rows(start, 0), mixture, True)
     walk, step, *_ = joint_proposals(target, guide, rows(start, 0))
     step, guide = step._replace(log_step=np.log(0.6)), jax.device_put(guide)
 
     @for_each
     def apply(seed, position, response, number):
         given, keys = target._replace(response=response), jax.random.split(make_key(seed))
+        blank = tuple(map(Factored.blank, given.processes, position.theta))
         framed = parameters_with_w.update_parameters_with_w(
-            keys[0], given, guide, position, walk, jnp.where(number == 0, 3, 0)
+            keys[0],
+            given,
+            guide,
+            State(position, factored=blank),
+            walk,
+            jnp.where(number == 0, 3, 0),
         )[0]
 
         def of_family():
@@ -55,7 +66,7 @@ def assert_moves_keep_the_law(case, names):
             lambda: framed.position,
             lambda: hamiltonian.update_w_by_rotation(keys[1], given, framed, step)[0],
             lambda: coefficient_shift.shift_coefficients(
-                keys[1], given, framed.frame, position, guide.imitation, step
+                keys[1], given, framed.frame, position, guide.imitation.fields, step
             )[0],
             of_family,
         ]
@@ -70,7 +81,16 @@ def assert_moves_keep_the_law(case, names):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "case", ["varying", "different sites", "binomial", "negative binomial", *joint.JOINT_CASES]
+    "case",
+    [
+        "varying",
+        "different sites",
+        "two responses",
+        "conjugate",
+        "binomial",
+        "negative binomial",
+        *joint.JOINT_CASES,
+    ],
 )
 def test_each_joint_move_keeps_the_joint_distribution(case):
     assert_moves_keep_the_law(case, MOVES)
@@ -81,6 +101,7 @@ def test_each_joint_move_keeps_the_joint_distribution(case):
     ("move", "module", "name", "wrong"),
     [
         ("parameters", parameters_with_w, "mixture_log_density", lambda *_: 0.0),
+        ("parameters", parameters_with_w, "log_stretch", lambda _, point: -point.sum()),
         ("rotation", hamiltonian, "inner", lambda *_: 0.0),
         ("shift", coefficient_shift, "predictor_terms", lambda *_: 0.0),
     ],
@@ -135,3 +156,35 @@ def test_the_incomplete_factor_is_exact_on_a_full_graph_and_close_on_another(n, 
     compiled = host_jit(lumped_factor)(sites, factors, data, unchanged)
     for ours, on_host in zip(compiled[:2], elimination.lumped(*given), strict=True):
         np.testing.assert_allclose(ours, on_host, atol=1e-12)
+
+
+def test_the_coupled_factor_equals_dense_algebra_and_whitens_what_the_rows_tie():
+    rng, n = np.random.default_rng(0), 30
+    target, _ = joint.make_target(rng.random((n, 2)), 5, **joint.CONJUGATE)
+    (process,), vector = target.processes, rng.standard_normal(2 * n)
+    priors = [host_jit(factors_at)(process, np.log([phi])) for phi in (2.0, 6.0)]
+    z = np.column_stack([np.ones(n), rng.standard_normal(n)])
+    root = host_jit(coupled_root)(process.sites, priors, 100 * z[:, :, None] * z[:, None])
+
+    def applied(name, vectors):
+        function = host_jit(lambda v: jnp.hstack(getattr(root, name)(target, tuple(v))))
+        return np.array([function(each) for each in vectors.reshape(-1, 2, n)])
+
+    u = applied("times", np.eye(2 * n)).T
+    np.testing.assert_allclose(applied("solve", vector)[0], np.linalg.solve(u, vector))
+    np.testing.assert_allclose(applied("solve_transposed", vector)[0], np.linalg.solve(u.T, vector))
+    assert root.log_determinant == pytest.approx(np.linalg.slogdet(u)[1])
+    a = block_diag(*(as_matrix(process.sites, *prior[:2]) for prior in priors))
+    rows_of_w = 10 * np.hstack([np.diag(column) for column in z.T])
+    whitened = np.vstack([a, rows_of_w]) @ np.linalg.inv(u)
+    assert np.linalg.cond(whitened) < 3
+
+
+def test_straightening_takes_out_skew_and_is_undone_with_the_stated_jacobian():
+    sample = np.log(np.random.default_rng(0).exponential(size=(2000, 2))) * [1, -1]
+    skew = fit_skew(sample, 0.01)
+    points = straightened(skew, sample, np)
+    assert np.all(np.abs(stats.skew(points)) < np.abs(stats.skew(sample)) / 2)
+    np.testing.assert_allclose(skewed(skew, points, np), sample, atol=1e-10)
+    jacobian = jax.jacobian(lambda point: skewed(skew, point))(points[0])
+    assert log_stretch(skew, points[0]) == pytest.approx(np.linalg.slogdet(jacobian)[1])

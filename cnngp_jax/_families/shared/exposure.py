@@ -1,39 +1,26 @@
-"""What a family needs to know of a row beside its covariates: its trials, or its offset."""
+"""What is known of each row beside its covariates."""
 
-from typing import ClassVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from cnngp_jax._types import Bools, Floats
+from cnngp_jax._types import Array, Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    import typing_extensions
+
+    Values = typing_extensions.TypeVar("Values", bound=Array, default=Floats, covariant=True)
+else:
+    Values = TypeVar("Values")
 
 
-class Exposure:
-    """None at all."""
+class Exposure(NamedTuple, Generic[Values]):
+    trials: Values  # one, but for the binomial
+    offset: Values  # added to the linear predictor
 
-    argument: ClassVar[str] = ""  # of `fit`
-    neutral: ClassVar[float] = 0.0
-    affects_signal: ClassVar[bool] = False
-    complaint: ClassVar[str] = "is missing or infinite in"
+    @staticmethod
+    def neutral(rows: int) -> "Exposure":
+        return Exposure(np.ones(rows), np.zeros(rows))
 
-    def is_valid(self, values: Floats) -> Bools:
-        return np.isfinite(values)
-
-    def require_plausible(self, values: Floats, source: str) -> None:
-        """Of the fitting rows as a whole."""
-
-    def shifted(self, predictor: Floats, values: Floats) -> Floats:
-        return predictor
-
-
-class Offset(Exposure):
-    argument, affects_signal = "offset", True
-
-    def require_plausible(self, values: Floats, source: str) -> None:
-        if np.ptp(values) > 50:
-            raise ValueError(
-                f"The offset {source!r} runs from {values.min():.4g} to {values.max():.4g}, which "
-                f"is no logarithm. For an area or an effort, write offset='log({source})'."
-            )
-
-    def shifted(self, predictor: Floats, values: Floats) -> Floats:
-        return predictor + values
+    def at(self, rows: Ints | Bools | slice) -> "Exposure":
+        return Exposure(np.asarray(self.trials)[rows], np.asarray(self.offset)[rows])

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from cnngp_jax._families.base import DefaultPrior, Family, PlainRegression, Sample
 from cnngp_jax._families.shared.copies import copied_counts, copied_measurements, noiseless_repeats
 from cnngp_jax._families.shared.count_integrals import find_mode
-from cnngp_jax._families.shared.exposure import Offset
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.marginals import Link
 from cnngp_jax._families.shared.separation import Separation, find_separation
 from cnngp_jax._types import Bools, Floats, Ints
@@ -80,8 +80,6 @@ class LinkedFamily(Family):
 
 @dataclass(frozen=True)
 class LinkedMeasurements(LinkedFamily):
-    exposure = Offset()
-
     def copied_rows(self, points: Floats, columns: Floats, responses: Floats) -> Bools:
         return copied_measurements(points, columns, responses)
 
@@ -93,19 +91,17 @@ class LinkedMeasurements(LinkedFamily):
 
 @dataclass(frozen=True)
 class LogLinkCounts(LinkedFamily):
-    exposure = Offset()
-
-    def outside_support(self, y: Floats, exposure: Floats) -> tuple[Bools, str]:
+    def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
         return (y < 0) | (y % 1 != 0), "a whole number from 0"
 
     def copied_rows(self, points: Floats, columns: Floats, responses: Floats) -> Bools:
         return copied_counts(points, columns, responses)
 
-    def working_response(self, y: Floats, exposure: Floats) -> Floats:
-        return np.log(y + 0.5) - exposure
+    def working_response(self, y: Floats, exposure: Exposure) -> Floats:
+        return np.log(y + 0.5) - exposure.offset
 
     def ends_and_average(self, sample: Sample) -> tuple[Ints, float]:
-        return -1 * (sample.y == 0), np.log(sample.y.sum()) - logsumexp(sample.exposure)
+        return -1 * (sample.y == 0), np.log(sample.y.sum()) - logsumexp(sample.exposure.offset)
 
     @property
     def link(self) -> Link:

@@ -11,6 +11,7 @@ import jax
 from cnngp_jax._families.base import HostParameters, Parameters
 from cnngp_jax._families.shared.copies import copied_counts
 from cnngp_jax._families.shared.count_integrals import Odds
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.linked import LinkedFamily
 from cnngp_jax._random.polya_gamma import series_polya_gamma
 from cnngp_jax._types import Array, Bools, Floats
@@ -23,15 +24,15 @@ class LogisticFamily(LinkedFamily):
 
     @abstractmethod
     def total_and_shift(
-        self, y: Array, exposure: Array, parameters: Parameters
-    ) -> tuple[Array, Array | float]: ...
+        self, y: Array, exposure: Exposure[Array], parameters: Parameters
+    ) -> tuple[Array, Array]: ...
 
     @abstractmethod
-    def odds(self, y: Floats, exposure: Floats, parameters: HostParameters) -> Odds:
+    def odds(self, y: Floats, exposure: Exposure, parameters: HostParameters) -> Odds:
         """The same law on the host."""
 
     def predictor_terms(
-        self, y: Array, predictor: Array, exposure: Array, parameters: Parameters
+        self, y: Array, predictor: Array, exposure: Exposure[Array], parameters: Parameters
     ) -> Array:
         total, shift = self.total_and_shift(y, exposure, parameters)
         return y * (predictor + shift) - total * _softplus(predictor + shift)
@@ -47,7 +48,7 @@ class LogisticFamily(LinkedFamily):
         key: Array,
         y: Array,
         predictor: Array,
-        exposure: Array,
+        exposure: Exposure[Array],
         parameters: Parameters,
         plan: tuple[Array, ...],
     ) -> tuple[Array, ...]:
@@ -59,9 +60,9 @@ class LogisticFamily(LinkedFamily):
         return series_polya_gamma(key, total, odds)
 
     def slope_and_curvature(
-        self, y: Floats, predictor: Floats, exposure: Floats, parameters: HostParameters
+        self, y: Floats, predictor: Floats, exposure: Exposure, parameters: HostParameters
     ) -> tuple[Floats, Floats]:
-        shifted = self.exposure.shifted(predictor, exposure)
+        shifted = predictor + exposure.offset
         return self.odds(y, exposure, parameters).slope_and_curvature(shifted)
 
 

@@ -24,10 +24,10 @@ class CollapsedMethod(Method):
         )
 
     def process_draws(self, record: FitRecord, chosen: Chosen, k: int, beta: Floats) -> Floats:
-        y, matrix, _ = record.observations.sample(0)
+        y, matrix, exposure = record.observations.sample(0)
         detrended = np.empty((len(y), len(beta)), np.float32)
         for draw, coefficients in enumerate(beta):
-            detrended[:, draw] = y - matrix @ coefficients
+            detrended[:, draw] = y - exposure.offset - matrix @ coefficients
         return detrended
 
     def same_site(self, observations: Observations) -> float:

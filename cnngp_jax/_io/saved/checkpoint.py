@@ -104,7 +104,10 @@ class CheckpointFile(Checkpoint):
 def _digest(observations: Observations) -> str:
     digest = hashlib.sha256()
     # Transformed values are rounded, since a logarithm's last bit differs between machines.
-    transformed = (observations.responses.to_numpy(), observations.exposure)
+    (trials, offset), model = observations.exposure, observations.model
+    # As under format 1, where a model had only one of the two.
+    exposure = [trials] + [offset] * bool(model.offset) if model.family.has_trials else [offset]
+    transformed = (observations.responses.to_numpy(), *exposure)
     columns: list[np.typing.ArrayLike] = [observations.coordinates]
     for mantissa, exponent in map(np.frexp, map(np.nan_to_num, transformed)):
         columns += [np.round(mantissa * 2**32), exponent]

@@ -17,7 +17,7 @@ from cnngp_jax._fitting.record import Continuation
 from cnngp_jax._io.saved.priors import describe_prior, restore_prior
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.chain import Chain, Trace
-from cnngp_jax._sampling.guide import Correction, Guide, Mixture, Normal
+from cnngp_jax._sampling.guide import Correction, Guide, Imitation, Mixture, Normal, Skew
 from cnngp_jax._sampling.moments import Moments
 from cnngp_jax._sampling.runner import Run
 from cnngp_jax._sampling.sampler import Tuning
@@ -32,7 +32,7 @@ Upgrades: TypeAlias = Mapping[str, Callable[..., object]]
 _KINDS = (
     *(Anchored, Exact, Leader, ModelPriors, Covariance, UnsavedPrior),
     *(Continuation, Tuning, Reference, Run, Chain, Position, Proposal, Moments, Trace, Draws),
-    *(Guide, Correction, Mixture, Normal),
+    *(Guide, Correction, Imitation, Mixture, Normal, Skew),
 )
 _MOST_INLINE = 16
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._evaluation.arviz_groups import groups, variable_name
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._fitting.posterior import Posterior
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._inputs.columns.column_types import ColumnType
@@ -118,7 +119,7 @@ def _describe_observations(observations: Observations, arrays: Arrays) -> Json:
     arrays.update(
         coordinates=observations.coordinates,
         responses=observations.responses.to_numpy(),
-        exposure=observations.exposure,
+        **observations.exposure._asdict(),
     )
     covariates = []
     for number, (name, values) in enumerate(observations.covariates.items()):
@@ -161,7 +162,7 @@ def _restore_observations(description: Json, arrays: Arrays, geometry: Geometry)
         design,
         matrix,
         pd.DataFrame(arrays["responses"], columns=description["responses"]),
-        arrays["exposure"],
+        Exposure(arrays["trials"], arrays["offset"]),
         geometry.coords[geometry.site_index],
         description["same_site"],
         types,

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from cnngp_jax._families.base import Family
+from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._fitting.record import Continuation
 from cnngp_jax._io.saved.description import Arrays, Json, Upgrades, describe, restore
 from cnngp_jax._io.saved.geometries import GRAPH_ARRAYS
@@ -36,7 +38,10 @@ def upgrade_fit(description: Json, arrays: Arrays) -> Json:
     )
     for k, moments in enumerate(arrays.get("w_moments", ())):
         arrays.update({f"process{k}_w": arrays["w"][:, :, k], f"process{k}_w_moments": moments})
-    name = _PARAMETER_OF_FAMILY.get(description["model"]["family"])
+    either, family = arrays.pop("exposure"), Family.named(description["model"]["family"])
+    arrays.update(Exposure.neutral(len(either))._asdict())
+    arrays["trials" if family.has_trials else "offset"] = either
+    name = _PARAMETER_OF_FAMILY.get(family.name)
 
     def model_priors(fields: Json, noise_priors: Json, **rest: Json) -> ModelPriors:
         return ModelPriors(

@@ -6,30 +6,35 @@ it. However poor U and the centre are, the moves that use them are exact.
 
 from collections.abc import Sequence
 from functools import partial
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from cnngp_jax._approximation.sharing import Factors
 from cnngp_jax._sampling.guide import Guide, Normal
-from cnngp_jax._sampling.joint.free import to_free
-from cnngp_jax._sampling.joint.root import Fields, Root, posterior_root
+from cnngp_jax._sampling.joint.free import at_free, to_free
+from cnngp_jax._sampling.joint.root import Root, posterior_root
+from cnngp_jax._sampling.joint.skew import straightened
 from cnngp_jax._sampling.state import (
+    Factored,
     Position,
     factors_at,
     linear_predictor,
     loading,
     row_parameters,
+    unmixing,
 )
 from cnngp_jax._sampling.substitution import times_transposed
-from cnngp_jax._sampling.target import Process, Target
+from cnngp_jax._sampling.target import Fields, Process, Target
 from cnngp_jax._types import Array
 from cnngp_jax._xla import stored
 
-_REACH = 3.0  # in posterior sds
+_BUMP_WIDTH = 5.0  # in posterior sds
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
@@ -37,10 +42,16 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 class Frame(NamedTuple):
     """It depends on all of a position but its w."""
 
-    priors: tuple[Factors, ...]  # A, with sigma folded in
+    factored: tuple[Factored, ...]
+    sigma: Array  # by process
     root: Root
     center: Fields
     curvature: Array  # (rows,)
+
+    @property
+    def priors(self) -> tuple[Factors, ...]:
+        """A, with sigma folded in."""
+        return tuple(map(_scaled, self.factored, self.sigma))
 
     def standardize(self, target: Target, w: Fields) -> Fields:
         return self.root.times(target, jax.tree.map(jnp.subtract, w, self.center))
@@ -51,10 +62,9 @@ class Frame(NamedTuple):
     def log_density(self, target: Target, position: Position) -> Array:
         """Of xi and the data, given all else, but for `Family.parameter_terms`."""
         total = predictor_terms(target, position, linear_predictor(target, position))
-        parts = zip(target.processes, self.priors, self.root.factors, position.w, strict=True)
-        for process, a, u, w in parts:
-            total += a.log_determinant - u.log_determinant - jnp.sum(process.whiten(a, w) ** 2) / 2
-        return total
+        for process, a, w in zip(target.processes, self.priors, position.w, strict=True):
+            total += a.log_determinant - jnp.sum(process.whiten(a, w) ** 2) / 2
+        return total - self.root.log_determinant
 
     def gradient(self, target: Target, position: Position) -> Fields:
         """Of that, in xi."""
@@ -63,38 +73,62 @@ class Frame(NamedTuple):
         return self.root.solve_transposed(target, in_w)
 
 
-def frame_at(target: Target, guide: Guide, position: Position) -> Frame:
-    guess = _guess(target, guide, position)
+def frame_at(
+    target: Target, guide: Guide, guess: Normal, position: Position, last: Sequence[Factored]
+) -> Frame:
+    """The `last` factors of a process are used again if its theta is the same."""
     slope, curvature = mean_derivatives(target, position, guess.predictor, jnp.exp(guess.log_sd))
-    numbers = range(len(target.processes))
-    priors = tuple(_prior_factors(target, position, k) for k in numbers)
-    loadings = [loading(target, position, k) for k in numbers]
+    factored = tuple(map(_factored, target.processes, position.theta, last))
+    sigma = jnp.sqrt(jnp.stack(position.sigma_sq))
+    priors = tuple(map(_scaled, factored, sigma))
+    loadings = [loading(target, position, k) for k in range(len(priors))]
     root = posterior_root(target, priors, loadings, curvature, guide.corrections)
 
     shift = position.beta - guide.beta
-    start = tuple(w - shift @ each for w, each in zip(guess.w, guide.imitation, strict=True))
+    start = tuple(w - shift @ by for w, by in zip(guess.w, guide.imitation.fields, strict=True))
+    start = under_loadings(target, guide, position, start)
     # One step towards the mode, preconditioned by U, and of the best length.
     gap = guess.predictor - position.beta @ target.design - _to_rows(target, position, start)
     pull = _pull(target, position, priors, start, slope + curvature * gap)
     direction = root.solve(target, root.solve_transposed(target, pull))
     whitened = tuple(map(Process.whiten, target.processes, priors, direction))
-    bend = inner(whitened, whitened) + jnp.sum(
-        curvature * _to_rows(target, position, direction) ** 2
-    )
+    by_row = _to_rows(target, position, direction)
+    bend = inner(whitened, whitened) + jnp.sum(curvature * by_row**2)
     length = inner(pull, direction) / (bend + 1e-300)
-    return Frame(priors, root, combined(start, length, direction), curvature)
+    return Frame(factored, sigma, root, combined(start, length, direction), curvature)
 
 
-def _guess(target: Target, guide: Guide, position: Position) -> Normal:
-    """It follows the free parameters in a straight line, which levels off far from the guide."""
-    away = to_free(target, position) - guide.free
-    steps = _REACH * jnp.tanh(solve_triangular(guide.mixture.root, away, lower=True) / _REACH)
-    return stored(jax.tree.map(lambda at, slope: at + steps @ slope, guide.normal, guide.drift))
+def under_loadings(target: Target, guide: Guide, position: Position, fields: Fields) -> Fields:
+    """Fields of the guide, changed so that each response sees in them what it saw there."""
+    if target.coregionalization is None:
+        return fields
+    change = unmixing(position) @ at_free(target, position, guide.free).loadings
+    return tuple(jnp.tensordot(change, jnp.stack(fields), 1))
 
 
-def _prior_factors(target: Target, position: Position, k: int) -> Factors:
-    weights, inverse_sd, log_determinant = factors_at(target.processes[k], position.theta[k])
-    sigma = jnp.sqrt(position.sigma_sq[k])
+def bumps(knots: Array, point: Array, library: ModuleType = jnp) -> Array:
+    """A sum of them is nearly linear among the knots, and levels off far from them."""
+    heights: Array = (1 + library.sum((knots - point) ** 2, axis=-1) / _BUMP_WIDTH**2) ** -0.5
+    return heights
+
+
+def guess_at(target: Target, guide: Guide, position: Position) -> Normal:
+    here, there = straightened(
+        guide.mixture.skew, jnp.stack([to_free(target, position), guide.free])
+    )
+    away = solve_triangular(guide.mixture.root, here - there, lower=True)
+    heights = stored(bumps(guide.knots, away))
+    return stored(jax.tree.map(lambda at, sizes: at + heights @ sizes, guide.normal, guide.drift))
+
+
+def _factored(process: Process, theta: Array, last: Factored) -> Factored:
+    same = last.filled & jnp.all(theta == last.theta)
+    factors = lax.cond(same, lambda: last.factors, lambda: factors_at(process, theta))
+    return Factored(jnp.array(True), theta, factors)
+
+
+def _scaled(factored: Factored, sigma: Array) -> Factors:
+    weights, inverse_sd, log_determinant = factored.factors
     return Factors(
         weights, stored(inverse_sd / sigma), log_determinant - len(weights) * jnp.log(sigma)
     )

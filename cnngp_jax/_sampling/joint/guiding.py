@@ -6,20 +6,25 @@ from functools import partial
 import jax
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from cnngp_jax._approximation.anchored import CannotFactor
 from cnngp_jax._approximation.host import host_site_conditionals
-from cnngp_jax._sampling.guide import Correction, Guide, Mixture, Normal
+from cnngp_jax._sampling.guide import Correction, Guide, Imitation, Mixture, Normal
 from cnngp_jax._sampling.joint.elimination import Triangle, find_levels, incomplete, lumped
-from cnngp_jax._sampling.joint.frame import mean_derivatives
+from cnngp_jax._sampling.joint.frame import bumps, mean_derivatives
 from cnngp_jax._sampling.joint.free import at_free, to_free
+from cnngp_jax._sampling.joint.skew import skewed, straightened
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Target
-from cnngp_jax._types import Floats, Ints
+from cnngp_jax._types import Array, Floats, Ints
 from cnngp_jax._xla import host_jit
 
 _PROBES = 24
+_SMOOTHEST = 3  # steps of beta that move with theta: enough for a plane
+# With more sites than this, theta's posterior seldom has parts that lie far off.
+_FAR_KNOTS, _MOST_FOR_FAR_KNOTS = 4, 4000
 _LONGEST_STEP = 2.0  # of a linear predictor, on a link's scale
 
 
@@ -36,6 +41,8 @@ class _Process:
         self.root = self._matrix(self.prior)
         slot = np.arange(rows) if process.sites.slot is None else np.asarray(process.sites.slot)
         z = np.ones(rows) if process.covariate is None else np.asarray(process.covariate)
+        if several := target.coregionalization:
+            z = np.asarray(typical.loadings)[np.asarray(several.response_of_row), k]
         self.to_rows = sparse.csr_array((z, slot, np.arange(rows + 1)), (rows, self.n))
 
     def factor(self, precision: Floats, well: bool) -> None:
@@ -81,6 +88,7 @@ class _Posterior:
 
     def __init__(self, target: Target, position: Position, levels: list[list[Ints]]) -> None:
         self.processes = [_Process(target, position, k, own) for k, own in enumerate(levels)]
+        self._target, self._beta = target, position.beta
         self.edges = np.cumsum([process.n for process in self.processes])[:-1]
         self.to_rows = sparse.hstack([each.to_rows for each in self.processes], format="csr")
         self._root = sparse.block_diag([each.root for each in self.processes], format="csr")
@@ -92,8 +100,8 @@ class _Posterior:
         rows = target._replace(processes=(), guide=None, reference=None)
         self.derivatives = partial(_derivatives, rows, position._replace(w=()))
 
-    def nearest_normal(self, w: Floats, sd: Floats, rounds: int, steps: int) -> Normal:
-        """Alternate between the mean, by so many of Newton's steps, and the variances."""
+    def nearest(self, w: Floats, sd: Floats, rounds: int, steps: int) -> tuple[Floats, Floats]:
+        """Alternate between the mean, by so many of Newton's steps, and each row's sd."""
         for _ in range(1 if self._exact else rounds):
             slope, curvature = self.derivatives(self._trend + self.to_rows @ w, sd)
             self.factor(curvature)
@@ -107,22 +115,41 @@ class _Posterior:
                 w = w + step / max(1, excess)
                 if self._exact or step @ pull < 1:
                     break
-        return Normal(tuple(np.split(w, self.edges)), self._trend + self.to_rows @ w, np.log(sd))
+        return w, sd
 
-    def factor(self, curvature: Floats) -> None:
+    def factor(self, curvature: Floats, well: bool = False) -> None:
         for process in self.processes:
-            process.factor(process.to_rows.power(2).T @ curvature, well=False)
+            process.factor(process.to_rows.power(2).T @ curvature, well)
 
-    def corrections(self, curvature: Floats) -> tuple[Correction, ...]:
-        """Each process leaves the earlier ones less of the data, as in `posterior_root`."""
-        left = [each.to_rows.power(2).T @ curvature for each in self.processes]
-        for k, process in reversed(list(enumerate(self.processes))):
-            process.factor(np.maximum(left[k], 0), well=True)
-            for j, other in enumerate(self.processes[:k]):
-                if other.n == process.n:
-                    shared = process.to_rows.T @ (curvature * other.to_rows.data)
-                    left[j] -= (shared / process.posterior.diagonal) ** 2
-        return tuple(process.correction for process in self.processes)
+    def imitation(self, w: Floats, sd: Floats) -> Imitation:
+        design, prior = np.asarray(self._target.design), self._target.beta_precision
+        curvature = self.derivatives(self._trend + self.to_rows @ w, sd)[1]
+        fields, left, _ = self._along(np.eye(len(design)), w, sd)
+        alone = (curvature * design) @ design.T + prior
+        ridge = (1e-12 * np.trace(alone) + 1e-300) * np.eye(len(design))
+        steps = eigh(left + ridge, alone + ridge)[1].T[
+            : _SMOOTHEST * len(self._target.family_priors)
+        ]
+        reading = np.linalg.solve(steps @ (left + ridge) @ steps.T, steps @ (left + ridge))
+        return Imitation(tuple(np.split(fields, self.edges, axis=1)), steps, reading)
+
+    def normal(self, w: Floats, sd: Floats, steps: Floats) -> Normal:
+        _, precision, pull = self._along(steps, w, sd)
+        precision += 1e-12 * np.eye(len(steps))
+        trend = np.linalg.solve(precision, pull), -np.log(np.diag(precision)) / 2
+        predictor = self._trend + self.to_rows @ w
+        return Normal(tuple(np.split(w, self.edges)), predictor, np.log(sd), *trend)
+
+    def _along(self, steps: Floats, w: Floats, sd: Floats) -> tuple[Floats, Floats, Floats]:
+        """How w gives way to steps of beta, and the precision and gradient along them."""
+        design, prior = steps @ self._target.design, steps @ self._target.beta_precision
+        slope, curvature = self.derivatives(self._trend + self.to_rows @ w, sd)
+        fields = [self.solve(curvature, self.to_rows.T @ (curvature * x), 1e-4) for x in design]
+        matrix = np.reshape(fields, (len(steps), len(w)))
+        whitened, within = matrix @ self._root.T, design - matrix @ self.to_rows.T
+        precision = whitened @ whitened.T + (curvature * within) @ within.T + prior @ steps.T
+        pull = steps @ self._target.beta_shift - prior @ self._beta
+        return matrix, precision, pull + whitened @ (self._root @ w) + within @ slope
 
     def solve(self, curvature: Floats, vector: Floats, tolerance: float) -> Floats:
         def times(v: Floats) -> Floats:
@@ -137,41 +164,58 @@ class _Posterior:
         matrix, inverse = (
             LinearOperator(self._root.shape, f, dtype=float) for f in (times, precondition)
         )
-        return cg(matrix, vector, rtol=tolerance, maxiter=50, M=inverse)[0]
+        return cg(matrix, vector, rtol=tolerance, maxiter=50 * len(self.processes) ** 2, M=inverse)[
+            0
+        ]
 
 
-def make_guide(
-    target: Target, typical: Position, mixture: Mixture, cycles: int, drifting: bool
-) -> Guide:
+def make_guide(target: Target, typical: Position, mixture: Mixture, drifting: bool) -> Guide:
     """The search starts at `typical.w`. `drifting` is worth its cost once the mixture is good."""
     levels = [find_levels(np.asarray(process.sites.neighbors)) for process in target.processes]
     posterior, free = _Posterior(target, typical, levels), to_free(target, typical, np)
     sd = np.full(len(target.response), 0.1 * np.sqrt(min(typical.sigma_sq)))
-    normal = posterior.nearest_normal(np.concatenate(typical.w), sd, rounds=3, steps=10)
-    drift = jax.tree.map(lambda leaf: np.zeros((len(free), *leaf.shape)), normal)
+    found = posterior.nearest(np.concatenate(typical.w), sd, rounds=3, steps=10)
+    found = posterior.nearest(*found, rounds=3, steps=2) if drifting else found
+    imitation = posterior.imitation(*found)
+    normal = posterior.normal(*found, steps := np.asarray(imitation.smoothest))
+    point = straightened(mixture.skew, free, np)
+    knots = _knots(mixture, point, _FAR_KNOTS * (target.n_latent <= _MOST_FOR_FAR_KNOTS))
+    drift = jax.tree.map(lambda leaf: np.zeros((len(knots), *leaf.shape)), normal)
     if drifting:
-        start = (np.concatenate(normal.w), np.exp(normal.log_sd), 3, 2)
-        normal = posterior.nearest_normal(*start)
-        for j, column in enumerate(np.asarray(mixture.root).T):
+        for j, step in enumerate(knots[1:] @ np.asarray(mixture.root).T, 1):
             with jax.enable_x64(True):
-                moved = jax.device_get(at_free(target, typical._replace(w=()), free + column))
+                knot = skewed(mixture.skew, point + step, np)
+                moved = jax.device_get(at_free(target, typical._replace(w=()), knot))
             with suppress(CannotFactor):
-                there = _Posterior(target, moved, levels).nearest_normal(*start)
-                for slopes, new, old in zip(
+                other = _Posterior(target, moved, levels)
+                there = other.normal(*other.nearest(*found, rounds=3, steps=2), steps)
+                if target.coregionalization is not None:
+                    back = np.linalg.solve(typical.loadings, moved.loadings)
+                    there = there._replace(w=tuple(back @ np.stack(there.w)))
+                for changes, new, old in zip(
                     *map(jax.tree.leaves, (drift, there, normal)), strict=True
                 ):
-                    slopes[j] = new - old
+                    changes[j] = new - old
+        heights = bumps(knots, knots[:, None], np) + 1e-7 * np.eye(len(knots))
+        drift = jax.tree.map(partial(np.matmul, np.linalg.inv(heights)), drift)
     curvature = posterior.derivatives(np.asarray(normal.predictor), np.exp(normal.log_sd))[1]
-    pulls = (posterior.to_rows.T @ (curvature * column) for column in target.design)
-    imitation = np.reshape(
-        [posterior.solve(curvature, pull, 1e-3) for pull in pulls],
-        (len(target.design), target.n_latent),
-    )
-    by_process = tuple(np.split(imitation, posterior.edges, axis=1))
-    corrections = posterior.corrections(curvature)
+    corrections: tuple[Correction, ...] = ()
+    if not target.is_coupled:
+        posterior.factor(curvature, well=True)
+        corrections = tuple(process.correction for process in posterior.processes)
     return Guide(
-        typical.beta, free, normal, drift, by_process, corrections, mixture, np.array(cycles)
+        typical.beta, free, normal, knots, drift, imitation, corrections, mixture, np.array(1)
     )
+
+
+def _knots(mixture: Mixture, point: Array, far: int) -> Floats:
+    """The guide's own point, a step along each axis, and the centres that are farthest off."""
+    knots = np.eye(len(point) + 1, len(point), -1)
+    centers = np.linalg.solve(mixture.root, np.transpose(mixture.centers - point)).T
+    for _ in range(far):
+        gaps = np.sum((centers[:, None] - knots) ** 2, axis=2).min(axis=1)
+        knots = np.vstack([knots, centers[gaps.argmax()]])
+    return knots
 
 
 _compiled_derivatives = host_jit(mean_derivatives)

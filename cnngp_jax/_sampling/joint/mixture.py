@@ -5,23 +5,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from cnngp_jax._sampling.guide import Mixture
+from cnngp_jax._sampling.guide import Mixture, Skew
+from cnngp_jax._sampling.joint.skew import fit_skew, skewed, straightened
 from cnngp_jax._types import Array, Floats
 
 _FREEDOM = 6
-# Narrow components follow the shape of the sample. The wide ones reach what it has missed.
-_NARROW, _WIDE_SIZES = 112, (1.0,) * 6 + (1.6,) * 8 + (3.0,) * 2
+# Narrow components follow the shape of the sample. The others reach what it has missed.
+_NARROW, _WIDE_SIZES = 100, (1.0,) * 3 + (1.6,) * 5 + (3.0,) * 2
+# On each side, and how far they go: in sds, and on the log scale.
+_SCOUTS, _NEAREST, _FARTHEST, _LONGEST = 9, 2.0, 10.0, 5.0
 
 
-def fit_mixture(sample: Floats, least_sd: float) -> Mixture:
-    """`sample` has shape (draws, q)."""
-    mean, q = sample.mean(axis=0), sample.shape[1]
-    deviations = sample - mean
-    root = np.linalg.cholesky(deviations.T @ deviations / len(sample) + least_sd**2 * np.eye(q))
+def fit_mixture(sample: Floats, bounds: Floats, least_sd: float) -> Mixture:
+    """`sample` has shape (draws, q). Its first columns are theta, which has the `bounds`."""
+    skew = fit_skew(sample, least_sd)
+    points, q = np.asarray(straightened(skew, sample, np)), sample.shape[1]
+    deviations = points - (mean := points.mean(axis=0))
+    covariance = deviations.T @ deviations / len(sample) + least_sd**2 * np.eye(q)
     size = min(0.8, 0.25 + 0.06 * q)
     chosen = deviations[np.linspace(0, len(sample) - 1, _NARROW).astype(int)]
-    centers = np.vstack([np.sqrt(1 - size**2) * chosen, np.zeros((len(_WIDE_SIZES), q))])
-    return Mixture(mean + centers, np.r_[np.full(_NARROW, size), _WIDE_SIZES], root)
+    scouts = _scouts(skew, mean, covariance, bounds)
+    centers = np.vstack([np.sqrt(1 - size**2) * chosen, scouts, np.zeros((len(_WIDE_SIZES), q))])
+    sizes = np.r_[np.full(_NARROW, size), np.ones(len(scouts)), _WIDE_SIZES]
+    return Mixture(skew, mean + centers, sizes, np.linalg.cholesky(covariance))
+
+
+def _scouts(skew: Skew, mean: Floats, covariance: Floats, bounds: Floats) -> Floats:
+    """Other modes lie along the ridge of a decay, so follow its regression line far both ways."""
+    count, scouts = len(bounds), np.zeros((2, _SCOUTS * bool(len(bounds)), len(mean)))
+    center = np.asarray(skewed(skew, mean, np))
+    ends = np.tile(center, (2, 1))
+    ends[:, :count] += np.clip(bounds.T - center[:count], -_LONGEST, _LONGEST)
+    room = np.asarray(straightened(skew, ends, np)) - mean
+    for side, rank in np.ndindex(scouts.shape[:2]):
+        j = rank % count
+        sd = np.sqrt(covariance[j, j])
+        reach = min(abs(room[side, j]) / sd, _FARTHEST)
+        distance = np.geomspace(min(_NEAREST, reach / 2) + 1e-3, reach + 1e-3, _SCOUTS)[rank]
+        scouts[side, rank] = (2 * side - 1) * distance * covariance[j] / sd
+    return np.vstack(list(scouts))
 
 
 def draw_from(key: Array, mixture: Mixture) -> Array:

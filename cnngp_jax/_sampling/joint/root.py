@@ -7,42 +7,33 @@ import jax.numpy as jnp
 
 from cnngp_jax._approximation.sharing import Factors
 from cnngp_jax._sampling.guide import Correction
+from cnngp_jax._sampling.joint.coupled import CoupledRoot, coupled_root
 from cnngp_jax._sampling.substitution import pass_back, solve, solve_transposed
-from cnngp_jax._sampling.target import Sites, Target
+from cnngp_jax._sampling.target import Fields, Process, Sites, Target
 from cnngp_jax._types import Array
-from cnngp_jax._xla import stored
-
-Fields: TypeAlias = tuple[Array, ...]  # by process
+from cnngp_jax._xla import entry, stored
 
 
-class Root(NamedTuple):
-    """It has a block for each process. Those below the diagonal join values at the same site."""
+class SeparateRoot(NamedTuple):
+    """A factor for each process."""
 
     factors: tuple[Factors, ...]
-    links: tuple[dict[int, Array], ...]  # by process, to earlier ones
+
+    @property
+    def log_determinant(self) -> Array:
+        return jnp.asarray(sum(each.log_determinant for each in self.factors))
 
     def times(self, target: Target, w: Fields) -> Fields:
-        return tuple(
-            process.whiten(self.factors[k], w[k]) + self._linked(k, w)
-            for k, process in enumerate(target.processes)
-        )
+        return tuple(map(Process.whiten, target.processes, self.factors, w))
 
     def solve(self, target: Target, xi: Fields) -> Fields:
-        w: list[Array] = []
-        for k, process in enumerate(target.processes):
-            w.append(solve(process.sites, self.factors[k], xi[k] - self._linked(k, w)))
-        return tuple(w)
+        return tuple(map(solve, _sites(target), self.factors, xi))
 
     def solve_transposed(self, target: Target, vectors: Fields) -> Fields:
-        left = list(vectors)
-        for k in reversed(range(len(left))):
-            left[k] = solve_transposed(target.processes[k].sites, self.factors[k], left[k])
-            for j, link in self.links[k].items():
-                left[j] = left[j] - link * left[k]
-        return tuple(left)
+        return tuple(map(solve_transposed, _sites(target), self.factors, vectors))
 
-    def _linked(self, k: int, w: Sequence[Array]) -> Array | float:
-        return sum(link * w[j] for j, link in self.links[k].items())
+
+Root: TypeAlias = SeparateRoot | CoupledRoot
 
 
 def posterior_root(
@@ -52,25 +43,16 @@ def posterior_root(
     curvature: Array,
     corrections: Sequence[Correction],
 ) -> Root:
-    """From the last process to the first. Each takes its part of the data from the earlier ones."""
-    sizes = [len(prior.inverse_sd) for prior in priors]
-    data = [
-        {
-            j: process.sites.sum_by_site(loadings[k] * loadings[j] * curvature)
-            for j in range(k + 1)
-            if sizes[j] == sizes[k]
-        }
-        for k, process in enumerate(target.processes)
-    ]
-    root = Root((), ())
-    for k, process in reversed(list(enumerate(target.processes))):
-        own = jnp.maximum(data[k].pop(k), 0)
-        factors = lumped_factor(process.sites, priors[k], own, corrections[k])
-        links = {j: shared / factors.inverse_sd for j, shared in data[k].items()}
-        for i in links:
-            data[i] = {j: shared - links[i] * links[j] for j, shared in data[i].items()}
-        root = Root((factors, *root.factors), (links, *root.links))
-    return root
+    sites = _sites(target)
+    if target.is_coupled:
+        data = [[sites[0].sum_by_site(a * b * curvature) for a in loadings] for b in loadings]
+        return coupled_root(sites[0], priors, jnp.moveaxis(jnp.array(data), 2, 0))
+    own = [each.sum_by_site(z * z * curvature) for each, z in zip(sites, loadings, strict=True)]
+    return SeparateRoot(tuple(map(lumped_factor, sites, priors, own, corrections)))
+
+
+def _sites(target: Target) -> list[Sites]:
+    return [process.sites for process in target.processes]
 
 
 def lumped_factor(
@@ -82,7 +64,12 @@ def lumped_factor(
     """
     positive, prior_precision = jnp.maximum(prior.weights, 0), prior.inverse_sd**2
     scale = (prior.weights.sum(axis=1) ** 2 + 1e-200) / (positive.sum(axis=1) + 1e-100)
-    known = pass_back(sites, positive, precision, 1 / scale, 1 / (scale * prior_precision))
+    floor, growth = 1 / scale, 1 / (scale * prior_precision)
+
+    def handed_on(slot: Array, known: Array) -> Array:
+        return known / (entry(floor, slot) + entry(growth, slot) * known)
+
+    known = pass_back(sites, positive, precision, handed_on)
     share = stored(prior_precision / (prior_precision + known))
     fade = stored(jnp.minimum(share * (1 - share) / (correction.balance + 1e-12), 1.3))
     log_diagonal = stored(jnp.log(prior_precision + known) / 2 + fade * correction.log_diagonal)

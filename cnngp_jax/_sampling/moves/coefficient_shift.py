@@ -7,9 +7,8 @@ from jax.scipy.linalg import solve_triangular
 from cnngp_jax._approximation.whitening import whiten_each
 from cnngp_jax._sampling.adaptation import Outcome, Proposal, acceptance_chance, capped_step
 from cnngp_jax._sampling.joint.frame import Frame, predictor_terms, slopes
-from cnngp_jax._sampling.joint.root import Fields
 from cnngp_jax._sampling.state import Position, linear_predictor, loading
-from cnngp_jax._sampling.target import Target
+from cnngp_jax._sampling.target import Fields, Target
 from cnngp_jax._types import Array
 
 _WANTED = 0.6

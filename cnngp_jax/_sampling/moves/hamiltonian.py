@@ -6,10 +6,9 @@ from jax import lax
 
 from cnngp_jax._sampling.adaptation import Outcome, Proposal, acceptance_chance, capped_step
 from cnngp_jax._sampling.joint.frame import combined, inner
-from cnngp_jax._sampling.joint.root import Fields
 from cnngp_jax._sampling.moves.parameters_with_w import Framed
 from cnngp_jax._sampling.state import Position
-from cnngp_jax._sampling.target import Target
+from cnngp_jax._sampling.target import Fields, Target
 from cnngp_jax._types import Array
 from cnngp_jax._xla import stored
 
@@ -21,7 +20,7 @@ _WANTED = 0.75
 def update_w_by_rotation(
     key: Array, target: Target, start: Framed, proposal: Proposal
 ) -> tuple[Position, Outcome]:
-    position, frame, xi, log_density, _ = start
+    position, frame, xi, log_density, *_ = start
     jitter_key, accept_key, *keys = jax.random.split(key, 2 + len(xi))
     longest, report = capped_step(proposal, _ANGLE / _FEWEST_STEPS, _WANTED)
     count = jnp.ceil(_ANGLE / longest - 1e-9)

@@ -1,5 +1,9 @@
-"""All the free parameters at once, by Metropolis with xi held, so that w moves with them."""
+"""All the free parameters at once, by Metropolis with xi held, so that w moves with them.
 
+The smoothest part of the trend moves too: the longer the range, the less the data say of it.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,12 +12,12 @@ from jax import lax
 
 from cnngp_jax._sampling.adaptation import Outcome, Proposal, acceptance_chance, propose
 from cnngp_jax._sampling.guide import Guide
-from cnngp_jax._sampling.joint.frame import Frame, frame_at
+from cnngp_jax._sampling.joint.frame import Frame, frame_at, guess_at
 from cnngp_jax._sampling.joint.free import at_free, free_log_prior, to_free
 from cnngp_jax._sampling.joint.mixture import draw_from, mixture_log_density
-from cnngp_jax._sampling.joint.root import Fields
-from cnngp_jax._sampling.state import Position, row_parameters
-from cnngp_jax._sampling.target import Target
+from cnngp_jax._sampling.joint.skew import log_stretch, skewed, straightened
+from cnngp_jax._sampling.state import Factored, Position, State, row_parameters
+from cnngp_jax._sampling.target import Fields, Target
 from cnngp_jax._types import Array
 
 
@@ -22,51 +26,78 @@ class Framed(NamedTuple):
     frame: Frame
     xi: Fields
     log_density: Array  # `Frame.log_density`
-    rest: Array  # of the log posterior, which depends on neither w nor beta
+    zeta: Array  # the smoothest part of beta, standardised as xi is
+    rest: Array  # of the log posterior
 
 
 def update_parameters_with_w(
-    key: Array, target: Target, guide: Guide, position: Position, walk: Proposal, count: int
+    key: Array, target: Target, guide: Guide, state: State, walk: Proposal, count: int
 ) -> tuple[Framed, Outcome]:
     """Of `count` proposals the last is a random walk, and the others come from the mixture.
 
     A pass before them proposes the position itself, so that its frame is compiled only once.
     """
-    moving = len(guide.mixture.root) > 0
 
-    def framed(position: Position, held: Fields, first: Array | bool) -> Framed:
-        frame = frame_at(target, guide, position)
-        xi, w = lax.cond(
-            first,
-            lambda: (frame.standardize(target, position.w), position.w),
-            lambda: (held, frame.w_at(target, held)),
-        )
-        position = position._replace(w=w)
-        own = target.family.parameter_terms(target.response, row_parameters(target, position))
-        rest = jnp.sum(own) + free_log_prior(target, position)
-        return Framed(position, frame, xi, frame.log_density(target, position), rest)
+    skew = guide.mixture.skew
+
+    def point_of(position: Position) -> Array:
+        return straightened(skew, to_free(target, position))
 
     def attempt(number: Array, carry: tuple[Framed, Outcome]) -> tuple[Framed, Outcome]:
         (old, outcome), first = carry, number == 0
         walk_key, mixture_key, accept_key = jax.random.split(jax.random.fold_in(key, number), 3)
-        start, walks = to_free(target, old.position), number == count
-        free = jnp.where(
+        start, walks = point_of(old.position), number == count
+        end = jnp.where(
             walks, propose(walk_key, walk, start), draw_from(mixture_key, guide.mixture)
         )
-        new = framed(at_free(target, old.position, jnp.where(first, start, free)), old.xi, first)
+        moved = at_free(target, old.position, skewed(skew, end))
+        moved = jax.tree.map(lambda *both: jnp.where(first, *both), old.position, moved)
+        new = _framed(target, guide, moved, old.frame.factored, (old.xi, old.zeta), first)
         gain = new.log_density - old.log_density + new.rest - old.rest
-        odds = mixture_log_density(guide.mixture, start) - mixture_log_density(guide.mixture, free)
+        odds = mixture_log_density(guide.mixture, start) - mixture_log_density(guide.mixture, end)
+        gain += log_stretch(skew, end) - log_stretch(skew, start)
         acceptance = acceptance_chance(gain + jnp.where(walks, 0, odds))
         kept = lax.cond(
             first | (jax.random.uniform(accept_key) < acceptance), lambda: new, lambda: old
         )
-        usable = jnp.isfinite(sum(a.log_determinant for a in new.frame.priors))
+        usable = jnp.isfinite(sum(each.factors.log_determinant for each in new.frame.factored))
         failed = outcome.failed | (walks & ~usable & jnp.isfinite(new.rest))
-        return kept, Outcome(to_free(target, kept.position), acceptance, failed)
+        return kept, Outcome(point_of(kept.position), acceptance, failed)
 
-    outcome = Outcome(to_free(target, position), jnp.ones(()), jnp.array(False))
-    if not moving:
-        return framed(position, position.w, True), outcome
-    shapes = jax.eval_shape(framed, position, position.w, True)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return lax.fori_loop(0, count + 1, attempt, (blank._replace(position=position), outcome))
+    position = state.position
+    unused = (position.w, jnp.zeros(len(guide.imitation.reading)))
+    in_place = partial(_framed, target, guide, position, state.factored, unused, True)
+    outcome = Outcome(point_of(position), jnp.ones(()), jnp.array(False))
+    if len(guide.mixture.root) == 0:
+        return in_place(), outcome
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(in_place))
+    blank = blank._replace(position=position, frame=blank.frame._replace(factored=state.factored))
+    return lax.fori_loop(0, count + 1, attempt, (blank, outcome))
+
+
+def _framed(
+    target: Target,
+    guide: Guide,
+    position: Position,
+    last: tuple[Factored, ...],
+    held: tuple[Fields, Array],
+    first: Array | bool,
+) -> Framed:
+    """The `first` time w and beta give xi and zeta. After that, those `held` give w and beta."""
+    guess, (_, steps, reading) = guess_at(target, guide, position), guide.imitation
+    sd = jnp.exp(guess.trend_log_sd)
+    found = (reading @ (position.beta - guide.beta) - guess.trend_mean) / sd
+    zeta = jnp.where(first, found, held[1])
+    position = position._replace(beta=(beta := position.beta + (zeta - found) * sd @ steps))
+    frame = frame_at(target, guide, guess, position, last)
+    xi, w = lax.cond(
+        first,
+        lambda: (frame.standardize(target, position.w), position.w),
+        lambda: (held[0], frame.w_at(target, held[0])),
+    )
+    position = position._replace(w=w)
+    rest = jnp.sum(target.family.parameter_terms(target.response, row_parameters(target, position)))
+    rest += beta @ (target.beta_shift - target.beta_precision @ beta / 2)
+    rest += jnp.sum(guess.trend_log_sd) + free_log_prior(target, position)
+    log_density = frame.log_density(target, position)
+    return Framed(position, frame, xi, log_density, zeta, rest)
