@@ -32,18 +32,21 @@ class Conditionals(NamedTuple, Generic[Values]):
     @staticmethod
     def unstack(values: Floats) -> "Conditionals[Floats]":
         """The inverse of `np.column_stack`."""
-        return Conditionals(values[:, :-1].copy(), values[:, -1].copy())
+        return Conditionals(values[..., :-1].copy(), values[..., -1].copy())
+
+
+def jitter(kernel: Kernel, in_double: bool) -> float:
+    """Keeps sites that determine each other to working precision from making a matrix singular."""
+    double, single = (1e-8, 1e-4) if kernel._smooth else (1e-12, 2e-6)
+    return double if in_double else single
 
 
 def diagonal_excess(
     kernel: Kernel, shapes: Neighborhoods, noise_share: Array | None = None
 ) -> jax.Array:
     """The diagonals less one. `noise_share`, (count, m + 1), scales any nugget."""
-    # Keeps sites that determine each other to working precision from making a matrix singular.
-    double, single = (1e-8, 1e-4) if kernel._smooth else (1e-12, 2e-6)
-    jitter = double if jnp.result_type(float) == jnp.float64 else single
     share = jnp.ones(shapes.present.shape) * (1 if noise_share is None else noise_share)
-    return jitter + kernel._nugget * share
+    return jitter(kernel, jnp.result_type(float) == jnp.float64) + kernel._nugget * share
 
 
 def conditionals(kernel: Kernel, shapes: Neighborhoods) -> Conditionals:

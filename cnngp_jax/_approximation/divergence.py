@@ -1,5 +1,7 @@
 """What an approximation costs: its KL divergence from the exact NNGP, summed over sites."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -8,25 +10,23 @@ from cnngp_jax._approximation.host import host_conditionals, host_site_condition
 from cnngp_jax._approximation.lanes import paired
 from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods, sample_sites
-from cnngp_jax._types import Array, Floats, Ints
+from cnngp_jax._types import Array, Floats
 from cnngp_jax._xla import host_jit, stored, take
 from cnngp_jax.kernels import Kernel
 
 
-def audit_sites(graph: Graph) -> tuple[Ints, Floats]:
-    """The slots on which the KL is measured, and their weights. All of them, up to 10,000."""
-    return sample_sites(graph, coarse=2000, fine=10_000)
-
-
-def divergence(graph: Graph, sharing: Sharing, kernel: Kernel) -> float:
+def divergence(graph: Graph, sharing: Sharing, kernels: Sequence[Kernel]) -> list[float]:
+    """Under each kernel. Past 10,000 sites it is estimated from a sample of them."""
     if sharing.cluster is None:
-        return 0.0
-    slots, weight = audit_sites(graph)
-    shapes = neighborhoods(graph, slots)
-    exact = host_conditionals(kernel, shapes)
-    approximate = host_site_conditionals(sharing.at(slots), kernel)
-    error = Conditionals(*(a - b for a, b in zip(approximate, exact, strict=True)))
-    return total_divergence(kernel, shapes, exact.log_sd, error, weight)
+        return [0.0] * len(kernels)
+    slots, weight = sample_sites(graph, coarse=2000, fine=10_000)
+    shapes, sharing, found = neighborhoods(graph, slots), sharing.at(slots), []
+    for kernel in kernels:
+        exact = host_conditionals(kernel, shapes)
+        approximate = host_site_conditionals(sharing, kernel)
+        error = Conditionals(*(a - b for a, b in zip(approximate, exact, strict=True)))
+        found.append(total_divergence(kernel, shapes, exact.log_sd, error, weight))
+    return found
 
 
 def total_divergence(

@@ -64,7 +64,7 @@ class Geometry:
         Past 10,000 sites it is estimated from a sample of them.
         """
         self._check_kernel(kernel)
-        return divergence(self._graph, self._sharing, jax.tree.map(float, kernel))
+        return divergence(self._graph, self._sharing, [jax.tree.map(float, kernel)])[0]
 
     def _check_kernel(self, kernel: Kernel) -> None:
         if not isinstance(kernel, Kernel):

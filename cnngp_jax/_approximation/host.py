@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar, overload
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cnngp_jax._approximation.conditionals import Conditionals
@@ -52,7 +53,7 @@ def host_conditionals(
 
 def host_site_conditionals(sharing: Sharing, kernel: Kernel) -> Conditionals[Floats]:
     """Every site's B and F under the approximation."""
-    sharing = sharing.with_room()
+    sharing = sharing.with_room(0)
     shared = host_conditionals(kernel, sharing.shapes)
     if sharing.cluster is None:
         return shared
@@ -62,7 +63,7 @@ def host_site_conditionals(sharing: Sharing, kernel: Kernel) -> Conditionals[Flo
 
 
 def host_correlation(kernel: Kernel, lags: Floats) -> Floats:
-    """The correlation at each row of `lags`."""
+    """`lags` has shape (count, ..., dimensions)."""
     return run_on_host(_correlation, kernel, lags)
 
 
@@ -73,7 +74,7 @@ def _conditionals(kernel: Kernel, sites: tuple[Neighborhoods, Array]) -> Conditi
 
 @host_jit
 def _correlation(kernel: Kernel, lags: Array) -> Array:
-    return kernel.correlation(lags.T)
+    return kernel.correlation(jnp.moveaxis(lags, -1, 0))
 
 
 _site_conditionals = host_jit(site_conditionals)

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from cnngp_jax._approximation.conditionals import Conditionals, conditionals
+from cnngp_jax._approximation.fields import Anchoring
 from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods
-from cnngp_jax._types import Array, Floats, Ints
+from cnngp_jax._types import Array, Ints
 from cnngp_jax._xla import padded, stored, take
 from cnngp_jax.kernels import Kernel
+
+_SPARE_VALUES = 8_000_000
 
 
 class Factors(NamedTuple):
@@ -22,15 +25,6 @@ class Factors(NamedTuple):
     log_determinant: Array  # of A; NaN where a factorisation failed
 
 
-class Anchoring(NamedTuple):
-    """How each site differs from its representative, to first order about an anchor."""
-
-    anchor: Floats  # (parameters,)
-    directions: Floats  # (q, parameters): from a change of parameters to steps along the slopes
-    value: Conditionals[Floats]  # by slot
-    slopes: tuple[Conditionals[Floats], ...]
-
-
 class Sharing(NamedTuple):
     representatives: Ints  # (count,) slots
     shapes: Neighborhoods  # of the representatives
@@ -39,21 +33,20 @@ class Sharing(NamedTuple):
 
     def at(self, slots: Ints) -> "Sharing":
         """The same sharing, for some slots only."""
-        anchoring = self.anchoring
-        if anchoring is not None:
-            value, slopes = jax.tree.map(lambda leaf: leaf[slots], anchoring[2:])
-            anchoring = anchoring._replace(value=value, slopes=slopes)
+        anchoring = self.anchoring and self.anchoring.at(slots)
         cluster = slots if self.cluster is None else self.cluster[slots]
         return self._replace(cluster=cluster, anchoring=anchoring)
 
-    def with_room(self) -> "Sharing":
-        """Padded, so that another number of clusters seldom needs another compilation."""
+    def with_room(self, fields: int) -> "Sharing":
+        """Padded for so many fields, if small, so that a new anchor seldom compiles anew."""
         if self.cluster is None:
             return self
-        count = len(self.representatives)
-        room = 1 << (max(count, 128, min(len(self.cluster) // 8, 4096)) - 1).bit_length()
+        count, n = len(self.representatives), len(self.cluster)
+        room = 1 << (max(count, 128, min(n // 16, 2048)) - 1).bit_length()
         slots, shapes = padded(self[:2], room)
-        return self._replace(representatives=slots, shapes=shapes)
+        fields = min(fields, _SPARE_VALUES // (n * shapes.present.shape[1]))
+        anchoring = self.anchoring and self.anchoring.with_room(room, fields)
+        return Sharing(slots, shapes, self.cluster, anchoring)
 
 
 def share(graph: Graph, representatives: Ints, labels: Ints) -> Sharing:
@@ -79,18 +72,9 @@ def distribute(sharing: Sharing, kernel: Kernel, shared: Conditionals) -> Factor
 
 def site_conditionals(sharing: Sharing, kernel: Kernel, shared: Conditionals) -> Conditionals:
     """Every site's B and F from those of the representatives."""
-    if (cluster := sharing.cluster) is not None:
-        shared = jax.tree.map(lambda values: take(values, cluster), shared)
-    if sharing.anchoring is None:
+    if (cluster := sharing.cluster) is None:
         return shared
-    anchor, directions, value, slopes = sharing.anchoring
-    steps = stored(directions @ (kernel._vector() - anchor))
-
-    def corrected(shared: Array, value: Array, *slopes: Array) -> Array:
-        return (
-            shared
-            + value
-            + sum(steps[k] * slope.astype(shared.dtype) for k, slope in enumerate(slopes))
-        )
-
-    return jax.tree.map(corrected, shared, value, *slopes)
+    own: Conditionals = jax.tree.map(lambda values: take(values, cluster), shared)
+    if (anchoring := sharing.anchoring) is None:
+        return own
+    return anchoring.added_to(own, anchoring.rule.mixture(kernel, shared))

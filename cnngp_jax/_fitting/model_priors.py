@@ -1,5 +1,6 @@
 """From the user's priors and the data to a prior for every parameter."""
 
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import jax
@@ -7,9 +8,18 @@ import numpy as np
 
 from cnngp_jax._fitting.default_priors import kernel_defaults, variance_default
 from cnngp_jax._fitting.methods.base import Method
-from cnngp_jax._fitting.priors import ProcessPriors, normal_prior, require_used, resolve
+from cnngp_jax._fitting.priors import (
+    Priors,
+    ProcessPriors,
+    kind,
+    normal_prior,
+    require_used,
+    resolve,
+)
 from cnngp_jax._fitting.specification import Specification
-from cnngp_jax._sampling.target import Covariance, ModelPriors
+from cnngp_jax._kernels.base import is_angle
+from cnngp_jax._sampling.covariance import Covariance, decays_of
+from cnngp_jax._sampling.target import ModelPriors
 from cnngp_jax._types import Floats, notice
 
 
@@ -70,7 +80,29 @@ def _covariance(spec: Specification, resolved: ProcessPriors) -> Covariance:
     kernel = jax.tree.map(float, spec.kernel._with(resolved.guess | {"sigma_sq": 1.0}))
     names = list(kernel._parameters())[1:]
     priors = {name: resolved.priors[name] for name in names if resolved.priors[name] is not None}
-    return Covariance(kernel, priors, resolved.priors["sigma_sq"])
+    covariance = Covariance(kernel, priors, resolved.priors["sigma_sq"], {})
+    if spec.observations.first_release or not decays_are_alike(spec.priors):
+        return covariance
+    angles = [name for name in priors if is_angle(name) and decays_of(name)[0] in priors]
+    turns = {name: resolved.guess[name] for name in angles}
+    # Under a narrow prior the parts of a sum have no room to keep apart.
+    decays = [name for name in priors if kind(name) == "phi" and np.ptp(covariance.ends(name)) > 2]
+    return covariance._replace(turns=turns, gaps=_gaps(decays, resolved.guess))
+
+
+def decays_are_alike(given: Priors) -> bool:
+    """Whether the priors let the decays trade places."""
+    return not any("phi" in name or "angle" in name for name in given.by_name)
+
+
+def _gaps(decays: list[str], guess: dict[str, float]) -> tuple[dict[str, float], ...]:
+    """Between the mean log decays of a sum's parts, in the order that their guesses have."""
+    parts = [list(own) for _, own in groupby(decays, lambda name: name.partition("phi")[0])]
+    parts.sort(key=lambda names: np.mean([np.log(guess[name]) for name in names]))
+    return tuple(
+        dict.fromkeys(slow, -1 / len(slow)) | dict.fromkeys(fast, 1 / len(fast))
+        for slow, fast in pairwise(parts)
+    )
 
 
 def _beta_prior(spec: Specification) -> BetaPrior:

@@ -10,12 +10,13 @@ import numpyro.distributions as dist
 
 from cnngp_jax._families.gaussian import noise_prior
 from cnngp_jax._fitting.methods.base import Method
-from cnngp_jax._fitting.model_priors import ResolvedPriors, resolve_priors
+from cnngp_jax._fitting.model_priors import ResolvedPriors, decays_are_alike, resolve_priors
 from cnngp_jax._fitting.priors import Priors, ProcessPriors, allows, resolve
 from cnngp_jax._fitting.specification import Specification
 from cnngp_jax._geometry.graph import Graph, build_graph
 from cnngp_jax._geometry.sites import sum_by
 from cnngp_jax._sampling.assembly import Stacked, stack
+from cnngp_jax._sampling.covariance import decays_of
 from cnngp_jax._sampling.pilot import Pilot, run_pilot
 from cnngp_jax._types import Floats, Ints, caution
 
@@ -61,9 +62,10 @@ class Pilots:
 
 
 def settle_priors(spec: Specification, method: Method) -> ResolvedPriors:
-    """Under anisotropy the guesses and the angle's prior come from a first pilot."""
+    """A first pilot finds the metric, the angle's quarter turn and the order of a sum's parts."""
     resolved = resolve_priors(spec, method)
-    if not spec.kernel._isotropic:
+    has_parts = len(spec.kernel._terms()) > 1 and not spec.observations.first_release
+    if has_parts or not spec.kernel._isotropic:
         first = run_pilots(spec, method, resolved)
         for k, (priors, guess) in enumerate(resolved.by_process):
             values = first.values(k, first.of_process(k).step_from_mode(0.0))
@@ -135,11 +137,11 @@ def _rough_loadings(graph: Graph, slot: Ints, working: Floats, earlier: Floats) 
 
 def _center_angles(resolved: ProcessPriors, given: Priors) -> None:
     """A quarter turn that swaps the decays changes nothing, so sample within one quarter turn."""
-    if any("phi" in name or "angle" in name for name in given.by_name):
+    if not decays_are_alike(given):
         return
     priors, guess = resolved
     for name in (name for name in guess if name.endswith("angle")):
-        first, second = (name.replace("angle", f"phi_{axis}") for axis in (1, 2))
+        first, second = decays_of(name)
         if guess[first] > guess[second]:
             guess.update(
                 {first: guess[second], second: guess[first], name: guess[name] + np.pi / 2}

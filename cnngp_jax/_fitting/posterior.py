@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._sampling.moments import Moments
 from cnngp_jax._sampling.state import Draws
-from cnngp_jax._sampling.target import Covariance
 from cnngp_jax._types import Array, Floats, Ints
 
 

@@ -14,8 +14,8 @@ import numpyro.distributions as dist
 from cnngp_jax._families.base import DefaultPrior
 from cnngp_jax._kernels.base import is_angle, to_free
 from cnngp_jax._kernels.matern import MAX_SMOOTHNESS
+from cnngp_jax._sampling.covariance import Prior
 from cnngp_jax._sampling.scalar import log_prior_of_free
-from cnngp_jax._sampling.target import Prior
 from cnngp_jax._types import Floats
 
 # A number holds the parameter fixed.

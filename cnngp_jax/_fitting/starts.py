@@ -17,9 +17,10 @@ from cnngp_jax._kernels.noisy import Noisy
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.anchoring import Range, first_geometry
 from cnngp_jax._sampling.assembly import assemble
+from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._sampling.sampler import Sampler
 from cnngp_jax._sampling.state import Position
-from cnngp_jax._sampling.target import Covariance, Target
+from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Floats
 from cnngp_jax._xla import host_scalar
 

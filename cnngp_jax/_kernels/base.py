@@ -31,14 +31,14 @@ Value = TypeVar("Value", bound=Parameter)
 
 def to_free(name: str, value: Parameter) -> Parameter:
     """A parameter on the scale on which it is sampled."""
-    return value if is_angle(name) else _library(value).log(value)
+    return value if is_angle(name) else library_for(value).log(value)
 
 
 def from_free(name: str, free: Value) -> Value:
-    return free if is_angle(name) else _library(free).exp(free)
+    return free if is_angle(name) else library_for(free).exp(free)
 
 
-def _library(*values: Parameter) -> ModuleType:
+def library_for(*values: Parameter) -> ModuleType:
     """NumPy for plain numbers, which JAX would round to float32 outside 64-bit mode."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
@@ -178,14 +178,14 @@ class Kernel:
     def _vector(self) -> Array:
         """The correlation parameters, in coordinates in which B and F are most nearly linear."""
         values = self._coordinates()
-        return _library(*values).array(values, dtype=float)
+        return library_for(*values).array(values, dtype=float)
 
     def _coordinates(self) -> list[Parameter]:
         """The mean decay first. Its effect is slight beside that of the ratios between axes."""
         decays = self.phi if isinstance(self.phi, tuple) else (self.phi,)
         others = jax.tree.leaves(self)[len(decays) + (self.sigma_sq is not None) :]
         mean = math.prod(decays) ** (1 / len(decays)) if len(decays) > 1 else decays[0]
-        return [mean, *(_library(*decays).log(decay / mean) for decay in decays[1:]), *others]
+        return [mean, *(library_for(*decays).log(decay / mean) for decay in decays[1:]), *others]
 
     def _unconstrained(self) -> Floats:
         return np.array([to_free(*item) for item in list(self._parameters().items())[1:]])

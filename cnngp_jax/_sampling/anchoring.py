@@ -7,17 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cnngp_jax._approximation.anchored import Anchored, CannotFactor
+from cnngp_jax._approximation.anchored import Anchored, snapshot_count
 from cnngp_jax._approximation.divergence import divergence
 from cnngp_jax._approximation.exact import Exact
 from cnngp_jax._approximation.geometry import Clustering, Geometry
+from cnngp_jax._approximation.interpolation import CannotFactor
 from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph
-from cnngp_jax._sampling.target import Covariance
+from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._types import Array, Floats, Ints
 
-# The anchor is built for a wider range than it is checked on, so that chance seldom moves it.
-_MARGIN = 1.6
+# The share of the draws that the range holds.
+_HELD = 0.98
+# The fields are made for a wider range than they are checked on, so that chance seldom moves them.
+_MARGINS = (1.6, 1.15)
 _LEAST_REACH = 0.15
 # The KL that will do until the last check of the warm-up.
 _PASSABLE = 0.2
@@ -26,28 +29,42 @@ _FEW_SITES = 300
 
 
 class Range(NamedTuple):
-    """The centre of a sample of theta, and its 2.5% and 97.5% points on each principal axis."""
+    """Draws of theta: the most central, and then each as far as can be from those before it."""
 
     center: Floats  # (q,)
-    tails: Floats  # (q, 2, q)
+    spread: Floats  # (count, q)
 
     @classmethod
     def of(cls, theta: Array) -> "Range":
-        theta = np.asarray(theta).reshape(int(np.prod(theta.shape[:-1])), theta.shape[-1])
-        center = np.median(theta, axis=0)
-        deviations = theta - center
-        axes = np.linalg.eigh(deviations.T @ deviations)[1].T
-        tails = [np.outer(np.quantile(deviations @ axis, [0.025, 0.975]), axis) for axis in axes]
-        return cls(center, center + np.reshape(tails, (len(axes), 2, len(axes))))
+        q = theta.shape[-1]
+        theta = np.asarray(theta).reshape(int(np.prod(theta.shape[:-1])), q)
+        deviations = theta - np.median(theta, axis=0)
+        variances, axes = np.linalg.eigh(deviations.T @ deviations)
+        points = deviations @ axes / np.sqrt(np.abs(variances) + 1e-12)
+        held = np.argsort(np.sum(points**2, axis=1), kind="stable")[: 1 + int(_HELD * len(theta))]
+        chosen, gaps = [held[0]], np.full(len(held), np.inf)
+        for _ in range(snapshot_count(q) // 2):
+            gaps = np.minimum(gaps, np.sum((points[held] - points[chosen[-1]]) ** 2, axis=1))
+            chosen.append(held[gaps.argmax()])
+        return cls(theta[chosen[0]], theta[chosen[1:]])
+
+    @property
+    def tails(self) -> Floats:
+        return self.spread[: 2 * len(self.center) + 1]
+
+    def widened(self, margin: float) -> Floats:
+        """A curved range does not lie within its own enlargement, so it has both."""
+        steps = _LEAST_REACH * np.eye(len(self.center))
+        wide = np.vstack([margin * (self.spread - self.center), steps, -steps])
+        return np.vstack([self.center + wide, self.spread])
 
 
 def divergences(
     geometry: Geometry, covariance: Covariance, plausible: Range
 ) -> tuple[float, float]:
-    """The KL from the NNGP at the centre, and the largest at any tail."""
-    points = [plausible.center, *(point for pair in plausible.tails for point in pair)]
-    kernels = map(covariance.host_kernel_at, points)
-    values = [divergence(geometry._graph, geometry._sharing, kernel) for kernel in kernels]
+    """The KL from the NNGP at the centre, and the largest in the tails."""
+    kernels = map(covariance.host_kernel_at, (plausible.center, *plausible.tails))
+    values = divergence(geometry._graph, geometry._sharing, list(kernels))
     return values[0], max(values[1:], default=values[0])
 
 
@@ -91,9 +108,7 @@ def reanchored(
     clustering = geometry.clustering
     if not isinstance(clustering, Anchored):
         return geometry
-    center, tails = divergences(geometry, covariance, plausible)
-    # A given kappa may be too small for the tolerance wherever the anchor is.
-    worst = center if clustering.n_clusters else max(center, tails)
+    worst = max(divergences(geometry, covariance, plausible))
     if worst <= (clustering.tolerance if final else max(clustering.tolerance, _PASSABLE)):
         return geometry
     sharing, used = _anchor_on(geometry._graph, covariance, clustering, plausible, final)
@@ -103,21 +118,12 @@ def reanchored(
 def _anchor_on(
     graph: Graph, covariance: Covariance, clustering: Anchored, plausible: Range, final: bool
 ) -> tuple[Sharing, Clustering]:
-    """Anchor amid the range, with edges somewhat beyond its tails."""
-    middle = plausible.center + np.sum(plausible.tails.mean(axis=1) - plausible.center, axis=0)
-    anchor = covariance.host_kernel_at(middle)
-    axes = []
-    for (low, high), unit in zip(plausible.tails, np.eye(len(middle)), strict=True):
-        reach = _MARGIN * (high - low) / 2
-        length = float(np.linalg.norm(reach))
-        reach = _LEAST_REACH * unit if length < 1e-9 else reach * max(1, _LEAST_REACH / length)
-        axes.append(
-            covariance.host_kernel_at(middle + reach)._unconstrained() - anchor._unconstrained()
-        )
-    # A rough pilot or drifting chains overstate the range, and must not commit us to many clusters.
-    budget = None if final else max(64, len(graph.sequence) // 50)
-    # The posterior may end where the kernel ceases to be a covariance, which the margin oversteps.
-    for share in (1, 1 / _MARGIN, 0.25):
+    clustering = replace(clustering, kernel=covariance.host_kernel_at(plausible.center))
+    for margin in _MARGINS:
+        kernels = list(map(covariance.allowed_kernel_near, plausible.widened(margin)))
         with suppress(CannotFactor):
-            return replace(clustering, kernel=anchor)._share(graph, share * np.array(axes), budget)
+            # A rough pilot or drifting chains overstate the range, and must not cost many clusters.
+            sharing, used = clustering._share(graph, kernels, thrifty=not final)
+            if sharing.cluster is not None or margin == _MARGINS[-1]:
+                return sharing, used
     return Exact()._share(graph)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
-from cnngp_jax._approximation.anchored import CannotFactor
+from cnngp_jax._approximation.interpolation import CannotFactor
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.gibbs import Gibbs
 from cnngp_jax._sampling.joint.free import theta_bounds, to_free

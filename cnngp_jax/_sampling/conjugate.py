@@ -7,10 +7,11 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.linalg import cho_solve, solve_triangular
 
+from cnngp_jax._sampling.covariance import Prior
 from cnngp_jax._sampling.nuts import whitened_gram
 from cnngp_jax._sampling.scalar import log_prior_of_log
 from cnngp_jax._sampling.state import Draws, Position
-from cnngp_jax._sampling.target import Prior, Target
+from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Floats
 from cnngp_jax._xla import host_jit
 

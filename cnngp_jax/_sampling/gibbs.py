@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cnngp_jax._approximation.fields import BLOCK, MOST_FIELDS
 from cnngp_jax._families.base import Family
 from cnngp_jax._families.shared.logistic import LogisticFamily
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
@@ -129,16 +130,22 @@ class Gibbs:
         )
 
     def padded(self, target: Target) -> Target:
-        processes = (each._replace(sharing=each.sharing.with_room()) for each in target.processes)
+        simple = target.guide is None and len(target.processes[0].covariance.priors) == 1
+        room = BLOCK if simple else MOST_FIELDS
+        processes = (
+            each._replace(sharing=each.sharing.with_room(room)) for each in target.processes
+        )
         return target._replace(processes=tuple(processes))
 
     def first_proposals(
         self, target: Target, position: Position, plausible: Sequence[Mapping[str, Floats]]
     ) -> tuple[Proposal, ...]:
         moves = schedule(target)
+        samples = [
+            p.covariance.theta(own) for p, own in zip(target.processes, plausible, strict=True)
+        ]
         of_theta = [
-            Proposal.of(0.3, position.theta[k], target.processes[k].covariance.theta(plausible[k]))
-            for _, k in moves.of_theta
+            Proposal.of(0.3, position.theta[k], np.asarray(samples[k])) for _, k in moves.of_theta
         ]
         return (*of_theta, *[Proposal.of(0.1, np.zeros(1), np.zeros(1))] * len(moves.of_one_number))
 

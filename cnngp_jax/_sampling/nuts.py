@@ -14,7 +14,7 @@ from numpyro.distributions import constraints, transforms
 
 from cnngp_jax._approximation.sharing import factorize
 from cnngp_jax._approximation.whitening import whiten_each
-from cnngp_jax._kernels.base import is_angle, to_free
+from cnngp_jax._kernels.base import is_angle
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.normal import draw_beta_step
 from cnngp_jax._sampling.sampler import Tuning
@@ -149,9 +149,8 @@ def _at(target: Target, position: Position, point: Array) -> tuple[Position, Arr
             free, values[name]
         )
     values["noise_ratio"] = values["tau_sq"] / values["sigma_sq"]
-    theta = jnp.stack(
-        [to_free(name, values[name]) for name in target.processes[0].covariance.sampled]
-    )
+    theta = (covariance := target.processes[0].covariance).theta(values)
+    log_prior += covariance.order_log_prior(theta)
     sigma_sq, tau_sq = (Scalar(jnp.asarray(values[name])) for name in ("sigma_sq", "tau_sq"))
     position = position._replace(theta=(theta,), sigma_sq=(sigma_sq,))
     return position.with_parameter(0, "tau_sq", tau_sq), log_prior

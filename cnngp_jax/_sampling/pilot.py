@@ -4,7 +4,7 @@ It maximises the posterior of the nearest-neighbour model for y itself, with bet
 on a weighted sample of the sites that holds all of the coarse ones, since they tell the range.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -17,8 +17,8 @@ from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, build_graph, neighborhoods, sample_sites
 from cnngp_jax._kernels.base import Kernel, from_free, is_angle, to_free
 from cnngp_jax._kernels.noisy import Noisy
+from cnngp_jax._sampling.covariance import Prior
 from cnngp_jax._sampling.scalar import log_prior_of_free
-from cnngp_jax._sampling.target import Prior
 from cnngp_jax._types import Array, Floats, Ints
 from cnngp_jax._xla import host_jit, padded
 
@@ -113,16 +113,23 @@ def run_pilot(
             "Check the kernel and the priors."
         )
     if names:
-        # While two decays are equal their angle has no effect, so try a second one too.
-        turn = np.array([np.pi / 4 * (is_angle(name) and guess[name] == 0) for name in names])
-        starts = (
-            [start, start + turn] if turn.any() and np.isfinite(cost(start + turn)) else [start]
-        )
+        starts = [start, *(s for s in _other_starts(names, start, guess) if np.isfinite(cost(s)))]
         start = min((_descend(cost, point) for point in starts), key=cost)
         if not allows(start):
             start = _descend(lambda point: cost(point) if allows(point) else np.inf, starts[0])
     root = _covariance_root(lambda point: -evaluate(point)[0], start)
     return Pilot(names, start, root, allows)
+
+
+def _other_starts(names: list[str], start: Floats, guess: dict[str, float]) -> Iterator[Floats]:
+    """Only while the angles and a sum's shares still have their default guesses."""
+    # While two decays are equal their angle has no effect.
+    if any(turns := [is_angle(name) and guess[name] == 0 for name in names]):
+        yield start + np.pi / 4 * np.array(turns)
+    if guess.get("ratio_2") == 1:  # Which part takes the long range?
+        decays = np.array(["phi" in name for name in names])
+        if decays.sum() > 1:
+            yield np.where(decays, 2 * start[decays].mean() - start, start)
 
 
 def _descend(cost: Callable[[Floats], float], start: Floats) -> Floats:

@@ -9,7 +9,7 @@ from jax import lax
 
 from cnngp_jax._kernels.base import is_angle
 from cnngp_jax._random.gamma import standard_gamma
-from cnngp_jax._sampling.target import Covariance, Prior
+from cnngp_jax._sampling.covariance import Covariance, Prior
 from cnngp_jax._types import Array, Scalar
 
 _SLICE_WIDTH = 6.0
@@ -32,8 +32,9 @@ def log_prior_of_free(name: str, prior: Prior, free: Array) -> Array:
 
 
 def theta_log_prior(covariance: Covariance, theta: Array) -> Array:
-    names = enumerate(covariance.sampled)
-    return jnp.asarray(sum(log_prior_of_free(n, covariance.priors[n], theta[i]) for i, n in names))
+    free = covariance.free_at(theta).items()
+    own = sum(log_prior_of_free(name, covariance.priors[name], value) for name, value in free)
+    return own + covariance.order_log_prior(theta)
 
 
 def slice_step(key: Array, log_density: Callable[[Array], Array], start: Scalar) -> Scalar:

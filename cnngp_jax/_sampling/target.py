@@ -5,56 +5,22 @@ process k. z is one in the plain model, a covariate for a varying coefficient, a
 there are several responses.
 """
 
-from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias, TypeVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from numpyro.distributions import Distribution
 
 from cnngp_jax._approximation.sharing import Factors, Sharing
 from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._families.base import Family
 from cnngp_jax._families.shared.exposure import Exposure
-from cnngp_jax._kernels.base import Kernel, from_free, to_free
 from cnngp_jax._sampling.columns import NO_COLUMNS, Columns
+from cnngp_jax._sampling.covariance import Covariance, Prior
 from cnngp_jax._sampling.guide import Guide
 from cnngp_jax._types import Array, Floats, Scalar
 from cnngp_jax._xla import take
 
-# None for a parameter that is held at its starting value.
-Prior: TypeAlias = Distribution | None
 Fields: TypeAlias = tuple[Array, ...]  # by process, values at its sites
 Item = TypeVar("Item")
-
-
-class Covariance(NamedTuple):
-    """The kernel of one process, and the priors of its parameters."""
-
-    kernel: Kernel  # holds the values of the correlation parameters that are not sampled
-    priors: dict[str, Prior]  # of those that are
-    variance_prior: Prior
-
-    @property
-    def sampled(self) -> list[str]:
-        """The names of the entries of theta: the sampled correlation parameters, unconstrained."""
-        return sorted(self.priors)
-
-    def values_at(self, theta: Array) -> dict[str, Array]:
-        return {name: from_free(name, theta[..., i]) for i, name in enumerate(self.sampled)}
-
-    def theta(self, values: Mapping[str, Floats | float]) -> Floats:
-        """The inverse of `values_at`, on the host. Shape (..., q)."""
-        free = [to_free(name, values[name]) for name in self.sampled]
-        return np.stack(np.broadcast_arrays(*free), axis=-1) if free else np.zeros(0)
-
-    def kernel_at(self, theta: Array) -> Kernel:
-        return self.kernel._with(self.values_at(theta))
-
-    def host_kernel_at(self, theta: Array) -> Kernel:
-        """With plain numbers for parameters."""
-        return jax.tree.map(float, self.kernel_at(theta))
 
 
 class ModelPriors(NamedTuple):

@@ -13,9 +13,10 @@ import cnngp_jax as cn
 from cnngp_jax._families.base import Family
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._sampling.assembly import Regression, assemble, stack
+from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._sampling.gibbs import Gibbs
 from cnngp_jax._sampling.state import Position
-from cnngp_jax._sampling.target import Covariance, ModelPriors, Reference
+from cnngp_jax._sampling.target import ModelPriors, Reference
 from cnngp_jax._xla import host_jit
 
 REPLICATES = 20_000
@@ -71,7 +72,8 @@ def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", coun
         varying,
     )
     priors = ModelPriors(
-        (Covariance(kernel or cn.kernels.Exponential(), {"phi": PHI}, sigma_sq),) * len(geometries),
+        (Covariance(kernel or cn.kernels.Exponential(), {"phi": PHI}, sigma_sq, {}),)
+        * len(geometries),
         (own_priors(family, noise),) * count,
         beta_mean=np.resize([1.0, -1.0], 2 * count),
         beta_precision=1.5 * np.eye(2 * count) + 0.3,

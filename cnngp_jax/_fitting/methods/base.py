@@ -11,7 +11,7 @@ from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._fitting.specification import Specification
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._prediction.stream import SiteDraws
-from cnngp_jax._sampling.target import Covariance
+from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._types import Floats, Ints
 
 

@@ -7,7 +7,7 @@ from cnngp_jax._fitting.posterior import Chosen
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._kernels.noisy import Noisy
-from cnngp_jax._sampling.target import Covariance
+from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._types import Floats, Ints
 
 
@@ -19,9 +19,9 @@ class CollapsedMethod(Method):
         return observations.points, np.arange(len(observations.points))
 
     def covariance(self, of_w: Covariance) -> Covariance:
-        return of_w._replace(
-            kernel=Noisy.around(of_w.kernel), priors=of_w.priors | {"noise_ratio": None}
-        )
+        """NUTS has coordinates of its own, and follows any curve in them."""
+        priors = of_w.priors | {"noise_ratio": None}
+        return of_w._replace(kernel=Noisy.around(of_w.kernel), priors=priors, turns={})
 
     def process_draws(self, record: FitRecord, chosen: Chosen, k: int, beta: Floats) -> Floats:
         y, matrix, exposure = record.observations.sample(0)

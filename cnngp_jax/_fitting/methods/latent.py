@@ -5,7 +5,7 @@ from cnngp_jax._fitting.posterior import CenteredDraws, Chosen
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._sampling.automatic import Automatic
-from cnngp_jax._sampling.target import Covariance
+from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._types import Floats, Ints
 
 

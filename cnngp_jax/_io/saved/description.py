@@ -17,12 +17,13 @@ from cnngp_jax._fitting.record import Continuation
 from cnngp_jax._io.saved.priors import describe_prior, restore_prior
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.chain import Chain, Trace
+from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._sampling.guide import Correction, Guide, Imitation, Mixture, Normal, Skew
 from cnngp_jax._sampling.moments import Moments
 from cnngp_jax._sampling.runner import Run
 from cnngp_jax._sampling.sampler import Tuning
 from cnngp_jax._sampling.state import Draws, Position
-from cnngp_jax._sampling.target import Covariance, ModelPriors, Reference
+from cnngp_jax._sampling.target import ModelPriors, Reference
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 Json: TypeAlias = Any  # or whatever it describes

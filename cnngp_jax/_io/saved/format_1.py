@@ -8,10 +8,11 @@ from cnngp_jax._fitting.record import Continuation
 from cnngp_jax._io.saved.description import Arrays, Json, Upgrades, describe, restore
 from cnngp_jax._io.saved.geometries import GRAPH_ARRAYS
 from cnngp_jax._sampling.chain import Chain, Trace
+from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._sampling.runner import Run
 from cnngp_jax._sampling.sampler import Tuning
 from cnngp_jax._sampling.state import Draws, Position
-from cnngp_jax._sampling.target import Covariance, ModelPriors
+from cnngp_jax._sampling.target import ModelPriors
 
 _PARAMETER_OF_FAMILY = {"gaussian": "tau_sq", "negative_binomial": "dispersion"}
 
@@ -20,6 +21,8 @@ def upgrade_checkpoint(description: Json, arrays: Arrays) -> Json:
     """It changes `arrays` in place. All processes had one graph."""
     for name in (*GRAPH_ARRAYS, "site_index"):
         arrays[f"graph0_{name}"] = arrays.pop(name)
+    for name in [name for name in arrays if name.endswith("_anchor_slopes")]:
+        arrays[name.replace("slopes", "fields")] = arrays.pop(name)[None]
     continuation = restore(description["continuation"], arrays, _STATE) or Continuation()
     return description | {
         "first_release": True,
@@ -51,7 +54,7 @@ def upgrade_fit(description: Json, arrays: Arrays) -> Json:
     upgrades: Upgrades = {
         "Beliefs": model_priors,
         "Field": lambda kernel, priors, variance_prior, **_: Covariance(
-            kernel, priors, variance_prior
+            kernel, priors, variance_prior, {}
         ),
     }
     priors = describe(restore(description["beliefs"], arrays, upgrades), arrays)

@@ -6,12 +6,17 @@ from functools import cache
 import numpy as np
 
 from cnngp_jax._approximation.conditionals import Conditionals
+from cnngp_jax._approximation.fields import Anchoring, Reading, Slopes
 from cnngp_jax._approximation.geometry import Geometry
-from cnngp_jax._approximation.sharing import Anchoring, Sharing
+from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph, neighborhoods
 from cnngp_jax._io.saved.description import Arrays, Json, describe, restore
 
 GRAPH_ARRAYS = ("points", "neighbors", "sequence", "site_of_slot")
+_RULE_ARRAYS: dict[type[Reading | Slopes], tuple[str, str]] = {
+    Reading: ("anchor_representatives", "anchor_reading"),
+    Slopes: ("anchor", "anchor_directions"),
+}
 
 
 def describe_geometries(geometries: Sequence[Geometry], arrays: Arrays) -> Json:
@@ -25,13 +30,10 @@ def describe_geometries(geometries: Sequence[Geometry], arrays: Arrays) -> Json:
         if sharing.cluster is not None:
             own["cluster"] = sharing.cluster
         if sharing.anchoring is not None:
-            anchor, directions, value, slopes = sharing.anchoring
-            own.update(
-                anchor=anchor,
-                anchor_directions=directions,
-                anchor_value=np.column_stack(value),
-                anchor_slopes=np.stack([np.column_stack(slope) for slope in slopes]),
-            )
+            value, fields, rule, _ = sharing.anchoring
+            own["anchor_value"] = np.column_stack(value)
+            own["anchor_fields"] = np.concatenate([fields.weights, fields.log_sd[..., None]], -1)
+            own.update(zip(_RULE_ARRAYS[type(rule)], rule, strict=True))
         arrays.update({f"process{k}_{name}": values for name, values in own.items()})
     return [
         {"graph": numbers[id(each._graph)], "clustering": describe(each.clustering, arrays)}
@@ -49,13 +51,12 @@ def restore_geometries(description: Json, arrays: Arrays) -> tuple[Geometry, ...
     for k, process in enumerate(description):
         own = {name.removeprefix(f"process{k}_"): values for name, values in arrays.items()}
         anchoring = None
-        if "anchor" in own:
-            anchoring = Anchoring(
-                own["anchor"],
-                own["anchor_directions"],
-                Conditionals.unstack(own["anchor_value"]),
-                tuple(map(Conditionals.unstack, own["anchor_slopes"])),
-            )
+        for kind, names in _RULE_ARRAYS.items():
+            if names[0] in own:
+                value, fields = map(
+                    Conditionals.unstack, (own["anchor_value"], own["anchor_fields"])
+                )
+                anchoring = Anchoring(value, fields, kind(*(own[name] for name in names)))
         graph, slots = graph_of(process["graph"]), own["representatives"]
         sharing = Sharing(slots, neighborhoods(graph, slots), own.get("cluster"), anchoring)
         site_index = arrays[f"graph{process['graph']}_site_index"]

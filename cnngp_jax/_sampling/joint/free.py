@@ -5,7 +5,6 @@ from types import ModuleType
 import jax.numpy as jnp
 import numpy as np
 
-from cnngp_jax._kernels.base import is_angle
 from cnngp_jax._sampling.scalar import exp_of, log_prior_of_log, theta_log_prior
 from cnngp_jax._sampling.state import Draws, Position
 from cnngp_jax._sampling.target import Target
@@ -53,17 +52,7 @@ def free_log_prior(target: Target, position: Position) -> Array:
 
 def theta_bounds(target: Target) -> Floats:
     """What the priors allow of the first entries, which are theta. Shape (entries, 2)."""
-    bounds = []
-    for covariance in (process.covariance for process in target.processes):
-        for name in covariance.sampled:
-            support = getattr(covariance.priors[name], "support", None)
-            low, high = (
-                getattr(support, "lower_bound", -np.inf),
-                getattr(support, "upper_bound", np.inf),
-            )
-            ends = np.array([low, high], dtype=float)
-            bounds.append(ends if is_angle(name) else np.log(np.maximum(ends, 1e-300)))
-    return np.reshape(bounds, (-1, 2))
+    return np.vstack([process.covariance.bounds() for process in target.processes])
 
 
 def _sampled_variances(target: Target) -> list[int]:

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from cnngp_jax._approximation.anchored import CannotFactor
 from cnngp_jax._approximation.host import host_site_conditionals
+from cnngp_jax._approximation.interpolation import CannotFactor
 from cnngp_jax._sampling.guide import Correction, Guide, Imitation, Mixture, Normal
 from cnngp_jax._sampling.joint.elimination import Triangle, find_levels, incomplete, lumped
 from cnngp_jax._sampling.joint.frame import bumps, mean_derivatives
