@@ -110,9 +110,10 @@ def cases(folder: Path) -> dict[str, Callable[[], Case]]:
 def show_mixing(name: str, case: Case, chains: int) -> None:
     fit = cn.fit(*case[:2], **case[2], chains=chains, n_jobs=1, progress=False)
     summary, seconds = fit.summary(), fit.timings["warmup"] + fit.timings["sampling"]
-    ess = summary["ess_bulk"]
+    ess, draws = summary["ess_bulk"], fit.to_arviz()["posterior"].sizes["draw"]
+    rate = 1000 * ess.min() / (chains * draws)
     print(
-        f"{name}: {ess.min() / chains:.0f} effective draws per 1,000 ({ess.idxmin()}), R-hat "
+        f"{name}: {rate:.0f} effective draws per 1,000 ({ess.idxmin()}), R-hat "
         f"{summary['r_hat'].max():.3f}, {ess.min() / seconds:.3g} a second",
         flush=True,
     )

@@ -9,12 +9,14 @@ import numpy as np
 import numpyro.distributions as dist
 
 from cnngp_jax._families.gaussian import noise_prior
+from cnngp_jax._fitting.contrasts import rough_loadings, rough_slope_variance
 from cnngp_jax._fitting.methods.base import Method
 from cnngp_jax._fitting.model_priors import ResolvedPriors, decays_are_alike, resolve_priors
-from cnngp_jax._fitting.priors import Priors, ProcessPriors, allows, resolve
+from cnngp_jax._fitting.priors import Priors, ProcessPriors, allows, kind, resolve
 from cnngp_jax._fitting.specification import Specification
 from cnngp_jax._geometry.graph import Graph, build_graph
 from cnngp_jax._geometry.sites import sum_by
+from cnngp_jax._kernels.base import from_free, to_free
 from cnngp_jax._sampling.assembly import Stacked, stack
 from cnngp_jax._sampling.covariance import decays_of
 from cnngp_jax._sampling.pilot import Pilot, run_pilot
@@ -29,23 +31,15 @@ class Pilots:
     site_index: Ints
     stacked: Stacked
     priors: list[ProcessPriors]
-    by_response: list[Pilot]
+    by_process: list[Pilot]
     residuals: list[Floats]  # by response: site means of the residuals from least squares
     loadings: Floats  # each response's residuals are net of the earlier ones' times these
     beta: Floats  # least squares, in the sampler's basis
-    borrowed: set[str]  # what varying coefficients take from the first pilot, under the same prior
-
-    def of_process(self, k: int) -> Pilot:
-        return self.by_response[k if k < len(self.by_response) else 0]
 
     def values(self, k: int, estimates: Mapping[str, Value]) -> dict[str, Value | float]:
-        """Process k's parameters, given estimates from its pilot or the first process's."""
+        """Process k's parameters, given estimates from its pilot."""
         priors, guess = self.priors[k]
-        usable = {
-            name: value
-            for name, value in estimates.items()
-            if priors.get(name) is not None and (k < len(self.by_response) or name in self.borrowed)
-        }
+        usable = {name: value for name, value in estimates.items() if priors.get(name) is not None}
         values: dict[str, Value | float] = {**guess, **usable}
         if "tau_sq" in values:
             ratio = values.setdefault("noise_ratio", values["tau_sq"] / values["sigma_sq"])
@@ -55,9 +49,7 @@ class Pilots:
     @cached_property
     def plausible(self) -> list[dict[str, Floats]]:
         """Each process's parameters over a sample from its pilot."""
-        samples = [pilot.sample() for pilot in self.by_response]
-        samples += samples[:1] * (len(self.priors) - len(samples))
-        values = (self.values(k, sample) for k, sample in enumerate(samples))
+        values = (self.values(k, pilot.sample()) for k, pilot in enumerate(self.by_process))
         return [{name: np.asarray(value) for name, value in own.items()} for own in values]
 
 
@@ -68,7 +60,7 @@ def settle_priors(spec: Specification, method: Method) -> ResolvedPriors:
     if has_parts or not spec.kernel._isotropic:
         first = run_pilots(spec, method, resolved)
         for k, (priors, guess) in enumerate(resolved.by_process):
-            values = first.values(k, first.of_process(k).step_from_mode(0.0))
+            values = first.values(k, first.by_process[k].step_from_mode(0.0))
             guess.update({name: float(values[name]) for name in guess})
             _center_angles(ProcessPriors(priors, guess), spec.priors)
     return resolved
@@ -97,7 +89,7 @@ def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) ->
         rows = stacked.response_number == g
         if g:
             earlier = np.column_stack(residuals)
-            loadings[g, :g] = _rough_loadings(graph, slot[rows], working[rows], earlier)
+            loadings[g, :g] = rough_loadings(graph, slot[rows], working[rows], earlier)
             working[rows] -= (earlier @ loadings[g, :g])[slot[rows]]
         priors, guess = _for_pilot(own, resolved.family_names, float(np.var(working[rows])))
         data = (graph, slot[rows], working[rows], stacked.design[g * p : (g + 1) * p, rows])
@@ -116,23 +108,29 @@ def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) ->
                 caution(doubt)
         counts = np.maximum(np.bincount(slot[rows], minlength=len(sites)), 1)
         residuals.append(sum_by(slot[rows], working[rows], len(sites)) / counts)
-    named = {name.partition("[")[0] for name in spec.priors.by_name}
-    borrowed = set(by_process[0].priors) - named - {"sigma_sq"}
-    return Pilots(
-        graph, site_index, stacked, by_process, pilots, residuals, loadings, beta, borrowed
-    )
+    for own, j in zip(by_process[len(pilots) :], observations.varying_columns, strict=True):
+        variance = rough_slope_variance(graph, slot, working, observations.matrix[stacked.row, j])
+        pilots.append(_for_slope(own, pilots[0], variance))
+    return Pilots(graph, site_index, stacked, by_process, pilots, residuals, loadings, beta)
 
 
-def _rough_loadings(graph: Graph, slot: Ints, working: Floats, earlier: Floats) -> Floats:
-    """From contrasts with the neighbours, since any two smooth fields seem to be related."""
-    seen = np.bincount(slot, minlength=len(earlier))
-    own = sum_by(slot, working, len(earlier)) / np.maximum(seen, 1)
-    values, near = np.column_stack([earlier, own]), graph.neighbors
-    counts = np.maximum(np.sum(seen[near] > 0, axis=1), 1)
-    totals = sum(values[column] * (seen[column, None] > 0) for column in near.T)
-    contrasts = (values - totals / counts[:, None])[seen > 0]
-    # Shrunk, so that a response which repeats another keeps something of its own.
-    return 0.9 * np.linalg.lstsq(contrasts[:, :-1], contrasts[:, -1], rcond=1e-6)[0]
+def _for_slope(own: ProcessPriors, first: Pilot, variance: float) -> Pilot:
+    """A varying coefficient's is wide, about the first process's correlation."""
+    names = sorted(name for name, prior in own.priors.items() if prior is not None)
+    found = first.step_from_mode(0.0) | {"sigma_sq": min(variance, own.guess["sigma_sq"])}
+    usable = {
+        name: found[name]
+        for name in found
+        if name in names and allows(name, own.priors[name], found[name])
+    }
+    mode = np.array([to_free(name, (own.guess | usable)[name]) for name in names])
+
+    def allowed(point: Floats) -> bool:
+        pairs = zip(names, point, strict=True)
+        return all(allows(name, own.priors[name], from_free(name, free)) for name, free in pairs)
+
+    sds = [0.8 if kind(name) in ("sigma_sq", "phi") else 0.2 for name in names]
+    return Pilot(names, mode, np.diag(np.array(sds)), allowed)
 
 
 def _center_angles(resolved: ProcessPriors, given: Priors) -> None:

@@ -44,33 +44,26 @@ class Start:
         self.target = assemble(pilots.stacked, self.geometries, self.priors)
 
     def typical(self) -> Position:
-        pilots = map(self._pilots.of_process, range(len(self.geometries)))
-        return self._position([pilot.step_from_mode(0.0) for pilot in pilots])
+        return self._position([pilot.step_from_mode(0.0) for pilot in self._pilots.by_process])
 
     def plausible(self, count: int = 48) -> list[Position]:
-        rng, pilots = (
-            np.random.default_rng(0),
-            list(map(self._pilots.of_process, range(len(self.geometries)))),
-        )
-        return [
-            self._position([each.dispersed(rng) for each in pilots])._replace(w=())
-            for _ in range(count)
-        ]
+        rng = np.random.default_rng(0)
+        return [self._dispersed(rng)._replace(w=()) for _ in range(count)]
 
     def dispersed(
         self, sampler: Sampler, target: Target, count: int, rng: np.random.Generator
     ) -> list[tuple[Position, tuple[Proposal, ...]]]:
         """`target` is this one as the sampler has prepared it."""
-        pilots = list(map(self._pilots.of_process, range(len(self.geometries))))
-        positions = [
-            self._position([pilot.dispersed(rng) for pilot in pilots]) for _ in range(count)
-        ]
+        positions = [self._dispersed(rng) for _ in range(count)]
         proposals = [
             sampler.first_proposals(target, each, self._pilots.plausible) for each in positions
         ]
         if target.guide is not None:
             positions = [each._replace(w=target.guide.normal.w) for each in positions]
         return list(zip(revived(target, [*positions, self.typical()]), proposals, strict=False))
+
+    def _dispersed(self, rng: np.random.Generator) -> Position:
+        return self._position([pilot.dispersed(rng) for pilot in self._pilots.by_process])
 
     def _position(self, estimates: Sequence[Mapping[str, float]]) -> Position:
         """From a point of each process's pilot."""

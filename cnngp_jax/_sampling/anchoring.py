@@ -20,7 +20,7 @@ from cnngp_jax._types import Array, Floats, Ints
 # The share of the draws that the range holds.
 _HELD = 0.98
 # The fields are made for a wider range than they are checked on, so that chance seldom moves them.
-_MARGINS = (1.6, 1.15)
+_MARGINS = (1.7, 1.25)
 _LEAST_REACH = 0.15
 # The KL that will do until the last check of the warm-up.
 _PASSABLE = 0.2
@@ -48,10 +48,6 @@ class Range(NamedTuple):
             chosen.append(held[gaps.argmax()])
         return cls(theta[chosen[0]], theta[chosen[1:]])
 
-    @property
-    def tails(self) -> Floats:
-        return self.spread[: 2 * len(self.center) + 1]
-
     def widened(self, margin: float) -> Floats:
         """A curved range does not lie within its own enlargement, so it has both."""
         steps = _LEAST_REACH * np.eye(len(self.center))
@@ -60,10 +56,11 @@ class Range(NamedTuple):
 
 
 def divergences(
-    geometry: Geometry, covariance: Covariance, plausible: Range
+    geometry: Geometry, covariance: Covariance, plausible: Range, margin: float = 1.0
 ) -> tuple[float, float]:
     """The KL from the NNGP at the centre, and the largest in the tails."""
-    kernels = map(covariance.host_kernel_at, (plausible.center, *plausible.tails))
+    tails = plausible.widened(margin)[: 2 * len(plausible.center) + 1]
+    kernels = map(covariance.allowed_kernel_near, (plausible.center, *tails))
     values = divergence(geometry._graph, geometry._sharing, list(kernels))
     return values[0], max(values[1:], default=values[0])
 
@@ -108,7 +105,8 @@ def reanchored(
     clustering = geometry.clustering
     if not isinstance(clustering, Anchored):
         return geometry
-    worst = max(divergences(geometry, covariance, plausible))
+    # The draws to come will reach further than those so far.
+    worst = max(divergences(geometry, covariance, plausible, _MARGINS[-1]))
     if worst <= (clustering.tolerance if final else max(clustering.tolerance, _PASSABLE)):
         return geometry
     sharing, used = _anchor_on(geometry._graph, covariance, clustering, plausible, final)

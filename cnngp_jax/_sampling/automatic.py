@@ -25,8 +25,10 @@ from cnngp_jax._types import Array, Floats
 
 # Gibbs needs this much of w's precision at most from its prior.
 _MOST_PRIOR_SHARE = 0.96
-# Effective draws an iteration: below which Gibbs is given up, and which the cycles aim at.
-_TOO_SLOW, _WANTED_RATE, _MOST_CYCLES = 0.04, 0.2, 6
+# Effective draws an iteration below which Gibbs is given up.
+_TOO_SLOW = 0.04
+# The rate that the cycles aim at, and the most of them. The last guide beats the rate measured.
+_CHEAP_SITES, _IF_CHEAP, _IF_DEAR = 4000, (0.2, 6), (0.11, 3)
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ class Automatic(Gibbs):
         except CannotFactor:  # The medians need not be a point that any chain has been at.
             guide = make_guide(target, current[0], mixture, False)
         if checks_left == 0:
-            cycles = np.clip(np.ceil(_WANTED_RATE / rate), 1, _MOST_CYCLES)
+            wanted, most = _IF_CHEAP if target.n_latent <= _CHEAP_SITES else _IF_DEAR
+            cycles = np.clip(np.ceil(wanted / rate), 1, most)
             guide = guide._replace(cycles=np.array(int(cycles)))
         return Tuning(guide=guide)
 

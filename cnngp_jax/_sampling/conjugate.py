@@ -1,7 +1,5 @@
 """The nearest-neighbour model for y at one theta and noise ratio, whose posterior is closed."""
 
-from functools import partial
-
 import jax
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -59,6 +57,6 @@ def _draw_variance(prior: Prior, count: int, squares: float, uniforms: Floats) -
 
 
 _whitened_gram, _log_prior = (
-    host_jit(partial(whitened_gram, differentiable=False)),
+    host_jit(whitened_gram),
     jax.jit(log_prior_of_log),
 )

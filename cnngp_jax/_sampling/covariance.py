@@ -93,6 +93,11 @@ class Covariance(NamedTuple):
             ends[angle] = ends[decays_of(angle)[1]] = np.array([-1.5, 1.5])
         return np.reshape(list(ends.values()), (-1, 2))
 
+    def first_share(self, theta: Array) -> Array | float:
+        """Of `sigma_sq`, that of a sum's first part, as far as the ratios are sampled."""
+        values = self.values_at(theta)
+        return 1 / (1 + sum(values[name] for name in values if name.startswith("ratio_")))
+
     def order_log_prior(self, theta: Array) -> Array:
         """It keeps the parts of a sum from swapping. A hard wall would stop NUTS."""
         free, total = self.free_at(theta), jnp.zeros(())

@@ -131,11 +131,7 @@ class Gibbs:
 
     def padded(self, target: Target) -> Target:
         simple = target.guide is None and len(target.processes[0].covariance.priors) == 1
-        room = BLOCK if simple else MOST_FIELDS
-        processes = (
-            each._replace(sharing=each.sharing.with_room(room)) for each in target.processes
-        )
-        return target._replace(processes=tuple(processes))
+        return target.with_room(BLOCK if simple else MOST_FIELDS)
 
     def first_proposals(
         self, target: Target, position: Position, plausible: Sequence[Mapping[str, Floats]]

@@ -12,6 +12,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from numpyro.distributions import constraints, transforms
 
+from cnngp_jax._approximation.fields import MOST_FIELDS
 from cnngp_jax._approximation.sharing import factorize
 from cnngp_jax._approximation.whitening import whiten_each
 from cnngp_jax._kernels.base import is_angle
@@ -23,6 +24,7 @@ from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array, Floats, Scalar
 
 _MOST_DOUBLINGS = 6
+_DIFFERENCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,7 @@ class Nuts:
         return target
 
     def padded(self, target: Target) -> Target:
-        """The differentiable factorisation could not skip any padding."""
-        return target
+        return target.with_room(MOST_FIELDS)
 
     def first_proposals(
         self, target: Target, position: Position, plausible: Sequence[Mapping[str, Floats]]
@@ -116,10 +117,10 @@ def _bijection(name: str, prior: dist.Distribution) -> transforms.Transform:
     )
 
 
-def whitened_gram(target: Target, theta: Array, differentiable: bool = True) -> tuple[Array, Array]:
+def whitened_gram(target: Target, theta: Array) -> tuple[Array, Array]:
     """The inner products of A [X, y] at unit sigma_sq, and the log determinant of A."""
     (process,) = target.processes
-    factors = factorize(process.sharing, process.covariance.kernel_at(theta), differentiable)
+    factors = factorize(process.sharing, process.covariance.kernel_at(theta), differentiable=False)
     vectors, neighbors = jnp.vstack([target.design, target.response]), process.sites.neighbors
     # XLA makes one kernel of so small a loop, and then fails on the barriers in it.
     if neighbors.size < 100:
@@ -127,6 +128,22 @@ def whitened_gram(target: Target, theta: Array, differentiable: bool = True) -> 
     else:
         whitened = lax.map(partial(process.whiten, factors), vectors)
     return whitened @ whitened.T, factors.log_determinant
+
+
+def _linearized_gram(target: Target, theta: Array) -> tuple[Array, Array]:
+    """`whitened_gram`, with forward differences for its derivatives.
+
+    They take half the time of true ones, and NUTS is exact whatever gradient steers it.
+    """
+    here = lax.stop_gradient(theta)
+    points = here + _DIFFERENCE * jnp.eye(theta.size + 1, theta.size, -1)
+
+    def linear(values: Array) -> Array:
+        slopes = jnp.nan_to_num((values[1:] - values[0]) / _DIFFERENCE)
+        return values[0] + jnp.tensordot(theta - here, slopes, 1)
+
+    gram, log_determinant = lax.map(partial(whitened_gram, target), points)
+    return linear(gram), linear(log_determinant)
 
 
 def _coordinates(target: Target, position: Position) -> Array:
@@ -158,7 +175,7 @@ def _at(target: Target, position: Position, point: Array) -> tuple[Position, Arr
 
 def _log_density(target: Target, position: Position, point: Array) -> Array:
     position, log_prior = _at(target, position, point)
-    gram, log_determinant = whitened_gram(target, position.theta[0])
+    gram, log_determinant = _linearized_gram(target, position.theta[0])
     gram /= position.sigma_sq[0]
     factor = jnp.linalg.cholesky(gram[:-1, :-1] + target.beta_precision)
     explained = solve_triangular(factor, gram[:-1, -1] + target.beta_shift, lower=True)

@@ -6,6 +6,7 @@ other read would make XLA copy the array.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import jax
@@ -19,6 +20,8 @@ from cnngp_jax._xla import as_one_kernel, entry, stored, take, with_entry
 
 # From a slot and the value that it would hand over, to the one that it does.
 Filter: TypeAlias = Callable[[Array, Array], Array]
+
+_FITS_THE_CACHE = 600_000
 
 
 def _as_it_is(slot: Array, value: Array) -> Array:
@@ -35,16 +38,17 @@ def solve_transposed(sites: Sites, factors: Factors, vector: Array) -> Array:
 
 def times_transposed(sites: Sites, factors: Factors, vector: Array) -> Array:
     lost = stored(jnp.negative(vector * factors.inverse_sd))
-    spread = _spreader(sites, factors.weights)
+    spread = _spreader(sites.neighbors, factors.weights)
     return _over_sites(lambda slot, total: spread(total, slot, entry(lost, slot)), -lost)
 
 
 def pass_on(sites: Sites, weights: Array, start: Array, through: Filter = _as_it_is) -> Array:
     """From the first site to the last, each adds `weights` times its neighbours' values."""
+    neighbors, weights, row_of = _for_visits(sites, weights)
 
     def visit(rank: Array, x: jax.Array) -> jax.Array:
-        slot = entry(sites.sequence, rank)
-        inherited = jnp.sum(entry(weights, slot) * take(x, entry(sites.neighbors, slot)), axis=0)
+        slot, row = entry(sites.sequence, rank), row_of(rank)
+        inherited = jnp.sum(entry(weights, row) * take(x, entry(neighbors, row)), axis=0)
         return with_entry(x, slot, entry(x, slot) + through(slot, inherited))
 
     return _over_sites(visit, jnp.asarray(start))
@@ -52,14 +56,15 @@ def pass_on(sites: Sites, weights: Array, start: Array, through: Filter = _as_it
 
 def pass_back(sites: Sites, weights: Array, start: Array, through: Filter = _as_it_is) -> Array:
     """From the last site to the first, each adds its value times `weights` to its neighbours'."""
-    spread, last = _spreader(sites, weights), jnp.uint32(len(start) - 1)
+    neighbors, weights, row_of = _for_visits(sites, weights)
+    spread, last = _spreader(neighbors, weights), jnp.uint32(len(start) - 1)
 
     def passed(values: Array, step: Array) -> Array:
         slot = entry(sites.sequence, last - step)
         return through(slot, entry(values, slot))
 
     def visit(step: Array, carry: tuple[jax.Array, Array]) -> tuple[jax.Array, Array]:
-        values = spread(carry[0], entry(sites.sequence, last - step), carry[1])
+        values = spread(carry[0], row_of(last - step), carry[1])
         return values, passed(values, step + 1)
 
     def loop(values: jax.Array) -> jax.Array:
@@ -69,14 +74,25 @@ def pass_back(sites: Sites, weights: Array, start: Array, through: Filter = _as_
     return as_one_kernel(loop, jnp.asarray(start))
 
 
+def _for_visits(sites: Sites, weights: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """The neighbours and weights, and the row of them that belongs to a rank.
+
+    Too many for the cache, they are sorted first: a pass would wait for each site's in turn.
+    """
+    if weights.size <= _FITS_THE_CACHE:
+        return sites.neighbors, weights, partial(entry, sites.sequence)
+    neighbors, weights = stored([take(each, sites.sequence) for each in (sites.neighbors, weights)])
+    return neighbors, weights, lambda rank: rank
+
+
 def _over_sites(visit: Callable[[Array, jax.Array], jax.Array], start: jax.Array) -> jax.Array:
     return as_one_kernel(
         lambda x: lax.fori_loop(jnp.uint32(0), jnp.uint32(len(x)), visit, x), start
     )
 
 
-def _spreader(sites: Sites, weights: Array) -> Callable[[jax.Array, Array, Array], jax.Array]:
-    m, neighbors = weights.shape[1], sites.neighbors.ravel()
+def _spreader(neighbors: Array, weights: Array) -> Callable[[jax.Array, Array, Array], jax.Array]:
+    m, neighbors = weights.shape[1], neighbors.ravel()
     weights = weights.reshape(neighbors.size, *weights.shape[2:])
 
     def spread(totals: jax.Array, slot: Array, value: Array) -> jax.Array:

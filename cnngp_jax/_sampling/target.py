@@ -116,6 +116,11 @@ class Target(NamedTuple):
     def with_process(self, k: int, process: Process) -> "Target":
         return self._replace(processes=replaced(self.processes, k, process))
 
+    def with_room(self, fields: int) -> "Target":
+        """See `Sharing.with_room`."""
+        roomy = (each._replace(sharing=each.sharing.with_room(fields)) for each in self.processes)
+        return self._replace(processes=tuple(roomy))
+
     def rows_of(self, response: int) -> Array:
         """One in the rows of a response, and zero in the others."""
         if self.coregionalization is None:

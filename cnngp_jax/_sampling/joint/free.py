@@ -1,10 +1,14 @@
-"""Every sampled parameter but beta, as one unconstrained vector with no units."""
+"""Every sampled parameter but beta, as one unconstrained vector with no units.
+
+A sum of kernels has its first part's variance there, since the ridges are then straight.
+"""
 
 from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 
+from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._sampling.scalar import exp_of, log_prior_of_log, theta_log_prior
 from cnngp_jax._sampling.state import Draws, Position
 from cnngp_jax._sampling.target import Target
@@ -14,7 +18,10 @@ from cnngp_jax._types import Array, Floats
 def to_free(target: Target, position: Position | Draws, library: ModuleType = jnp) -> Array:
     """Of shape (..., q). `library` is NumPy on the host."""
     scalars = [
-        *(library.log(position.sigma_sq[k]) for k in _sampled_variances(target)),
+        *(
+            library.log(position.sigma_sq[k] * covariance.first_share(position.theta[k]))
+            for k, covariance in _sampled_variances(target)
+        ),
         *(library.log(position.family_parameters[g][name]) for g, name in _of_family(target)),
         *(position.loadings[..., g, k] / unit for g, k, unit in _loadings(target, library)),
     ]
@@ -28,8 +35,8 @@ def at_free(target: Target, position: Position, free: Array) -> Position:
         theta.append(free[: own.size])
         free = free[own.size :]
     scalars = iter(free)
-    for k in _sampled_variances(target):
-        sigma_sq[k] = exp_of(next(scalars))
+    for k, covariance in _sampled_variances(target):
+        sigma_sq[k] = exp_of(next(scalars) - jnp.log(covariance.first_share(theta[k])))
     for g, name in _of_family(target):
         position = position.with_parameter(g, name, exp_of(next(scalars)))
     for g, k, unit in _loadings(target, jnp):
@@ -55,9 +62,9 @@ def theta_bounds(target: Target) -> Floats:
     return np.vstack([process.covariance.bounds() for process in target.processes])
 
 
-def _sampled_variances(target: Target) -> list[int]:
-    priors = (process.covariance.variance_prior for process in target.processes)
-    return [k for k, prior in enumerate(priors) if prior is not None]
+def _sampled_variances(target: Target) -> list[tuple[int, Covariance]]:
+    numbered = enumerate(process.covariance for process in target.processes)
+    return [(k, each) for k, each in numbered if each.variance_prior is not None]
 
 
 def _of_family(target: Target) -> list[tuple[int, str]]:

@@ -24,10 +24,23 @@ from cnngp_jax._xla import stored
 def update_correlation(
     key: Array, target: Target, state: State, proposal: Proposal, k: int
 ) -> tuple[State, Outcome]:
+    """A random walk slows in proportion to its dimension, so there is a proposal for each."""
+    theta = state.position.theta[k]
+    if theta.size == 1:
+        return _one_proposal(key, target, state, proposal, k)
+
+    def attempt(number: Array, carry: tuple[State, Outcome]) -> tuple[State, Outcome]:
+        return _one_proposal(jax.random.fold_in(key, number), target, carry[0], proposal, k)
+
+    unmoved = state, Outcome(theta, jnp.ones(()), jnp.array(False))
+    return lax.fori_loop(0, theta.size, attempt, unmoved) if theta.size else unmoved
+
+
+def _one_proposal(
+    key: Array, target: Target, state: State, proposal: Proposal, k: int
+) -> tuple[State, Outcome]:
     process, position = target.processes[k], state.position
     covariance, sharing = process.covariance, process.sharing
-    if not covariance.priors:
-        return state, Outcome(position.theta[k], jnp.ones(()), jnp.array(False))
     proposal_key, accept_key = jax.random.split(key)
     theta = propose(proposal_key, proposal, position.theta[k])
     kernel = covariance.kernel_at(theta)
