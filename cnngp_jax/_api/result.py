@@ -52,9 +52,9 @@ class Fit:
     def clustering_cost(self) -> pd.Series:
         """`n_clusters`, their `share` of the sites, and the KL from the exact NNGP in nats.
 
-        `kl_center` is at the posterior median of the correlation parameters; `kl_tails` is the
-        largest at their 2.5% and 97.5% points. Of several processes, the KLs are summed and the
-        most clusters are given.
+        `kl_center` is at the most central draw of the correlation parameters; `kl_tails` is the
+        largest at the outermost of the central 98% of them. Of several processes, the KLs are
+        summed and the most clusters are given.
         """
         n_clusters = max(geometry.n_clusters for geometry in self._record.geometries)
         values = (n_clusters, n_clusters / self.geometry.n_sites, *self._record.divergences)

@@ -81,7 +81,7 @@ class Anchored:
 
 def snapshot_count(parameters: int) -> int:
     """At how many plausible values of so many parameters the fields are learned and checked."""
-    return min(24 * parameters, 120)
+    return int(np.clip(24 * parameters, 32, 120))
 
 
 def _counts_to_try(n: int, m: int) -> list[int]:

@@ -74,14 +74,13 @@ def warn_if_inexact(clustering: Clustering, divergence: float) -> None:
 
 
 def warn_if_noise_like(graph: Graph, kernel: Kernel, label: str) -> None:
-    """Chains in this mode agree with each other, so R-hat cannot tell that there is another."""
     slots = graph.sequence[1 :: 1 + len(graph.sequence) // 1000]
     lags = graph.points[slots] - graph.points[graph.neighbors[slots, 0]]
     if (correlation := host_correlation(kernel, lags).mean()) < MIN_CORRELATION:
         caution(
             f"w{label} only imitates noise: neighbouring sites correlate {correlation:.2f} on "
-            "average. A very long range may fit as well, and the fit does not find it from here, "
-            "so do not trust phi or the split of the variance. Give phi a prior that rules one out."
+            "average. The data show little spatial pattern, so phi and the split of the variance "
+            "between w and the noise rest on their priors."
         )
 
 

@@ -17,16 +17,15 @@ def rough_loadings(graph: Graph, slot: Ints, residual: Floats, earlier: Floats) 
     return 0.9 * np.linalg.lstsq(np.transpose(others), own, rcond=1e-6)[0]
 
 
-def rough_slope_variance(graph: Graph, slot: Ints, residual: Floats, covariate: Floats) -> float:
-    """A varying slope makes the contrasts larger where the covariate's are.
-
-    It is never below its standard error, which is infinite if the covariate has no contrasts.
-    """
+def rough_slope_variance(
+    graph: Graph, slot: Ints, residual: Floats, covariate: Floats
+) -> tuple[float, float]:
+    """And its standard error. A varying slope enlarges the contrasts where the covariate's are."""
     y, x = (np.square(each) for each in _contrasts(graph, slot, [residual, covariate]))
     x -= x.mean()
     if x @ x == 0 or y.std() == 0:
-        return np.inf
-    return float(max(x @ y / (x @ x), y.std() / np.sqrt(x @ x)))
+        return 0.0, np.inf
+    return float(x @ y / (x @ x)), float(y.std() / np.sqrt(x @ x))
 
 
 def _contrasts(graph: Graph, slot: Ints, by_row: list[Floats]) -> list[Floats]:

@@ -109,15 +109,17 @@ def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) ->
         counts = np.maximum(np.bincount(slot[rows], minlength=len(sites)), 1)
         residuals.append(sum_by(slot[rows], working[rows], len(sites)) / counts)
     for own, j in zip(by_process[len(pilots) :], observations.varying_columns, strict=True):
-        variance = rough_slope_variance(graph, slot, working, observations.matrix[stacked.row, j])
-        pilots.append(_for_slope(own, pilots[0], variance))
+        estimate = rough_slope_variance(graph, slot, working, observations.matrix[stacked.row, j])
+        pilots.append(_for_slope(own, pilots[0], *estimate))
     return Pilots(graph, site_index, stacked, by_process, pilots, residuals, loadings, beta)
 
 
-def _for_slope(own: ProcessPriors, first: Pilot, variance: float) -> Pilot:
+def _for_slope(own: ProcessPriors, first: Pilot, variance: float, error: float) -> Pilot:
     """A varying coefficient's is wide, about the first process's correlation."""
     names = sorted(name for name, prior in own.priors.items() if prior is not None)
-    found = first.step_from_mode(0.0) | {"sigma_sq": min(variance, own.guess["sigma_sq"])}
+    found = first.step_from_mode(0.0) | {
+        "sigma_sq": min(max(variance, error), own.guess["sigma_sq"])
+    }
     usable = {
         name: found[name]
         for name in found
@@ -129,8 +131,11 @@ def _for_slope(own: ProcessPriors, first: Pilot, variance: float) -> Pilot:
         pairs = zip(names, point, strict=True)
         return all(allows(name, own.priors[name], from_free(name, free)) for name, free in pairs)
 
-    sds = [0.8 if kind(name) in ("sigma_sq", "phi") else 0.2 for name in names]
-    return Pilot(names, mode, np.diag(np.array(sds)), allowed)
+    # Data tell the variance times the decay far better than either.
+    ridge = np.array([{"phi": 0.5, "sigma_sq": -0.5}.get(kind(name), 0.0) for name in names])
+    width = 1.2 if variance <= 2 * error else max(0.15, 2.4 * error / variance)
+    root = np.linalg.cholesky(np.outer(ridge, ridge) + np.diag(np.where(ridge, width, 0.15) ** 2))
+    return Pilot(names, mode, root, allowed)
 
 
 def _center_angles(resolved: ProcessPriors, given: Priors) -> None:

@@ -23,8 +23,8 @@ from cnngp_jax._sampling.state import Draws, Factored, Position, State
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array, Floats
 
-# Gibbs needs this much of w's precision at most from its prior.
-_MOST_PRIOR_SHARE = 0.96
+# Of w's precision, the share from its prior: below the first Gibbs wins, and above the second not.
+_LEAST_PRIOR_SHARE, _MOST_PRIOR_SHARE = 0.4, 0.96
 # Effective draws an iteration below which Gibbs is given up.
 _TOO_SLOW = 0.04
 # The rate that the cycles aim at, and the most of them. The last guide beats the rate measured.
@@ -52,12 +52,14 @@ class Automatic(Gibbs):
         rate = _least_rate(np.dstack([free, recent.beta]))
         # A shorter stretch is still on its way to the posterior.
         gives_up = free.shape[1] > 100 and rate < _TOO_SLOW and checks_left > 0
-        if target.guide is None and not gives_up:
+        if target.guide is None and not (gives_up and _may_be_weak(target, recent.median())):
             return super().tune(target, recent, current, checks_left)
         w = jax.tree.map(lambda *each: np.mean(each, axis=0), *(each.w for each in current))
         sample = free.reshape(free.shape[0] * free.shape[1], -1)
         typical = recent.median()._replace(w=w)
-        mixture = fit_mixture(sample, theta_bounds(target), 0.005)
+        mixture = fit_mixture(
+            sample, theta_bounds(target), 0.005, target.guide and target.guide.mixture
+        )
         try:
             guide = make_guide(target, typical, mixture, free.shape[1] > 40)
         except CannotFactor:  # The medians need not be a point that any chain has been at.
@@ -73,7 +75,7 @@ class Automatic(Gibbs):
     ) -> tuple[Proposal, ...]:
         if target.guide is None:
             return super().first_proposals(target, position, plausible)
-        return joint_proposals(target, target.guide, position)
+        return joint_proposals(target, target.guide)
 
     def init(self, target: Target, position: Position) -> State:
         if target.guide is None:
@@ -93,6 +95,12 @@ class Automatic(Gibbs):
 def _suits_gibbs(target: Target, typical: Position) -> bool:
     plain = target.family.quadratic and len(target.processes) == 1 and target.n_latent > FEW_SITES
     return plain and prior_share(target, typical) <= _MOST_PRIOR_SHARE
+
+
+def _may_be_weak(target: Target, typical: Position) -> bool:
+    """Where the data pin w down, slow chains are not its fault and the joint moves cannot help."""
+    plain = target.family.quadratic and len(target.processes) == 1
+    return not plain or prior_share(target, typical) > _LEAST_PRIOR_SHARE
 
 
 def _least_rate(draws: Floats) -> float:

@@ -38,7 +38,7 @@ def assert_moves_keep_the_law(case, names):
     sample = to_free(target, start, np)
     mixture = fit_mixture(sample, theta_bounds(target), 0.01)
     guide = make_guide(target._replace(response=response[0]), rows(start, 0), mixture, True)
-    walk, step, *_ = joint_proposals(target, guide, rows(start, 0))
+    walk, step, *_ = joint_proposals(target, guide)
     step, guide = step._replace(log_step=np.log(0.6)), jax.device_put(guide)
 
     @for_each

@@ -9,19 +9,27 @@ from cnngp_jax._sampling.guide import Mixture, Skew
 from cnngp_jax._sampling.joint.skew import fit_skew, skewed, straightened
 from cnngp_jax._types import Array, Floats
 
-_FREEDOM = 6
+_FREEDOM, _MOVES_KEPT = 6, 10
 # Narrow components follow the shape of the sample. The others reach what it has missed.
 _NARROW, _WIDE_SIZES = 100, (1.0,) * 3 + (1.6,) * 5 + (3.0,) * 2
 # On each side, and how far they go: in sds, and on the log scale.
 _SCOUTS, _NEAREST, _FARTHEST, _LONGEST = 9, 2.0, 10.0, 5.0
 
 
-def fit_mixture(sample: Floats, bounds: Floats, least_sd: float) -> Mixture:
-    """`sample` has shape (draws, q). Its first columns are theta, which has the `bounds`."""
+def fit_mixture(
+    sample: Floats, bounds: Floats, least_sd: float, last: Mixture | None = None
+) -> Mixture:
+    """`sample` has shape (draws, q). Its first columns are theta, which has the `bounds`.
+
+    Chains that have seldom moved understate the spread, so some of the `last` one's is kept.
+    """
     skew = fit_skew(sample, least_sd)
     points, q = np.asarray(straightened(skew, sample, np)), sample.shape[1]
     deviations = points - (mean := points.mean(axis=0))
     covariance = deviations.T @ deviations / len(sample) + least_sd**2 * np.eye(q)
+    if last is not None and q:
+        share = _MOVES_KEPT / (_MOVES_KEPT + len(np.unique(sample[:, 0])))
+        covariance += share * np.matmul(last.root, last.root.T)
     size = min(0.8, 0.25 + 0.06 * q)
     chosen = deviations[np.linspace(0, len(sample) - 1, _NARROW).astype(int)]
     scouts = _scouts(skew, mean, covariance, bounds)

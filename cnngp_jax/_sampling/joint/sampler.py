@@ -11,12 +11,13 @@ from jax import lax
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.guide import Guide
 from cnngp_jax._sampling.joint.frame import under_loadings
-from cnngp_jax._sampling.joint.free import to_free
 from cnngp_jax._sampling.moves.coefficient_shift import shift_coefficients
 from cnngp_jax._sampling.moves.family_parameter import update_family_parameter
 from cnngp_jax._sampling.moves.hamiltonian import update_w_by_rotation
+from cnngp_jax._sampling.moves.noise import update_noise
 from cnngp_jax._sampling.moves.parameters_with_w import update_parameters_with_w
 from cnngp_jax._sampling.moves.runaway import update_runaway
+from cnngp_jax._sampling.moves.variance import update_variance
 from cnngp_jax._sampling.state import Position, State, unmixing
 from cnngp_jax._sampling.target import Fields, Target
 from cnngp_jax._types import Array
@@ -27,11 +28,10 @@ Cycled = tuple[State, tuple[Outcome, ...]]
 FEW_SITES = 1000
 
 
-def joint_proposals(target: Target, guide: Guide, position: Position) -> tuple[Proposal, ...]:
+def joint_proposals(target: Target, guide: Guide) -> tuple[Proposal, ...]:
     """Of the random walk, the rotation, the two shifts of beta, and each of `_alone`."""
-    root = np.asarray(guide.mixture.root)
-    step = np.log(np.linalg.norm(root) + 1e-3)
-    walk = Proposal(step, to_free(target, position, np), root @ root.T)
+    q = len(guide.mixture.root)
+    walk = Proposal(np.log(np.float64(2.0)), np.zeros(q), np.eye(q))
     sizes = [0.3, 1.0, 1.0] + [0.1] * len(_alone(target))
     return (walk, *(Proposal.of(size, np.zeros(1), np.zeros(1)) for size in sizes))
 
@@ -43,7 +43,7 @@ def joint_step(
     count = 3 if target.n_latent <= FEW_SITES else 2
 
     def cycle(number: Array, carry: Cycled) -> Cycled:
-        keys = jax.random.split(jax.random.fold_in(key, number), 5 + len(own_walks))
+        keys = jax.random.split(jax.random.fold_in(key, number), 6 + len(own_walks))
         framed, walked = update_parameters_with_w(keys[0], target, guide, carry[0], walk, count)
         position, rotated = update_w_by_rotation(keys[1], target, framed, rotation)
 
@@ -57,15 +57,29 @@ def joint_step(
         position, shifted = lax.scan(shift, position, jnp.arange(2))
         state, outcomes = State(position, factored=framed.frame.factored), [walked, rotated]
         outcomes += [jax.tree.map(itemgetter(number), shifted) for number in range(2)]
+        if len(target.processes) > 1:
+            state = state._replace(position=_given_w(keys[5], target, state))
         if target.runaway is not None:
             state = update_runaway(keys[4], target, state)
-        for name, own_key, proposal in zip(_alone(target), keys[5:], own_walks, strict=True):
+        for name, own_key, proposal in zip(_alone(target), keys[6:], own_walks, strict=True):
             state, outcome = update_family_parameter(own_key, target, state, proposal, name)
             outcomes.append(outcome)
         return state, tuple(outcomes)
 
     unset = tuple(Outcome(each.mean, jnp.zeros(()), jnp.array(False)) for each in proposals)
     return lax.fori_loop(0, guide.cycles, cycle, (state, unset))
+
+
+def _given_w(key: Array, target: Target, state: State) -> Position:
+    """The variances. Several processes start from a poor pilot, and these moves travel fastest."""
+    parts = zip(target.processes, state.factored, state.position.w, strict=True)
+    state = state._replace(whitened=tuple(each.whiten(a.factors, w) for each, a, w in parts))
+    moves = [partial(update_variance, k=k) for k in range(len(target.processes))]
+    if target.family.quadratic:
+        moves += [partial(update_noise, g=g) for g in range(len(target.family_priors))]
+    for own_key, move in zip(jax.random.split(key, len(moves)), moves, strict=True):
+        state = move(own_key, target, state)
+    return state.position
 
 
 def _whole_columns(target: Target, position: Position) -> Fields:

@@ -33,23 +33,19 @@ class Framed(NamedTuple):
 def update_parameters_with_w(
     key: Array, target: Target, guide: Guide, state: State, walk: Proposal, count: int
 ) -> tuple[Framed, Outcome]:
-    """Of `count` proposals the last is a random walk, and the others come from the mixture.
+    """Of `count` proposals the last is a random walk shaped as the mixture, whence come the rest.
 
     A pass before them proposes the position itself, so that its frame is compiled only once.
     """
 
     skew = guide.mixture.skew
 
-    def point_of(position: Position) -> Array:
-        return straightened(skew, to_free(target, position))
-
     def attempt(number: Array, carry: tuple[Framed, Outcome]) -> tuple[Framed, Outcome]:
         (old, outcome), first = carry, number == 0
         walk_key, mixture_key, accept_key = jax.random.split(jax.random.fold_in(key, number), 3)
-        start, walks = point_of(old.position), number == count
-        end = jnp.where(
-            walks, propose(walk_key, walk, start), draw_from(mixture_key, guide.mixture)
-        )
+        start, walks = straightened(skew, to_free(target, old.position)), number == count
+        step = guide.mixture.root @ propose(walk_key, walk, jnp.zeros_like(start))
+        end = jnp.where(walks, start + step, draw_from(mixture_key, guide.mixture))
         moved = at_free(target, old.position, skewed(skew, end))
         moved = jax.tree.map(lambda *both: jnp.where(first, *both), old.position, moved)
         new = _framed(target, guide, moved, old.frame.factored, (old.xi, old.zeta), first)
@@ -62,12 +58,12 @@ def update_parameters_with_w(
         )
         usable = jnp.isfinite(sum(each.factors.log_determinant for each in new.frame.factored))
         failed = outcome.failed | (walks & ~usable & jnp.isfinite(new.rest))
-        return kept, Outcome(point_of(kept.position), acceptance, failed)
+        return kept, Outcome(walk.mean, acceptance, failed)
 
     position = state.position
     unused = (position.w, jnp.zeros(len(guide.imitation.reading)))
     in_place = partial(_framed, target, guide, position, state.factored, unused, True)
-    outcome = Outcome(point_of(position), jnp.ones(()), jnp.array(False))
+    outcome = Outcome(walk.mean, jnp.ones(()), jnp.array(False))
     if len(guide.mixture.root) == 0:
         return in_place(), outcome
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(in_place))
