@@ -8,7 +8,6 @@ slow, and stores each fit so that it can resume.
 """
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -18,6 +17,9 @@ from datasets import load
 from scipy.special import softmax
 
 import cnngp_jax as cn
+from cnngp_jax._approximation.sharing import Sharing, factorize
+from cnngp_jax._approximation.whitening import whiten
+from cnngp_jax._xla import host_jit
 
 CASES = [f"{name}:{m}" for m in (10, 20) for name in ("sim_short", "sim_long", "clumped", "grid")]
 
@@ -56,31 +58,36 @@ def main() -> None:
         print(case, compare(**summaries), flush=True)
 
 
+@host_jit
+def log_density(
+    sharing: Sharing, neighbors: np.ndarray, kernel: cn.kernels.Kernel, w: np.ndarray
+) -> jax.Array:
+    factors = factorize(sharing, kernel, differentiable=False)
+    noise = whiten(neighbors, factors, w)
+    return factors.log_determinant - noise @ noise / (2 * kernel.sigma_sq)
+
+
 def reweighted(fit: cn.Fit) -> str:
-    draws = fit.to_arviz(log_likelihood=True)["posterior"]
-    names = [name for name in fit.summary().index if name in draws]
-    values = np.dstack([draws["beta"], *(draws[name] for name in names)])
-    values, w = (np.concatenate(np.asarray(each)) for each in (values, draws["w"]))
-    # The same sites, order and neighbours, with every site its own cluster.
-    sharing, clustering = cn.Exact()._share(fit.geometry._graph)
-    exact = replace(fit.geometry, clustering=clustering, _sharing=sharing)
-    log_ratios = []
-    with jax.enable_x64(True):
-        geometries = jax.device_put((exact, fit.geometry))
-        for row, field in zip(values, w.astype(float), strict=True):
-            kernel = fit._record.priors.covariances[0].kernel._with(
-                dict(zip(names, row[-len(names) :], strict=True))
-            )
-            log_ratios.append(
-                np.subtract(*(cn.CNNGP(g, kernel).log_prob(field) for g in geometries))
-            )
-    weights = softmax(np.array(log_ratios))
+    record = fit._record
+    posterior, chosen = record.posterior, record.posterior.choose(1000)
+    draws, log_ratios = posterior.values(chosen), np.zeros(len(chosen.chain))
+    values = np.column_stack(list(draws.values()))
+    for k, geometry in enumerate(record.geometries):
+        # The same sites, order and neighbours, with every site its own cluster.
+        graph, kernels = geometry._graph, record.kernels(draws, k)
+        y, matrix, _ = record.observations.sample(0)
+        w = posterior.w[k][chosen] if posterior.w else y - draws["beta"] @ matrix.T
+        with jax.enable_x64(True):
+            both = jax.device_put((cn.Exact()._share(graph)[0], geometry._sharing))
+            for i, field in enumerate(w):
+                given = graph.neighbors, kernels._draw(i), field[graph.site_of_slot].astype(float)
+                log_ratios[i] += np.subtract(*(log_density(each, *given) for each in both))
+    weights = softmax(log_ratios)
 
     def moments(weights: np.ndarray) -> pd.DataFrame:
         mean = weights @ values
-        return pd.DataFrame(
-            {"mean": mean, "sd": np.sqrt(weights @ (values - mean) ** 2)}, fit.summary().index
-        )
+        sd = np.sqrt(weights @ (values - mean) ** 2)
+        return pd.DataFrame({"mean": mean, "sd": sd}, fit.summary().index).drop(record.fixed)
 
     anchored = moments(np.full(len(w), 1 / len(w))).assign(**fit.clustering_cost())
     efficiency = 1 / (len(w) * weights @ weights)

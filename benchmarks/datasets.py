@@ -111,9 +111,6 @@ def load(name: str, folder: Path) -> Dataset:
     elif name == "grid":
         cells = np.indices((80, 80)).reshape(2, -1).T / 79
         table = simulate(cells[cdist(cells, rng.random((15, 2))).min(axis=1) > 0.075], 11.51, rng)
-    elif name == "noisy":
-        table = pd.read_csv(folder / "sim_short.csv")
-        table["y"] += np.sqrt(1.9) * rng.standard_normal(len(table))
     else:
         table = pd.read_csv(folder / f"{name}.csv")
     held = table["holdout"] == 1

@@ -1,6 +1,6 @@
 """The models beyond the plain one, on real data and against simulated truth.
 
-python benchmarks/models.py DATA_FOLDER [hemlock satellite meuse anisotropy coverage]
+python benchmarks/models.py DATA_FOLDER [hemlock satellite meuse coverage]
 """
 
 import argparse
@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from agreement import reweighted
-from datasets import load, simulate
+from datasets import load
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
@@ -49,20 +48,6 @@ def meuse(folder: Path) -> None:
         fit = cn.fit(f"{left} ~ sqrt(dist) + C(ffreq)", gappy, progress=False)
         print(fit)
         show_scores(fit.predict(table[hidden], response="zinc"), np.log(table["zinc"][hidden]))
-
-
-def anisotropy(folder: Path) -> None:
-    """Anchored against exact, at 4,000 sites with decays 5 and 20 turned by 0.5 radians."""
-    rng = np.random.default_rng(0)
-    points = rng.random((4000, 2))
-    metric = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]]) * [5, 20]
-    table = simulate(points @ metric, 1, rng).assign(sx=points[:, 0], sy=points[:, 1])
-    options = {"anisotropy": "rotated", "neighbors": 10, "chains": 2, "draws": 2000}
-    for clustering in (cn.Anchored(n_clusters=200), cn.Anchored()):
-        fit = cn.fit(
-            "y ~ x1", table, ("sx", "sy"), clustering=clustering, progress=False, **options
-        )
-        print(fit, fit.timings, reweighted(fit), sep="\n", flush=True)
 
 
 def coverage(
@@ -123,7 +108,7 @@ def replicate(n: int, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (hemlock, satellite, meuse, anisotropy, coverage)}
+    cases = {case.__name__: case for case in (hemlock, satellite, meuse, coverage)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("cases", nargs="*", default=list(cases))

@@ -146,7 +146,7 @@ def efficiency(folder: Path, repeats: int) -> None:
 
 @one_core()
 def mixing(folder: Path, repeats: int) -> None:
-    for name, count in (("noisy", 10_000), ("bcef", 1500)):
+    for name, count in (("sim_short", 10_000), ("bcef", 1500)):
         fit = one_chain(load(name, folder), priors=None)
         continuation = fit._record.continuation
         untransported = continuation._replace(tuning=continuation.tuning._replace(reference=None))

@@ -242,7 +242,7 @@ def test_unsupported_combinations_are_refused_by_name(formula, options, message)
         quick_fit(formula, **options)
 
 
-def test_a_varying_coefficient_starts_inside_its_own_prior_and_is_anchored_with_a_slope():
+def test_a_varying_coefficient_starts_inside_its_own_prior_and_is_anchored():
     priors = cn.Priors(by_name={"phi[u]": dist.Uniform(6, 12), "sigma_sq": 1.0})
     spec = specify(ModelOptions("sloped ~ u", TABLE, varying="u", priors=priors, neighbors=8))[0]
     method = Latent()
@@ -251,7 +251,7 @@ def test_a_varying_coefficient_starts_inside_its_own_prior_and_is_anchored_with_
     start = Start(spec, method, resolved)
     position = start.dispersed(method.sampler, start.target, 1, RNG)[0][0]
     assert 6 < np.exp(position.theta[1]) < 12
-    assert start.target.processes[1].sharing.anchoring.directions.any()
+    assert start.target.processes[1].sharing.anchoring.fields.weights.any()
 
 
 def test_each_part_of_a_sum_gets_a_prior_in_its_own_units():

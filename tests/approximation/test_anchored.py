@@ -1,13 +1,16 @@
 import warnings
+from dataclasses import replace
 
 import dense
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy.linalg import block_diag
 
 import cnngp_jax as cn
-from cnngp_jax.kernels import Exponential
+from cnngp_jax._approximation.interpolation import Interpolation, _spread_ranks
+from cnngp_jax.kernels import Exponential, Matern
 
 RNG = np.random.default_rng(0)
 POINTS, W = RNG.random((300, 2)), RNG.standard_normal(300)
@@ -32,23 +35,38 @@ def test_equals_the_nngp_at_the_anchor(x64):
 
 
 def test_equals_its_formula_away_from_the_anchor(x64):
-    anchored, phi = geometry(n_clusters=10), 13.0
-    graph, sharing = anchored._graph, anchored._sharing
-    stand_in = graph.site_of_slot[sharing.representatives[sharing.cluster]][graph.slot_of_site]
+    """The snapshots' mixture that fits the representatives best, by least squares in the KL."""
+    plain, phi = cn.build_geometry(POINTS, 6, ordering="given"), 20.0
+    plausible = [Exponential(phi=each) for each in np.geomspace(2, 30, 20)]
+    interpolation = Interpolation(plain._graph, ANCHOR, plausible, 20)
+    basis = interpolation.basis(1e-4)
+    assert len(basis.kernels) > 4
     neighbors = [dense.nearest(POINTS[:i], POINTS[i], 6) for i in range(300)]
 
     def exact(site, phi):
         weights, variance = dense.conditional(POINTS, site, neighbors[site], phi)
         return np.r_[weights, np.log(variance) / 2]
 
+    def snapshots(site):
+        return np.transpose([exact(site, each.phi) - exact(site, 8) for each in basis.kernels])
+
+    equations, (ranks, stands_for) = [], _spread_ranks(6, 300, 20)
+    for site, weight in zip(ranks[16:], stands_for[16:], strict=True):
+        near = dense.covariance(POINTS[neighbors[site]], POINTS[neighbors[site]], 1, 8)
+        metric = block_diag(near / (2 * np.exp(2 * exact(site, 8)[-1])), 1)
+        both = np.column_stack([snapshots(site), exact(site, phi) - exact(site, 8)])
+        equations.append(np.linalg.cholesky(weight * metric).T @ both)
+    mixture = np.linalg.lstsq(np.vstack(equations)[:, :-1], np.vstack(equations)[:, -1])[0]
     root = np.eye(300)
     for i in range(1, 300):
-        at, above, below = (exact(i, t) - exact(stand_in[i], t) for t in (8, 12, 8 / 1.5))
-        values = exact(stand_in[i], phi) + at + (phi - 8) * (above - below) / (12 - 8 / 1.5)
+        values = exact(i, phi) if i in ranks else exact(i, 8) + snapshots(i) @ mixture
         root[i, neighbors[i]] = -values[:-1]
         root[i] /= np.exp(values[-1])
+    anchored = replace(plain, _sharing=interpolation.sharing(basis))
     expected = dense.normal_log_density(root.T @ root / 2, W)
-    np.testing.assert_allclose(log_prob(anchored, phi), expected, rtol=1e-6)
+    np.testing.assert_allclose(log_prob(anchored, phi), expected, rtol=1e-7)
+    roomy = replace(plain, _sharing=anchored._sharing.with_room(48))
+    np.testing.assert_allclose(log_prob(roomy, phi), expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize("phi", [1.0, 30.0])
@@ -76,15 +94,51 @@ def test_reported_kl_equals_the_expected_log_ratio_under_the_dense_gp(x64, clust
     assert clustered.kl_divergence(Exponential(phi=20)) == pytest.approx(expected, rel=1e-5)
 
 
-def test_kappa_is_about_the_smallest_that_meets_the_tolerance():
-    def worst(geometry):
-        return max(geometry.kl_divergence(Exponential(phi=phi)) for phi in (12, 8 / 1.5))
+def test_fields_are_added_until_the_tolerance_is_met_and_then_every_site_is_factored():
+    counts = []
+    for tolerance in (0.5, 1e-4):
+        anchored = geometry(tolerance=tolerance, spread=4)
+        kernels = (Exponential(phi=phi) for phi in np.geomspace(2, 32, 13))
+        assert max(map(anchored.kl_divergence, kernels)) <= tolerance
+        counts.append(anchored._sharing.anchoring.fields.log_sd.size // 300)
+    assert counts[0] < counts[1]
+    assert geometry(tolerance=1e-30).n_clusters == 294
 
-    loose, tight = geometry(tolerance=0.01), geometry(tolerance=0.002)
-    assert worst(loose) <= 0.01
-    assert worst(tight) <= 0.002 < worst(geometry(n_clusters=int(0.8 * tight.n_clusters)))
-    assert loose.n_clusters < tight.n_clusters < 150
-    assert geometry(tolerance=1e-12).n_clusters == 294
+
+@pytest.mark.parametrize(
+    "anchor",
+    [
+        pytest.param(Matern(phi=12, nu=0.9), marks=pytest.mark.long),
+        Exponential(phi=(4, 12), angle=0.5),
+        pytest.param(Exponential(phi=4) + Matern(phi=40, nu=1.5), marks=pytest.mark.long),
+    ],
+)
+def test_several_parameters_keep_few_clusters_a_proper_density_and_its_gradient(x64, anchor):
+    rng = np.random.default_rng(1)
+    anchored = cn.build_geometry(rng.random((1200, 2)), 6, clustering=cn.Anchored(anchor))
+    assert anchored.n_clusters <= 0.05 * 1200
+    assert len(anchored._sharing.anchoring.fields.log_sd) > 1
+    names, values = zip(*list(anchor._parameters().items())[1:], strict=True)
+    point = np.array(values) * 1.15 ** (-1.0) ** np.arange(len(names))
+
+    def kernel_at(point):
+        return anchor._with(dict(zip(names, point, strict=True)))
+
+    def density(point, w):
+        return cn.CNNGP(anchored, kernel_at(point)).log_prob(w)
+
+    assert 0 < anchored.kl_divergence(kernel_at(point)) <= 0.02
+    w = np.asarray(cn.CNNGP(anchored, kernel_at(point)).sample(jax.random.key(0)))
+    expected = dense.normal_log_density(-np.asarray(jax.hessian(density, 1)(point, w)), w)
+    np.testing.assert_allclose(density(point, w), expected, rtol=1e-9)
+    steps = 1e-4 * np.diag(point)
+    slopes = [density(point + step, w) - density(point - step, w) for step in steps] / (
+        2e-4 * point
+    )
+    np.testing.assert_allclose(jax.grad(density)(point, w), slopes, rtol=1e-4, atol=1e-5)
+    with jax.enable_x64(False):
+        single = cn.CNNGP(jax.tree.map(np.array, anchored), kernel_at(point.tolist())).log_prob(w)
+    assert single == pytest.approx(expected, abs=2)
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 17, 20])

@@ -1,5 +1,7 @@
 """The moves of the joint sampler, and the factors that they rest on."""
 
+from functools import partial
+
 import dense
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from cnngp_jax._random.generator import make_key
+from cnngp_jax._sampling import substitution
 from cnngp_jax._sampling.guide import Correction
 from cnngp_jax._sampling.joint import elimination
 from cnngp_jax._sampling.joint.coupled import coupled_root
@@ -20,7 +23,13 @@ from cnngp_jax._sampling.joint.mixture import fit_mixture
 from cnngp_jax._sampling.joint.root import lumped_factor
 from cnngp_jax._sampling.joint.sampler import joint_proposals
 from cnngp_jax._sampling.joint.skew import fit_skew, log_stretch, skewed, straightened
-from cnngp_jax._sampling.moves import coefficient_shift, hamiltonian, parameters_with_w
+from cnngp_jax._sampling.moves import (
+    coefficient_shift,
+    hamiltonian,
+    parameters_with_w,
+    variance,
+    variances_given_w,
+)
 from cnngp_jax._sampling.moves.family_parameter import update_family_parameter
 from cnngp_jax._sampling.state import Factored, State, factors_at
 from cnngp_jax._sampling.substitution import solve, solve_transposed, times_transposed
@@ -29,7 +38,7 @@ from cnngp_jax._xla import host_jit
 pytestmark = pytest.mark.usefixtures("x64")
 
 COUNT = 6000
-MOVES = ("parameters", "rotation", "shift", "family")
+MOVES = ("parameters", "rotation", "shift", "family", "variances")
 
 
 def assert_moves_keep_the_law(case, names):
@@ -69,6 +78,11 @@ def assert_moves_keep_the_law(case, names):
                 keys[1], given, framed.frame, position, guide.imitation.fields, step
             )[0],
             of_family,
+            lambda: (
+                variances_given_w.update_variances_given_w(
+                    keys[1], given, State(position, factored=framed.frame.factored)
+                ).position
+            ),
         ]
         return jax.lax.switch(number, moves)
 
@@ -103,6 +117,7 @@ def test_each_joint_move_keeps_the_joint_distribution(case):
         ("parameters", parameters_with_w, "mixture_log_density", lambda *_: 0.0),
         ("parameters", parameters_with_w, "log_stretch", lambda _, point: -point.sum()),
         ("rotation", hamiltonian, "inner", lambda *_: 0.0),
+        ("variances", variance, "squared_norm", lambda vector: 0.7 * vector @ vector),
         ("shift", coefficient_shift, "predictor_terms", lambda *_: 0.0),
     ],
 )
@@ -127,7 +142,9 @@ def as_matrix(sites, weights, diagonal):
     return np.asarray(diagonal)[:, None] * matrix
 
 
-def test_substitution_equals_dense_algebra():
+@pytest.mark.parametrize("cache", [0, 10_000])
+def test_substitution_equals_dense_algebra(monkeypatch, cache):
+    monkeypatch.setattr(substitution, "_FITS_THE_CACHE", cache)
     sites, factors, precision = prior_of(60, 5)
     a, vector = as_matrix(sites, *factors[:2]), np.random.default_rng(1).standard_normal(60)
     np.testing.assert_allclose(a.T @ a, precision, atol=1e-6)
@@ -137,7 +154,9 @@ def test_substitution_equals_dense_algebra():
         (solve_transposed, inverse.T),
         (times_transposed, a.T),
     ):
-        np.testing.assert_allclose(host_jit(function)(sites, factors, vector), matrix @ vector)
+        np.testing.assert_allclose(
+            host_jit(partial(function))(sites, factors, vector), matrix @ vector
+        )
 
 
 @pytest.mark.parametrize(("n", "m", "worst"), [(12, 11, 1 + 1e-6), (60, 8, 1.3)])

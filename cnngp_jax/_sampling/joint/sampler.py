@@ -14,10 +14,9 @@ from cnngp_jax._sampling.joint.frame import under_loadings
 from cnngp_jax._sampling.moves.coefficient_shift import shift_coefficients
 from cnngp_jax._sampling.moves.family_parameter import update_family_parameter
 from cnngp_jax._sampling.moves.hamiltonian import update_w_by_rotation
-from cnngp_jax._sampling.moves.noise import update_noise
 from cnngp_jax._sampling.moves.parameters_with_w import update_parameters_with_w
 from cnngp_jax._sampling.moves.runaway import update_runaway
-from cnngp_jax._sampling.moves.variance import update_variance
+from cnngp_jax._sampling.moves.variances_given_w import update_variances_given_w
 from cnngp_jax._sampling.state import Position, State, unmixing
 from cnngp_jax._sampling.target import Fields, Target
 from cnngp_jax._types import Array
@@ -57,8 +56,8 @@ def joint_step(
         position, shifted = lax.scan(shift, position, jnp.arange(2))
         state, outcomes = State(position, factored=framed.frame.factored), [walked, rotated]
         outcomes += [jax.tree.map(itemgetter(number), shifted) for number in range(2)]
-        if len(target.processes) > 1:
-            state = state._replace(position=_given_w(keys[5], target, state))
+        if len(target.processes) > 1:  # Their pilots are rough.
+            state = update_variances_given_w(keys[5], target, state)
         if target.runaway is not None:
             state = update_runaway(keys[4], target, state)
         for name, own_key, proposal in zip(_alone(target), keys[6:], own_walks, strict=True):
@@ -68,18 +67,6 @@ def joint_step(
 
     unset = tuple(Outcome(each.mean, jnp.zeros(()), jnp.array(False)) for each in proposals)
     return lax.fori_loop(0, guide.cycles, cycle, (state, unset))
-
-
-def _given_w(key: Array, target: Target, state: State) -> Position:
-    """The variances. Several processes start from a poor pilot, and these moves travel fastest."""
-    parts = zip(target.processes, state.factored, state.position.w, strict=True)
-    state = state._replace(whitened=tuple(each.whiten(a.factors, w) for each, a, w in parts))
-    moves = [partial(update_variance, k=k) for k in range(len(target.processes))]
-    if target.family.quadratic:
-        moves += [partial(update_noise, g=g) for g in range(len(target.family_priors))]
-    for own_key, move in zip(jax.random.split(key, len(moves)), moves, strict=True):
-        state = move(own_key, target, state)
-    return state.position
 
 
 def _whole_columns(target: Target, position: Position) -> Fields:

@@ -1,0 +1,81 @@
+"""The scale on which theta is sampled, and the range that the fields must cover."""
+
+import dense
+import jax
+import jax.numpy as jnp
+import joint
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy.linalg import logm
+
+import cnngp_jax as cn
+from cnngp_jax._evaluation.checks import MAX_DIVERGENCE
+from cnngp_jax._sampling.anchoring import Range, reanchored, total_divergences
+from cnngp_jax._sampling.covariance import Covariance
+from cnngp_jax._sampling.joint.free import at_free, to_free
+from cnngp_jax._sampling.state import Position
+from cnngp_jax.kernels import Exponential
+
+WIDE = dist.LogUniform(0.01, 1000.0)
+TURNED = Covariance(
+    Exponential(phi=(1.0, 1.0), angle=0.0),
+    {"angle": dist.Uniform(0.3 - np.pi / 4, 0.3 + np.pi / 4), "phi_1": WIDE, "phi_2": WIDE},
+    None,
+    {"angle": 0.3},
+)
+
+
+@pytest.mark.parametrize("theta", [(0.5, 2.0, 0.2), (-0.1, 0.0, -0.9), (1e-3, 1.0, -1e-3)])
+def test_a_turned_theta_is_the_logarithm_of_the_metric_with_a_constant_jacobian(x64, theta):
+    across, mean, along = theta = np.array(theta)
+    np.testing.assert_allclose(TURNED.theta(TURNED.values_at(theta)), theta, atol=1e-9)
+    root = TURNED.host_kernel_at(theta)._metric(2)
+    axes = np.array([[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
+    traceless = np.hypot(across, along) * np.array([[along, across], [across, -along]])
+    logarithm = axes.T @ logm(root @ root.T) @ axes / 2
+    np.testing.assert_allclose(logarithm, mean * np.eye(2) - traceless, atol=1e-9)
+    jacobian = jax.jacobian(lambda t: jnp.stack(list(TURNED.free_at(t).values())))(theta)
+    assert abs(np.linalg.det(jacobian)) == pytest.approx(2)
+
+
+def test_the_free_parameters_of_a_sum_keep_volume(x64):
+    target, _ = joint.make_target(np.random.default_rng(0).random((6, 2)), 5, **joint.CONJUGATE)
+    priors = dict.fromkeys(["part1_phi", "part2_phi", "ratio_2"], WIDE)
+    covariance = Covariance(Exponential() + Exponential(), priors, WIDE, {})
+    target = target.with_process(0, target.processes[0]._replace(covariance=covariance))
+    start = Position((), np.zeros(2), (np.zeros(3),), (1.0,), ({"tau_sq": 1.0},), np.eye(1))
+
+    def logarithms(free):
+        moved = at_free(target, start, free)
+        return jnp.r_[moved.theta[0], jnp.log(moved.sigma_sq[0]), jnp.log(moved.tau_sq(0))]
+
+    free = jnp.array([0.3, 2.0, -1.0, 0.5, -2.0])
+    np.testing.assert_allclose(to_free(target, at_free(target, start, free)), free)
+    assert np.linalg.det(jax.jacobian(logarithms)(free)) == pytest.approx(1)
+
+
+def test_a_chain_beyond_the_fields_is_noticed_and_new_fields_reach_it():
+    rng, covariance = np.random.default_rng(0), Covariance(Exponential(), {"phi": WIDE}, None, {})
+    geometry = cn.build_geometry(
+        rng.random((1500, 2)), 6, clustering=cn.Anchored(Exponential(phi=8))
+    )
+    theta = np.log(8) + 0.15 * rng.standard_normal((4, 200, 1))
+    assert max(total_divergences([geometry], [covariance], [theta])) < 0.02
+    theta[3, 150:] += 3
+    assert total_divergences([geometry], [covariance], [theta])[1] > MAX_DIVERGENCE
+    moved = reanchored(geometry, covariance, Range.of(theta), True)
+    assert moved.n_clusters < 75
+    assert max(total_divergences([moved], [covariance], [theta])) < 0.02
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
+@pytest.mark.parametrize("method", ["latent", "response"])
+def test_the_parts_of_a_sum_do_not_swap(method):
+    table, options = dense.simulate(120, phi=5, tau_sq=0.1), {"chains": 2, "progress": False}
+    fit = cn.fit("z ~ u", table, kernel="exponential + exponential", method=method, **options)
+    draws = fit.to_arviz()["posterior"]
+    gaps = np.log(np.asarray(draws["part2_phi"] / draws["part1_phi"]))
+    assert np.all(gaps > 0)
+    assert gaps.std() > 0.5
