@@ -127,7 +127,7 @@ class ModelOptions:
     )
     method: str | None = option(
         None,
-        "`latent` samples w by Gibbs. `response` integrates it out and runs NUTS. `conjugate` "
+        "`latent` samples w. `response` integrates it out and runs NUTS. `conjugate` "
         "holds the correlation and the noise ratio at one value, and gives a first answer in "
         "seconds. By default `latent`, or `response` for a smooth kernel where that applies.",
         METHODS,

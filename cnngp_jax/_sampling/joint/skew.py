@@ -7,21 +7,39 @@ from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import minimize
 from scipy.special import ndtri
 
 from cnngp_jax._sampling.guide import Skew
 from cnngp_jax._types import Array, Floats
 
-_BY_CHANCE, _MOST = 0.1, 0.9
+_MOST, _PENALTY = 0.9, 0.03
 
 
 def fit_skew(sample: Floats, least_sd: float) -> Skew:
-    """By least squares on normal scores. `sample` has shape (draws, q)."""
+    """The bends under which `sample`, of shape (draws, q), is likeliest as one normal.
+
+    Fitted one by one, they would curve the narrow ridges between the parameters.
+    """
     z = ndtri((np.arange(len(sample)) + 0.5) / len(sample))
     terms = np.column_stack([np.ones(len(z)), z, np.sqrt(z**2 + 2) - np.sqrt(2)])
-    center, scale, bend = np.linalg.lstsq(terms, np.sort(sample, axis=0), rcond=None)[0]
+    center, scale, alone = np.linalg.lstsq(terms, np.sort(sample, axis=0), rcond=None)[0]
     scale = np.maximum(scale, least_sd)
-    return Skew(center, scale, np.sign(bend) * np.clip(np.abs(bend) / scale - _BY_CHANCE, 0, _MOST))
+
+    def cost(bend: Floats) -> float:
+        skew = Skew(center, scale, bend)
+        points = straightened(skew, sample, np)
+        deviations = points - points.mean(axis=0)
+        covariance = deviations.T @ deviations / len(z) + least_sd**2 * np.eye(len(bend))
+        stretch = log_stretch(skew, points, np) / len(z)
+        return float(np.linalg.slogdet(covariance)[1] / 2 + stretch + _PENALTY * bend @ bend)
+
+    bend = np.zeros(len(scale))
+    if len(bend):
+        starts, bounds = (bend, np.clip(alone / scale, -_MOST, _MOST)), [(-_MOST, _MOST)] * len(bend)
+        fits = (minimize(cost, start, bounds=bounds, tol=1e-5) for start in starts)
+        bend = min(fits, key=lambda fit: fit.fun).x
+    return Skew(center, scale, bend)
 
 
 def skewed(skew: Skew, point: Array, library: ModuleType = jnp) -> Array:
@@ -39,7 +57,8 @@ def straightened(skew: Skew, free: Array, library: ModuleType = jnp) -> Array:
     return point
 
 
-def log_stretch(skew: Skew, point: Array) -> Array:
+def log_stretch(skew: Skew, point: Array, library: ModuleType = jnp) -> Array:
     """The log determinant of the Jacobian of `skewed`."""
     z = (point - skew.center) / skew.scale
-    return jnp.sum(jnp.log1p(skew.bend * z / jnp.sqrt(z**2 + 2)))
+    total: Array = library.sum(library.log1p(skew.bend * z / library.sqrt(z**2 + 2)))
+    return total
