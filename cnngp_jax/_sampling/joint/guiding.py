@@ -108,14 +108,27 @@ class _Posterior:
             if not self._exact:
                 sd = (sd + 2 * np.sqrt(sum(each.row_variance() for each in self.processes))) / 3
             for _ in range(steps):
-                slope, curvature = self.derivatives(self._trend + self.to_rows @ w, sd)
-                pull = self.to_rows.T @ slope - self._root.T @ (self._root @ w)
-                step = self.solve(curvature, pull, 1e-5 if self._exact else 0.03)
-                excess = 0 if self._exact else np.abs(self.to_rows @ step).max() / self._reach
-                w = w + step / max(1, excess)
-                if self._exact or step @ pull < 1:
+                w, gain = self._newton(w, sd)
+                if self._exact or gain < 1:
                     break
         return w, sd
+
+    def _newton(self, w: Floats, sd: Floats) -> tuple[Floats, float]:
+        """The next w, and about twice the gain in log density that a whole step promised."""
+        pull, curvature = self._pull(w, sd)
+        step = self.solve(curvature, pull, 1e-5 if self._exact else 0.03)
+        gain = float(step @ pull)
+        if not self._exact:
+            step /= max(1, np.abs(self.to_rows @ step).max() / self._reach)
+            # Under heavy tails whole steps can overshoot to and fro for ever.
+            if (beyond := step @ self._pull(w + step, sd)[0]) < 0:
+                step *= max(0.1, step @ pull / (step @ pull - beyond))
+        return w + step, gain
+
+    def _pull(self, w: Floats, sd: Floats) -> tuple[Floats, Floats]:
+        """The gradient in w, and each row's curvature."""
+        slope, curvature = self.derivatives(self._trend + self.to_rows @ w, sd)
+        return self.to_rows.T @ slope - self._root.T @ (self._root @ w), curvature
 
     def factor(self, curvature: Floats, well: bool = False) -> None:
         for process in self.processes:

@@ -36,7 +36,10 @@ def fit_skew(sample: Floats, least_sd: float) -> Skew:
 
     bend = np.zeros(len(scale))
     if len(bend):
-        starts, bounds = (bend, np.clip(alone / scale, -_MOST, _MOST)), [(-_MOST, _MOST)] * len(bend)
+        starts, bounds = (
+            (bend, np.clip(alone / scale, -_MOST, _MOST)),
+            [(-_MOST, _MOST)] * len(bend),
+        )
         fits = (minimize(cost, start, bounds=bounds, tol=1e-5) for start in starts)
         bend = min(fits, key=lambda fit: fit.fun).x
     return Skew(center, scale, bend)
