@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from cnngp_jax._fitting.priors import Priors, ProcessPriors, allows, kind, resol
 from cnngp_jax._fitting.specification import Specification
 from cnngp_jax._geometry.graph import Graph, build_graph
 from cnngp_jax._geometry.sites import sum_by
-from cnngp_jax._kernels.base import from_free, to_free
+from cnngp_jax._kernels.base import Kernel, from_free, to_free
 from cnngp_jax._sampling.assembly import Stacked, stack
 from cnngp_jax._sampling.covariance import decays_of
 from cnngp_jax._sampling.pilot import Pilot, run_pilot
@@ -62,6 +63,8 @@ def settle_priors(spec: Specification, method: Method) -> ResolvedPriors:
         for k, (priors, guess) in enumerate(resolved.by_process):
             values = first.values(k, first.by_process[k].step_from_mode(0.0))
             guess.update({name: float(values[name]) for name in guess})
+            if has_parts and not spec.priors.by_name:
+                guess.update(_longest_first(spec.kernel, guess))
             _center_angles(ProcessPriors(priors, guess), spec.priors)
     return resolved
 
@@ -136,6 +139,14 @@ def _for_slope(own: ProcessPriors, first: Pilot, variance: float, error: float) 
     width = 1.2 if variance <= 2 * error else max(0.15, 2.4 * error / variance)
     root = np.linalg.cholesky(np.outer(ridge, ridge) + np.diag(np.where(ridge, width, 0.15) ** 2))
     return Pilot(names, mode, root, allowed)
+
+
+def _longest_first(kernel: Kernel, guess: dict[str, float]) -> dict[str, float]:
+    """Where the parts of a sum are all alike, the pilot's order is mere chance."""
+    if len(set(map(repr, kernel._terms()))) > 1:
+        return {}
+    terms = sorted(kernel._with(guess)._terms(), key=lambda term: np.prod(np.array(term.phi)))
+    return {name: float(value) for name, value in reduce(add, terms)._parameters().items()}
 
 
 def _center_angles(resolved: ProcessPriors, given: Priors) -> None:

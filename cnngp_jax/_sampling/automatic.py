@@ -27,8 +27,9 @@ from cnngp_jax._types import Array, Floats
 _LEAST_PRIOR_SHARE, _MOST_PRIOR_SHARE = 0.4, 0.96
 # Effective draws an iteration below which Gibbs is given up.
 _TOO_SLOW = 0.04
-# The rate that the cycles aim at, and the most of them. The last guide beats the rate measured.
-_CHEAP_SITES, _IF_CHEAP, _IF_DEAR = 4000, (0.2, 6), (0.11, 3)
+# Up to so many values of w: the rate that the cycles aim at, and the most of them. Few sites are
+# cheap, and have tails that a warm-up may not have met.
+_CYCLES = ((FEW_SITES, 0.35, 6), (4000, 0.2, 6), (np.inf, 0.11, 3))
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Automatic(Gibbs):
         except CannotFactor:  # The medians need not be a point that any chain has been at.
             guide = make_guide(target, current[0], mixture, False)
         if checks_left == 0:
-            wanted, most = _IF_CHEAP if target.n_latent <= _CHEAP_SITES else _IF_DEAR
+            wanted, most = next(aim for size, *aim in _CYCLES if target.n_latent <= size)
             cycles = np.clip(np.ceil(wanted / rate), 1, most)
             guide = guide._replace(cycles=np.array(int(cycles)))
         return Tuning(guide=guide)

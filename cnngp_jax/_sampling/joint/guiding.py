@@ -103,8 +103,7 @@ class _Posterior:
     def nearest(self, w: Floats, sd: Floats, rounds: int, steps: int) -> tuple[Floats, Floats]:
         """Alternate between the mean, by so many of Newton's steps, and each row's sd."""
         for _ in range(1 if self._exact else rounds):
-            slope, curvature = self.derivatives(self._trend + self.to_rows @ w, sd)
-            self.factor(curvature)
+            self.factor(self.derivatives(self._trend + self.to_rows @ w, sd)[1])
             if not self._exact:
                 sd = (sd + 2 * np.sqrt(sum(each.row_variance() for each in self.processes))) / 3
             for _ in range(steps):
@@ -121,8 +120,8 @@ class _Posterior:
         if not self._exact:
             step /= max(1, np.abs(self.to_rows @ step).max() / self._reach)
             # Under heavy tails whole steps can overshoot to and fro for ever.
-            if (beyond := step @ self._pull(w + step, sd)[0]) < 0:
-                step *= max(0.1, step @ pull / (step @ pull - beyond))
+            here, beyond = float(step @ pull), float(step @ self._pull(w + step, sd)[0])
+            step *= max(0.1, here / (here - beyond)) if beyond < 0 < here else 1
         return w + step, gain
 
     def _pull(self, w: Floats, sd: Floats) -> tuple[Floats, Floats]:
