@@ -56,7 +56,9 @@ def ranks(number: int) -> dict[str, float]:
         )
         for name, (draws, true) in pairs.items()
     }
+    low, high = fit.summary().loc["phi", ["lower", "upper"]]
     return row | {
+        "phi in its interval": bool(low <= phi <= high),
         "clustered": fit.geometry.n_clusters < N - 15,
         "mixed": least_ess(fit) >= DRAWS,
         "noise-like": any("imitates noise" in str(warning.message) for warning in caught),
@@ -71,7 +73,8 @@ def run(folder: Path, number: int) -> None:
 
 def report(rows: pd.DataFrame, folder: Path) -> None:
     """The warning does not see the truth, so ranks must also be uniform where it is silent."""
-    flags = pd.DataFrame({name: rows.pop(name) for name in ("clustered", "mixed", "noise-like")})
+    names = ("clustered", "mixed", "noise-like", "phi in its interval")
+    flags = pd.DataFrame({name: rows.pop(name) for name in names})
     print(f"{len(rows)} replicates, of which {flags.sum().to_dict()}")
     groups = {"all": rows, "no warning of noise": rows[~flags["noise-like"]]}
     figure = Figure(figsize=(13, 4.5), layout="constrained")

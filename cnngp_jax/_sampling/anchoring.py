@@ -26,6 +26,9 @@ _LEAST_REACH = 0.15
 _PASSABLE = 0.2
 # With no more sites than this, factoring them all takes a few milliseconds.
 _FEW_SITES = 300
+# Signs of little spatial pattern: a log decay that spans so much, or comes so near its upper end.
+_VAGUE, _NOISE_LIKE = 4.0, 2.5
+_CHEAP_SITES, _FAR_DECAYS, _FARTHEST = 1000, 21, 9.0
 
 
 class Range(NamedTuple):
@@ -48,6 +51,9 @@ class Range(NamedTuple):
             chosen.append(held[gaps.argmax()])
         return cls(theta[chosen[0]], theta[chosen[1:]])
 
+    def tails(self, margin: float = 1.0) -> Floats:
+        return self.widened(margin)[: 2 * len(self.center) + 1]
+
     def widened(self, margin: float) -> Floats:
         """A curved range does not lie within its own enlargement, so it has both."""
         steps = _LEAST_REACH * np.eye(len(self.center))
@@ -56,13 +62,16 @@ class Range(NamedTuple):
 
 
 def divergences(
-    geometry: Geometry, covariance: Covariance, plausible: Range, margin: float = 1.0
+    geometry: Geometry, covariance: Covariance, plausible: Range
 ) -> tuple[float, float]:
     """The KL from the NNGP at the centre, and the largest in the tails."""
-    tails = plausible.widened(margin)[: 2 * len(plausible.center) + 1]
-    kernels = map(covariance.allowed_kernel_near, (plausible.center, *tails))
-    values = divergence(geometry._graph, geometry._sharing, list(kernels))
-    return values[0], max(values[1:], default=values[0])
+    center, *tails = _at(geometry, covariance, [plausible.center, *plausible.tails()])
+    return center, max(tails)
+
+
+def _at(geometry: Geometry, covariance: Covariance, points: list[Floats]) -> list[float]:
+    kernels = list(map(covariance.allowed_kernel_near, points))
+    return divergence(geometry._graph, geometry._sharing, kernels)
 
 
 def total_divergences(
@@ -106,7 +115,8 @@ def reanchored(
     if not isinstance(clustering, Anchored):
         return geometry
     # The draws to come will reach further than those so far.
-    worst = max(divergences(geometry, covariance, plausible, _MARGINS[-1]))
+    far = _far_decays(geometry._graph, covariance, plausible)[::5]
+    worst = max(_at(geometry, covariance, [*plausible.tails(_MARGINS[-1]), *far]))
     if worst <= (clustering.tolerance if final else max(clustering.tolerance, _PASSABLE)):
         return geometry
     sharing, used = _anchor_on(geometry._graph, covariance, clustering, plausible, final)
@@ -117,11 +127,24 @@ def _anchor_on(
     graph: Graph, covariance: Covariance, clustering: Anchored, plausible: Range, final: bool
 ) -> tuple[Sharing, Clustering]:
     clustering = replace(clustering, kernel=covariance.host_kernel_at(plausible.center))
-    for margin in _MARGINS:
-        kernels = list(map(covariance.allowed_kernel_near, plausible.widened(margin)))
+    wide, narrow = map(plausible.widened, _MARGINS)
+    for points in (np.vstack([wide, _far_decays(graph, covariance, plausible)]), narrow):
+        kernels = list(map(covariance.allowed_kernel_near, points))
         with suppress(CannotFactor):
             # A rough pilot or drifting chains overstate the range, and must not cost many clusters.
             sharing, used = clustering._share(graph, kernels, thrifty=not final)
-            if sharing.cluster is not None or margin == _MARGINS[-1]:
+            if sharing.cluster is not None or points is narrow:
                 return sharing, used
     return Exact()._share(graph)
+
+
+def _far_decays(graph: Graph, covariance: Covariance, plausible: Range) -> Floats:
+    """Points across all of phi's prior, if it may have a second mode that the chains must find."""
+    points = np.tile(plausible.center, (_FAR_DECAYS, 1))
+    if "phi" not in covariance.sampled:
+        return points[:0]
+    j, ends = covariance.sampled.index("phi"), covariance.ends("phi")
+    seen = plausible.spread[:, j]
+    weak = np.ptp(seen) > _VAGUE or seen.max() > ends[1] - _NOISE_LIKE
+    points[:, j] += np.linspace(*np.clip(ends - points[0, j], -_FARTHEST, _FARTHEST), len(points))
+    return points if weak or len(graph.sequence) <= _CHEAP_SITES else points[:0]

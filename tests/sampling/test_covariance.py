@@ -11,7 +11,7 @@ from scipy.linalg import logm
 
 import cnngp_jax as cn
 from cnngp_jax._evaluation.checks import MAX_DIVERGENCE
-from cnngp_jax._sampling.anchoring import Range, reanchored, total_divergences
+from cnngp_jax._sampling.anchoring import Range, first_geometry, reanchored, total_divergences
 from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._sampling.joint.free import at_free, to_free
 from cnngp_jax._sampling.state import Position
@@ -79,3 +79,15 @@ def test_the_parts_of_a_sum_do_not_swap(method):
     gaps = np.log(np.asarray(draws["part2_phi"] / draws["part1_phi"]))
     assert np.all(gaps > 0)
     assert gaps.std() > 0.5
+
+
+@pytest.mark.parametrize(("phi", "reaches"), [(10, False), (400, True)])
+def test_fields_made_where_w_imitates_noise_reach_the_longest_range(phi, reaches):
+    rng = np.random.default_rng(0)
+    covariance = Covariance(Exponential(), {"phi": dist.LogUniform(0.2, 600.0)}, None, {})
+    plain = cn.build_geometry(rng.random((1500, 2)), 6)
+    plausible = Range.of(np.log(phi) + 0.1 * rng.standard_normal((200, 1)))
+    made = first_geometry(
+        plain._graph, plain.site_index, covariance, cn.Anchored(), plausible, True
+    )
+    assert (made.kl_divergence(Exponential(phi=0.25)) < 0.02) == reaches
