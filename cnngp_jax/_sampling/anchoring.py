@@ -29,6 +29,8 @@ _FEW_SITES = 300
 # Signs of little spatial pattern: a log decay that spans so much, or comes so near its upper end.
 _VAGUE, _NOISE_LIKE = 4.0, 2.5
 _CHEAP_SITES, _FAR_DECAYS, _FARTHEST = 1000, 21, 9.0
+# Else they cover the tail towards long ranges, which takes no more than one block of fields.
+_MOST_FOR_TAIL, _TAIL = 50_000, (-2.0, 0.4)
 
 
 class Range(NamedTuple):
@@ -139,12 +141,17 @@ def _anchor_on(
 
 
 def _far_decays(graph: Graph, covariance: Covariance, plausible: Range) -> Floats:
-    """Points across all of phi's prior, if it may have a second mode that the chains must find."""
-    points = np.tile(plausible.center, (_FAR_DECAYS, 1))
+    """Points along phi, which the chains may reach only after warm-up."""
+    points, n = np.tile(plausible.center, (_FAR_DECAYS, 1)), len(graph.sequence)
     if "phi" not in covariance.sampled:
         return points[:0]
     j, ends = covariance.sampled.index("phi"), covariance.ends("phi")
     seen = plausible.spread[:, j]
-    weak = np.ptp(seen) > _VAGUE or seen.max() > ends[1] - _NOISE_LIKE
-    points[:, j] += np.linspace(*np.clip(ends - points[0, j], -_FARTHEST, _FARTHEST), len(points))
-    return points if weak or len(graph.sequence) <= _CHEAP_SITES else points[:0]
+    if np.ptp(seen) > _VAGUE or seen.max() > ends[1] - _NOISE_LIKE or n <= _CHEAP_SITES:
+        reach = np.clip(ends - points[0, j], -_FARTHEST, _FARTHEST)  # to any second mode
+    elif len(plausible.center) == 1 and n <= _MOST_FOR_TAIL:
+        points, reach = points[:6], np.array(_TAIL)
+    else:
+        return points[:0]
+    points[:, j] += np.linspace(reach[0], reach[1], len(points))
+    return points

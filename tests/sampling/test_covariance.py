@@ -81,12 +81,12 @@ def test_the_parts_of_a_sum_do_not_swap(method):
     assert gaps.std() > 0.5
 
 
-@pytest.mark.parametrize(("phi", "reaches"), [(10, False), (400, True)])
+@pytest.mark.parametrize(("phi", "reaches"), [(30, False), (400, True)])
 def test_fields_made_where_w_imitates_noise_reach_the_longest_range(phi, reaches):
     rng = np.random.default_rng(0)
     covariance = Covariance(Exponential(), {"phi": dist.LogUniform(0.2, 600.0)}, None, {})
     plain = cn.build_geometry(rng.random((1500, 2)), 6)
-    plausible = Range.of(np.log(phi) + 0.1 * rng.standard_normal((200, 1)))
+    plausible = Range.of(np.log(phi) + 0.05 * rng.standard_normal((200, 1)))
     made = first_geometry(
         plain._graph, plain.site_index, covariance, cn.Anchored(), plausible, True
     )
