@@ -14,7 +14,7 @@ from cnngp_jax._types import Array, Ints
 from cnngp_jax._xla import padded, stored, take
 from cnngp_jax.kernels import Kernel
 
-_SPARE_VALUES = 8_000_000
+_SPARE_VALUES = 4_000_000
 
 
 class Factors(NamedTuple):
