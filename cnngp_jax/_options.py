@@ -74,7 +74,7 @@ _seed = partial(option, 0, "The same seed gives the same result, in any number o
 class ModelOptions:
     formula: str = required(
         "Such as `'log(zinc) ~ sqrt(dist) + C(soil)'`, or `'lead + zinc ~ dist'` for several "
-        "responses. Rows with no response are left out."
+        "responses. `+ (1 | county)` adds random intercepts. Rows with no response are left out."
     )
     data: Any = required("A pandas, Polars or GeoPandas frame, or an xarray grid.", None)
     coords: Sequence[str] | str | None = option(
@@ -124,6 +124,28 @@ class ModelOptions:
     )
     varying: Sequence[str] = option(
         (), "Coefficients that vary in space, each by a process of its own.", repeatable=True
+    )
+    hurdle: bool | str = option(
+        False,
+        "For a response with many zeros: model presence, and the values above zero by `family`. "
+        "Presence has the formula's covariates, or those of its own formula, such as `'~ tcc'`.",
+        metavar="[FORMULA]",
+    )
+    noise: str | None = option(
+        None,
+        "Covariates of the log noise variance, or of the log dispersion, such as `'~ tcc'`.",
+        metavar="FORMULA",
+    )
+    noise_sd: str | None = option(
+        None,
+        "A column with each row's known standard error, which adds to the noise.",
+        metavar="COLUMN",
+    )
+    nonstationary: bool = option(
+        False,
+        "Let the variances of the process and of the noise change over space.",
+        bool,
+        estimator=True,
     )
     method: str | None = option(
         None,
@@ -181,8 +203,9 @@ class PredictOptions:
     target: str = option(
         "y",
         "`y`, a new observation; `signal`, the linear predictor, or for counts the probability or "
-        "mean that it gives; `w`, all spatial terms of the linear predictor; or the name of a "
-        "varying coefficient, for its map.",
+        "mean that it gives; `w`, all spatial terms of the linear predictor; the name of a "
+        "varying coefficient, for its map; or the local `process_sd` or `noise_sd`. With a hurdle "
+        "also `presence`, its chance, and `positive`, a new value where it is above zero.",
     )
     response: str | None = option(
         None, "Which one, of several. Predictions with the same seed are jointly drawn."

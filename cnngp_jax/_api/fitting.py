@@ -1,9 +1,14 @@
 """`fit`: from a formula and a table to a posterior."""
 
+import os
+from dataclasses import replace
+
 from cnngp_jax._api.result import Fit
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, as_clustering, require_compatible
 from cnngp_jax._evaluation.checks import warn_if_unreliable
+from cnngp_jax._fitting.hurdle import split_priors
 from cnngp_jax._fitting.methods.table import method_named
+from cnngp_jax._fitting.parts import fit_parts
 from cnngp_jax._fitting.plan import Chains, Checkpoint, StoppingRule
 from cnngp_jax._fitting.priors import Priors
 from cnngp_jax._fitting.specification import (
@@ -16,20 +21,28 @@ from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._inputs.places.space import find_space
 from cnngp_jax._inputs.screening import observe
+from cnngp_jax._inputs.zeros import presence_formula
 from cnngp_jax._io.saved.checkpoint import CheckpointFile
 from cnngp_jax._options import FitOptions, ModelOptions, takes
 from cnngp_jax._types import Ints, require_count
 from cnngp_jax._workers import one_blas_thread
 
+_SHARED_WITH_PRESENCE = (
+    *("data", "coords", "lonlat", "crs"),
+    *("kernel", "anisotropy", "neighbors", "clustering"),
+)
+
 
 @takes(FitOptions)
 def fit(options: FitOptions) -> Fit:
     """Fit a regression with a spatial effect w, a clustered nearest-neighbour Gaussian process."""
-    checkpoint = Checkpoint() if options.checkpoint is None else CheckpointFile(options.checkpoint)
+    checkpoints = [Checkpoint()] * 2
+    if options.checkpoint is not None:
+        checkpoints = list(map(CheckpointFile, checkpoint_paths(options.checkpoint)))
     if options.method is not None:
-        checkpoint = method_named(options.method).uses(checkpoint)
-    spec = specify(options, checkpoint.is_of_first_release())[0]
-    method = method_named(spec.method)
+        checkpoints[0] = method_named(options.method).uses(checkpoints[0])
+    specs = [spec for spec, _ in specify_parts(options, checkpoints[0].is_of_first_release())]
+    method = method_named(specs[0].method)
     chains = Chains(
         require_count("chains", options.chains, 1, 64),
         require_count(
@@ -45,19 +58,40 @@ def fit(options: FitOptions) -> Fit:
         draws, options.min_ess, options.max_draws, options.n_jobs, options.progress
     )
     with one_blas_thread():
-        record = method.fit(spec, chains, rule, checkpoint)
+        record = fit_parts(specs, chains, rule, checkpoints)
         warn_if_unreliable(record)
     return Fit(record)
 
 
+def checkpoint_paths(given: str | os.PathLike[str]) -> list[str]:
+    """For the model, and for the presence that a hurdle adds to it."""
+    return [os.fspath(given) + end for end in ("", ".presence")]
+
+
+def specify_parts(
+    options: ModelOptions, first_release: bool = False
+) -> list[tuple[Specification, Ints]]:
+    """As `specify`. Under a hurdle it is of the values above zero, and that of presence follows."""
+    if not options.hurdle:
+        return [specify(options, first_release)]
+    positive, presence = split_priors(_priors(options))
+    spec, rows = specify(replace(options, priors=positive), first_release)
+    model = spec.observations.model
+    of_presence = ModelOptions(
+        presence_formula(options.formula, model.hurdle, model.family),
+        **{name: getattr(options, name) for name in _SHARED_WITH_PRESENCE},
+        family="binomial",
+        priors=presence,
+    )
+    return [(spec, rows), specify(of_presence)]
+
+
 def specify(options: ModelOptions, first_release: bool = False) -> tuple[Specification, Ints]:
     """Check the options that describe the model. Also returns the positions of the rows used."""
-    priors = Priors() if options.priors is None else options.priors
-    if not isinstance(priors, Priors):
-        raise TypeError(f"priors must be a Priors(...) object, not {type(priors).__name__}.")
+    priors = _priors(options)
     neighbors = require_count("neighbors", options.neighbors, 1, MAX_NEIGHBORS)
     table = as_table(options.data)
-    model = Model.of(options.family, options.varying, options.trials, options.offset)
+    model = Model.of(**{name: getattr(options, name) for name in Model._fields})
     space = find_space(table, options.coords, options.lonlat, options.crs)
     kernel, sample_nu = choose_kernel(
         options.kernel, options.anisotropy, len(space.coords), space.lonlat
@@ -72,3 +106,11 @@ def specify(options: ModelOptions, first_release: bool = False) -> tuple[Specifi
     return Specification(
         observations, kernel, sample_nu, neighbors, method, clustering, priors
     ), rows
+
+
+def _priors(options: ModelOptions) -> Priors:
+    if not isinstance(options.priors, Priors | None):
+        raise TypeError(
+            f"priors must be a Priors(...) object, not {type(options.priors).__name__}."
+        )
+    return options.priors or Priors()

@@ -1,7 +1,7 @@
 """`Fit`: a fitted model."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -10,15 +10,17 @@ import xarray as xr
 from cnngp_jax._api.prediction import Prediction
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
 from cnngp_jax._evaluation.arviz_groups import groups, groups_with_likelihood
+from cnngp_jax._evaluation.check_table import check_table
 from cnngp_jax._evaluation.checks import warn_if_unreliable
 from cnngp_jax._evaluation.pointwise import waic
 from cnngp_jax._fitting.convergence import NUMBER_FORMATS
-from cnngp_jax._fitting.methods.table import method_named
+from cnngp_jax._fitting.hurdle import OfHurdle, presence_of, with_stand_ins
+from cnngp_jax._fitting.parts import extend_parts
 from cnngp_jax._fitting.plan import StoppingRule
-from cnngp_jax._fitting.predicting import Estimand, make_predictor
+from cnngp_jax._fitting.predicting import Estimand
+from cnngp_jax._fitting.predictive import OfLocalSd, OfPredictor, Predictive
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._imports import import_quietly
-from cnngp_jax._inputs.new_rows import read_new_rows
 from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._io.saved.fit_file import read_fit, write_fit
 from cnngp_jax._options import ExtendOptions, PredictOptions, method_takes
@@ -38,7 +40,8 @@ class Fit:
     @property
     def timings(self) -> dict[str, float]:
         """Seconds spent on `geometry` (with the pilot), `compile`, `warmup` and `sampling`."""
-        return self._record.timings
+        parts = [part.timings for part in self._record.parts.values()]
+        return {phase: sum(part[phase] for part in parts) for phase in parts[0]}
 
     @property
     def geometry(self) -> Geometry:
@@ -49,6 +52,13 @@ class Fit:
         """A row per parameter: mean, sd, lower and upper (95%), ess_bulk, ess_tail, r_hat."""
         return self._record.summary.copy()
 
+    def check(self) -> pd.DataFrame:
+        """A row per check: its `figure`, whether it `passed`, the `finding` and any `remedy`.
+
+        The checks of the model's form leave out one fitted row at a time.
+        """
+        return check_table(self._record)
+
     def clustering_cost(self) -> pd.Series:
         """`n_clusters`, their `share` of the sites, and the KL from the exact NNGP in nats.
 
@@ -56,8 +66,12 @@ class Fit:
         largest at the outermost of the central 98% of them. Of several processes, the KLs are
         summed and the most clusters are given.
         """
-        n_clusters = max(geometry.n_clusters for geometry in self._record.geometries)
-        values = (n_clusters, n_clusters / self.geometry.n_sites, *self._record.divergences)
+        parts = self._record.parts.values()
+        most = max(
+            (each for part in parts for each in part.geometries), key=lambda each: each.n_clusters
+        )
+        divergences = map(sum, zip(*(part.divergences for part in parts), strict=True))
+        values = (most.n_clusters, most.n_clusters / most.n_sites, *divergences)
         return pd.Series(values, ["n_clusters", "share", "kl_center", "kl_tails"])
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
@@ -93,7 +107,7 @@ class Fit:
             draws or done, options.min_ess, options.max_draws, options.n_jobs, options.progress
         )
         with one_blas_thread():
-            record = method_named(self._record.method).extend(self._record, rule)
+            record = extend_parts(self._record, rule)
             warn_if_unreliable(record)
         return Fit(record)
 
@@ -108,30 +122,24 @@ class Fit:
     @method_takes(PredictOptions)
     def predict(self, options: PredictOptions) -> Prediction:
         """The posterior predictive distribution at new rows."""
-        observations = self._record.observations
-        estimand = Estimand.of(
-            observations, options.target, options.response, options.back_transform
-        )
         require_choice("unseen", options.unseen, ("error", "missing"))
         settings = Settings(
             require_count("neighbors", options.neighbors, 1, MAX_NEIGHBORS),
             options.joint,
             require_count("draws", options.draws, 2, MAX_PREDICTION_DRAWS),
             require_count("seed", options.seed, 0),
+            n_jobs=require_jobs(options.n_jobs),
+            progress=options.progress,
         )
-        predictor = make_predictor(self._record, estimand, settings)
-        predictor = predictor._replace(
-            n_jobs=require_jobs(options.n_jobs), progress=options.progress
+        return Prediction(
+            _predictive(self._record, options, settings), self._record.observations, settings
         )
-        design, table = estimand.fixed_design(observations), as_table(options.data)
-        rows = read_new_rows(
-            observations, table, design, estimand.part_of(observations.model), options.unseen
-        )
-        return Prediction(predictor, observations, rows, estimand)
 
     def __repr__(self) -> str:
         table = self._record.summary.to_string(**NUMBER_FORMATS)
-        return f"Fit of {self._record.observations.formula}\n{table}\n{self._clustering_line()}"
+        hurdle = ", with a hurdle" if self._record.presence else ""
+        title = f"Fit of {self._record.observations.formula}{hurdle}"
+        return f"{title}\n{table}\n{self._clustering_line()}"
 
     def _clustering_line(self) -> str:
         geometry, cost = self.geometry, self.clustering_cost()
@@ -140,6 +148,18 @@ class Fit:
             f"{cost['n_clusters']:,.0f} clusters ({cost['share']:.2%}); KL from the NNGP "
             f"{cost['kl_center']:.2g} nats at the centre, {cost['kl_tails']:.2g} in the tails"
         )
+
+
+def _predictive(record: FitRecord, options: PredictOptions, settings: Settings) -> Predictive:
+    observations, target, table = record.observations, options.target, as_table(options.data)
+    if record.presence and target == "presence":
+        return presence_of(record.presence, "signal", table, settings, options.unseen)
+    if record.presence and target == "positive":
+        record, target, table = replace(record, presence=None), "y", with_stand_ins(record, table)
+    estimand = Estimand.of(observations, target, options.response, options.back_transform)
+    kind = OfLocalSd if estimand.is_local_sd(observations) else OfPredictor
+    mixed = record.presence and target in ("y", "signal")
+    return (OfHurdle if mixed else kind)(record, estimand, table, settings, options.unseen)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,13 +12,14 @@ import pandas as pd
 from joblib import effective_n_jobs
 from tqdm.auto import tqdm
 
-from cnngp_jax._api.fitting import fit, specify
+from cnngp_jax._api.fitting import fit, specify_parts
 from cnngp_jax._evaluation.folds import hexagonal_folds
 from cnngp_jax._evaluation.scores import mean_scores, row_scores, side_by_side, warn_if_beaten
 from cnngp_jax._fitting.memory import require_room_for
+from cnngp_jax._inputs.columns.table import numbers
 from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._options import FitOptions, ValidationOptions, documented
-from cnngp_jax._types import Bools, ReliabilityWarning, caution, notice
+from cnngp_jax._types import ReliabilityWarning, caution, notice
 from cnngp_jax._workers import count_workers, on_this_machine, require_jobs, workers
 
 
@@ -66,11 +67,17 @@ def cross_validate(
     """
     table = as_table(data)
     given = FitOptions(formula, table, coords, **options)
-    spec, used = specify(given)
+    parts = specify_parts(given)
+    spec, used = parts[-1]
     n_jobs, checkpoint = require_jobs(given.n_jobs), given.checkpoint
     whole = spec.observations
-    table = whole.conform(table.iloc[used])
-    space, truth = whole.space, whole.responses.iloc[:, whole.response_number(response)].to_numpy()
+    table = table.iloc[used]
+    for part, _ in parts:
+        table = part.observations.conform(table)
+    space, number = whole.space, parts[0][0].observations.response_number(response)
+    truth = whole.responses.iloc[:, number].to_numpy()
+    if given.hurdle:
+        truth = numbers(table, whole.response_side(0).columns[0], strict=True)
     fold = hexagonal_folds(whole.points, space.lonlat, folds, hexagons, given.seed)
     count = count_workers(n_jobs, folds)
     # Cores to spare go to each fold's chains. On a cluster a task has one thread.
@@ -79,8 +86,7 @@ def cross_validate(
         require_room_for(spec, given.chains, 0, count)
 
     def task(number: int) -> Callable[[], tuple[pd.DataFrame, list[str]]]:
-        scorable = _levels_seen(whole.covariates, whole.design.levels, fold == number)
-        held = np.flatnonzero(scorable & np.isfinite(truth))
+        held = np.flatnonzero((fold == number) & np.isfinite(truth))
         own = None if checkpoint is None else f"{os.fspath(checkpoint)}.fold{number + 1}"
         of_fold = replace(
             given, data=table[fold != number], checkpoint=own, n_jobs=spare, progress=False
@@ -88,14 +94,14 @@ def cross_validate(
         observed = pd.DataFrame({"fold": number + 1, "observed": truth[held]}, held)
         return partial(_score_fold, of_fold, table.iloc[held], observed, response)
 
-    parts = []
+    frames = []
     with workers(count) as pool:
         results = pool.run(map(task, range(folds)))
-        for part, cautions in tqdm(results, "folds", folds, disable=not given.progress):
-            parts.append(part)
+        for frame, cautions in tqdm(results, "folds", folds, disable=not given.progress):
+            frames.append(frame)
             for message in cautions:
-                caution(f"Fold {len(parts)}: {message}")
-    scored = pd.concat(parts).sort_index()
+                caution(f"Fold {len(frames)}: {message}")
+    scored = pd.concat(frames).sort_index()
     if skipped := np.isfinite(truth).sum() - len(scored):
         notice(f"{skipped} rows are not scored: no other fold has their factor level.")
     names = [f"{name}_" if name in scored else name for name in space.coords]
@@ -116,16 +122,17 @@ def _score_fold(
                 f"Without fold {rows['fold'].max()} the model cannot be fitted: {error} If a level "
                 "or a covariate occurs in few places, merge or drop it, or use more hexagons."
             ) from error
-        prediction = fitted.predict(held, response=response, n_jobs=1, progress=False)
-    observed, ours = rows["observed"].to_numpy(), prediction._marginals
+        prediction = fitted.predict(
+            held, response=response, unseen="missing", n_jobs=1, progress=False
+        )
+    known = np.isfinite(prediction._marginals.location)
+    rows, ours, plain = (
+        rows[known],
+        prediction._marginals.at(known),
+        prediction._law.baseline().at(known),
+    )
+    observed = rows["observed"].to_numpy()
     scores = row_scores(ours, observed).assign(pit=ours.pit(observed))
-    scores = scores.join(row_scores(prediction._baseline(), observed).add_prefix("baseline_"))
+    scores = scores.join(row_scores(plain, observed).add_prefix("baseline_"))
     cautions = [str(each.message) for each in caught if each.category is ReliabilityWarning]
     return rows.join(scores.set_axis(rows.index)), cautions
-
-
-def _levels_seen(covariates: pd.DataFrame, levels: Mapping[str, object], held: Bools) -> Bools:
-    scorable = held.copy()
-    for name in (name for name, known in levels.items() if known is not None):
-        scorable &= covariates[name].isin(covariates[name][~held].unique()).to_numpy()
-    return scorable

@@ -38,7 +38,12 @@ def demo(out: Path, draws: int) -> None:
         f"{hidden.sum():,} of them hidden."
     )
     fit = cn.fit(
-        "elevation ~ east + north", cells[~hidden], ("east", "north"), chains=2, draws=draws
+        "elevation ~ east + north",
+        cells[~hidden],
+        ("east", "north"),
+        nonstationary=True,
+        chains=2,
+        draws=draws,
     )
     show_fit(fit)
     prediction = fit.predict(cells)

@@ -1,5 +1,6 @@
 """Results as text."""
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import click
@@ -25,6 +26,13 @@ def show_fit(fit: "Fit") -> None:
     click.echo(
         "Seconds: " + ", ".join(f"{name} {value:.1f}" for name, value in fit.timings.items())
     )
+
+
+def show_checks(fit: "Fit") -> None:
+    click.echo("\nChecks")
+    for name, row in fit.check().iterrows():
+        text = f"{'ok' if row['passed'] else 'FAIL':4}  {name}: {row['finding']} {row['remedy']}"
+        click.echo(textwrap.fill(text, 100, subsequent_indent=" " * 6, break_on_hyphens=False))
 
 
 def show_scores(title: str, prediction: "Prediction", observed: "ArrayLike") -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import cnngp_jax as cn
-from cnngp_jax._cli.display import show_fit, show_table
+from cnngp_jax._cli.display import show_checks, show_fit, show_table
 from cnngp_jax._cli.options import (
     INPUT,
     OUTPUT,
@@ -39,6 +39,8 @@ def fit(data: Path, out: Path, checkpoint: Path | None, **options: Any) -> None:
     DATA is delimited text, a workbook, Parquet, netCDF, or a vector or raster file. Rows that lack
     the response are left out. If the run is stopped, the same command resumes it.
     """
+    from cnngp_jax._api.fitting import checkpoint_paths
+
     require_output(out, data)
     kept = checkpoint or out.with_name(f"{out.name}.checkpoint")
     if kept.resolve() == out.resolve():
@@ -49,7 +51,8 @@ def fit(data: Path, out: Path, checkpoint: Path | None, **options: Any) -> None:
     _save_and_show(result, out)
     # A fit without chains has not looked at the file, which may be another run's.
     if checkpoint is None and result._record.continuation.run.chains:
-        kept.unlink(missing_ok=True)
+        for path in checkpoint_paths(kept)[: len(result._record.parts)]:
+            Path(path).unlink(missing_ok=True)
 
 
 def _save_and_show(result: "cn.Fit", out: Path) -> None:
@@ -75,12 +78,13 @@ def extend(path: Path, out: Path, **options: Any) -> None:
 @click.command()
 @click.argument("path", metavar="FIT", type=INPUT)
 def summary(path: Path) -> None:
-    """Print the posterior of a saved fit, and any doubts about it."""
+    """Print the posterior of a saved fit, its checks, and any doubts about it."""
     from cnngp_jax._evaluation.checks import warn_if_unreliable
 
     result = cn.load(path)
     warn_if_unreliable(result._record)
     show_fit(result)
+    show_checks(result)
 
 
 @click.command(cls=Command)

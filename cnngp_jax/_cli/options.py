@@ -74,8 +74,15 @@ def _flag(name: str, option: Option, default: object) -> Decorator:
     if parse is bool:
         switch = flag if default is False else f"{flag}/--no-{flag[2:]}"
         return click.option(switch, name, is_flag=True, **settings)
+    if default is False:  # It may stand alone, or take a value.
+        settings |= {"is_flag": False, "flag_value": "~", "type": click.UNPROCESSED}
+        return click.option(flag, name, callback=_true_if_alone, **settings)
     kind = click.Choice(parse) if isinstance(parse, Sequence) else parse
     return click.option(flag, name, type=kind, **settings)
+
+
+def _true_if_alone(context: click.Context, flag: click.Parameter, value: object) -> object:
+    return value == "~" or value
 
 
 def _flag_name(name: str) -> str:

@@ -45,7 +45,7 @@ def report(
     response = response or fit._record.observations.responses.columns[0]
     if cv and not _holds_values_of(rows := cn.read_table(cv), fit, response):
         raise ValueError(f"{cv} is not the output of cross-validation of {response} on these data.")
-    table = read(new, options) if new else fit._record.observations.table()
+    table = read(new, options) if new else fit._record.table()
     with warnings.catch_warnings(record=True) as caught:
         warn_if_unreliable(fit._record)
         validation = cn.CrossValidation._from_predictions(rows) if cv else None
@@ -70,6 +70,9 @@ def _holds_values_of(rows: "pd.DataFrame", fit: "cn.Fit", response: str) -> bool
     values = np.sort(
         observations.responses.iloc[:, observations.response_number(response)].dropna()
     )
+    if observations.model.hurdle:
+        law = observations.model.family.back_transformed(observations.responses.columns[0])
+        values = np.r_[0, law.reported(values)]
     held_out = np.sort(rows["observed"]) if "observed" in rows else values[:0]
     nearest = values[np.searchsorted((values[1:] + values[:-1]) / 2, held_out)]
     return bool(held_out.size) and np.allclose(held_out, nearest, rtol=1e-9, atol=0)

@@ -12,38 +12,49 @@ _AXES = ("chain", "draw")
 
 
 def groups(record: FitRecord) -> dict[str, xr.Dataset]:
-    posterior, observations = record.posterior, record.observations
-    labels = {
-        axis: np.arange(size) for axis, size in zip(_AXES, posterior.beta.shape, strict=False)
-    }
-    variables = {"beta": ((*_AXES, "coefficient"), posterior.beta)}
-    scalars = {variable_name(name): (_AXES, draws) for name, draws in posterior.parameters.items()}
-    statistics = {name: (_AXES, values) for name, values in posterior.statistics.items()}
-    observed = observations.responses.to_numpy().T
-    return {
-        "posterior": xr.Dataset(
-            {**variables, **scalars}, {**labels, "coefficient": observations.coefficient_names}
-        ),
-        "sample_stats": xr.Dataset(statistics, labels),
-        "observed_data": xr.Dataset({"y": ("row", observed[np.isfinite(observed)])}),
-    }
+    """Under a hurdle the rows are the values above zero, and then the presence in every row."""
+    sizes = zip(_AXES, record.posterior.beta.shape, strict=False)
+    labels = {axis: np.arange(size) for axis, size in sizes}
+    draws, statistics, observed = xr.Dataset(coords=labels), xr.Dataset(coords=labels), []
+    for label, part in record.parts.items():
+        posterior, axis = part.posterior, "coefficient" + label
+        draws["beta" + label] = ((*_AXES, axis), posterior.beta)
+        draws.coords[axis] = part.observations.coefficient_names
+        draws.update(
+            {variable_name(n + label): (_AXES, x) for n, x in posterior.parameters.items()}
+        )
+        statistics.update({name + label: (_AXES, x) for name, x in posterior.statistics.items()})
+        values = part.observations.responses.to_numpy().T
+        observed.append(values[np.isfinite(values)])
+    data = xr.Dataset({"y": ("row", np.concatenate(observed))})
+    return {"posterior": draws, "sample_stats": statistics, "observed_data": data}
 
 
 def groups_with_likelihood(record: FitRecord) -> dict[str, xr.Dataset]:
     """Thinned to the draws whose w was kept, and with those."""
-    posterior = record.posterior.thinned()
-    record = replace(record, posterior=posterior)
-    found, (chains, draws, _) = groups(record), posterior.beta.shape
-    terms = np.array(list(pointwise_terms(record, posterior.choose(chains * draws))))
+    kept = min((part.posterior.kept_draws for part in record.parts.values()), key=len)
+    first, *presence = (
+        replace(part, posterior=part.posterior.thinned(kept)) for part in record.parts.values()
+    )
+    record = replace(first, presence=presence[0]) if presence else first
+    found, (chains, draws, _) = groups(record), record.posterior.beta.shape
+    chosen, terms = record.posterior.choose(chains * draws), []
+    for suffix, part in record.parts.items():
+        terms.append(np.array(list(pointwise_terms(part, chosen))))
+        posterior, observations = part.posterior, part.observations
+        for label, w, geometry in zip(
+            observations.labels, posterior.w, part.geometries, strict=False
+        ):
+            site = "site" if geometry._graph is part.geometries[0]._graph else f"site{label}"
+            found["posterior"]["w" + label + suffix] = ((*_AXES, site + suffix), w)
+        for group, effects in zip(observations.terms.groups, posterior.effects, strict=False):
+            axis = variable_name(f"level[{group.name}]{suffix}")
+            found["posterior"][variable_name(f"1|{group.name}{suffix}")] = ((*_AXES, axis), effects)
+            found["posterior"].coords[axis] = group.labels
     found["log_likelihood"] = xr.Dataset(
-        {"y": ((*_AXES, "row"), terms.reshape(chains, draws, -1))},
+        {"y": ((*_AXES, "row"), np.hstack(terms).reshape(chains, draws, -1))},
         {axis: found["posterior"][axis] for axis in _AXES},
     )
-    for label, w, geometry in zip(
-        record.observations.labels, posterior.w, record.geometries, strict=False
-    ):
-        site = "site" if geometry._graph is record.geometries[0]._graph else f"site{label}"
-        found["posterior"]["w" + label] = ((*_AXES, site), w)
     return found
 
 

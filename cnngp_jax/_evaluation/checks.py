@@ -19,20 +19,23 @@ MIN_CORRELATION = 0.15
 
 
 def warn_if_unreliable(record: FitRecord) -> None:
-    posterior, covariances = record.posterior, record.priors.covariances
-    warn_if_inexact(record.geometries[0].clustering, max(record.divergences))
-    values = posterior.values(posterior.choose(200))
-    for k, (covariance, label) in enumerate(
-        zip(covariances, record.observations.labels, strict=True)
-    ):
-        if any("phi" in name for name in covariance.sampled):
-            warn_if_noise_like(
-                record.geometries[k]._graph, record.kernels(values, k)._median(), label
-            )
-    # Independent draws come with no statistics of a sampler.
-    if posterior.statistics:
-        warn_if_unconverged(record.summary.drop(index=record.fixed), posterior.beta.shape[1])
+    for suffix, part in record.parts.items():
+        posterior, labels = part.posterior, part.observations.labels
+        warn_if_inexact(part.geometries[0].clustering, max(part.divergences))
+        values = posterior.values(posterior.choose(200))
+        for k, (covariance, label) in enumerate(zip(part.priors.covariances, labels, strict=True)):
+            if any("phi" in name for name in covariance.sampled):
+                kernel = part.kernels(values, k)._median()
+                warn_if_noise_like(part.geometries[k]._graph, kernel, label + suffix)
         warn_of_failures(posterior.statistics)
+    # Independent draws come with no statistics of a sampler.
+    if record.posterior.statistics:
+        warn_if_unconverged(sampled_summary(record), record.posterior.beta.shape[1])
+
+
+def sampled_summary(record: FitRecord) -> pd.DataFrame:
+    fixed = [name + suffix for suffix, part in record.parts.items() for name in part.fixed]
+    return record.summary.drop(index=fixed)
 
 
 def warn_if_unconverged(summary: pd.DataFrame, draws: int) -> None:
@@ -60,17 +63,20 @@ def warn_if_unconverged(summary: pd.DataFrame, draws: int) -> None:
 def warn_if_inexact(clustering: Clustering, divergence: float) -> None:
     if divergence <= MAX_DIVERGENCE:
         return
+    caution(
+        f"Clustering moved the model {divergence:.3g} nats from the exact NNGP, more than "
+        f"{MAX_DIVERGENCE}, so the estimates may be biased. {clustering_remedy(clustering)}"
+    )
+
+
+def clustering_remedy(clustering: Clustering) -> str:
     if not isinstance(clustering, Anchored):
         remedy = "Use clustering='anchored', which removes that bias"
     elif clustering.n_clusters or clustering.tolerance > MAX_DIVERGENCE:
         remedy = "Raise n_clusters, or use the default tolerance"
     else:
         remedy = "Use a longer warmup, so that the anchor can move to the posterior"
-    caution(
-        f"Clustering moved the model {divergence:.3g} nats from the exact NNGP, more than "
-        f"{MAX_DIVERGENCE}, so the estimates may be biased. {remedy}, "
-        "or use clustering='exact'."
-    )
+    return f"{remedy}, or use clustering='exact'."
 
 
 def warn_if_noise_like(graph: Graph, kernel: Kernel, label: str) -> None:

@@ -12,17 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._approximation.sharing import Factors, factorize
 from cnngp_jax._approximation.whitening import whiten
 from cnngp_jax._families.base import Family, HostParameters
 from cnngp_jax._families.shared.exposure import Exposure
+from cnngp_jax._families.shared.marginals import Marginals
+from cnngp_jax._fitting.component_draws import ComponentDraws
 from cnngp_jax._fitting.posterior import Chosen
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._geometry.sites import sum_by
 from cnngp_jax._kernels.base import Kernel
+from cnngp_jax._sampling.target import localized
 from cnngp_jax._types import Array, Floats, Ints, caution
 from cnngp_jax._xla import host_jit
 
@@ -30,7 +32,28 @@ from cnngp_jax._xla import host_jit
 _WIDE_GAP = 0.01
 
 
+class LeftOut(NamedTuple):
+    """Each observed value's linear predictor and parameters, at one draw, had it been left out."""
+
+    mean: Floats
+    variance: Floats
+    parameters: HostParameters
+
+    def marginals(
+        self, family: Family, exposure: Exposure, rows: Ints | slice = slice(None)
+    ) -> Marginals:
+        own = {name: values[rows] for name, values in self.parameters.items()}
+        return family.marginals(self.mean[rows], self.variance[rows], exposure.at(rows), own)
+
+
 def waic(record: FitRecord) -> pd.Series:
+    """The parts of a hurdle are independent, so their terms add."""
+    elpd, penalty = np.hstack([_waic_terms(part) for part in record.parts.values()])
+    values = (-2 * elpd.sum(), elpd.sum(), np.sqrt(len(elpd)) * elpd.std(), penalty.sum())
+    return pd.Series(values, ["waic", "elpd", "se", "p_waic"])
+
+
+def _waic_terms(record: FitRecord) -> Floats:
     """The more rows, the fewer draws it takes for the same error a row."""
     most = int(np.clip(20_000_000 // record.observations.responses.size, 32, 400))
     total, inverse, mean, squares = np.array([[-np.inf], [-np.inf], [0.0], [0.0]])
@@ -46,26 +69,40 @@ def waic(record: FitRecord) -> pd.Series:
             f"WAIC is unreliable here: single rows sway the fit so much that importance sampling "
             f"puts the elpd {abs(gap):,.0f} away. Compare models by cross_validate instead."
         )
-    values = (-2 * elpd.sum(), elpd.sum(), np.sqrt(len(elpd)) * elpd.std(), penalty.sum())
-    return pd.Series(values, ["waic", "elpd", "se", "p_waic"])
+    return np.stack([elpd, penalty])
 
 
 def pointwise_terms(record: FitRecord, chosen: Chosen) -> Iterator[Floats]:
-    """For each chosen draw, those of the observed values, the responses one after another."""
+    observations, responses = record.observations, record.observations.responses.to_numpy().T
+    group, row = np.nonzero(np.isfinite(responses))
+    family, exposure = observations.model.family, observations.exposure.at(row)
+    for each in left_out(record, chosen):
+        yield each.marginals(family, exposure).log_density(responses[group, row])
+
+
+def left_out(record: FitRecord, chosen: Chosen) -> Iterator[LeftOut]:
+    """For each chosen draw, of the observed values, the responses one after another."""
     observations, posterior = record.observations, record.posterior
     values, responses = posterior.values(chosen), observations.responses.to_numpy().T
     linear = [record.linear_predictor(values, g) for g in range(len(responses))]
     group, row = np.nonzero(np.isfinite(responses))
-    y, exposure = responses[group, row], observations.exposure.at(row)
+    y, exposure, family = (
+        responses[group, row],
+        observations.exposure.at(row),
+        observations.model.family,
+    )
     priors = [
         _ConditionalPrior(each, record.kernels(values, k))
         for k, each in enumerate(record.geometries)
     ]
+    components, terms = ComponentDraws.of(record, chosen, centered=False), observations.terms.fitted
+    surface, cells = components.process_surface, components.cells_at(observations.points)
+    of_slots = surface.mosaic.fitted_shares() if surface else []
     for draw, (chain, kept) in enumerate(zip(*chosen, strict=True)):
         predictor = np.array([observations.matrix @ each.beta[draw] for each in linear])[group, row]
         if not posterior.w:  # The process is y itself.
             precision, pull = priors[0].at(draw, y - predictor - exposure.offset)
-            yield stats.norm.logpdf(pull / precision, 0, precision**-0.5)
+            yield LeftOut(y - exposure.offset + pull / precision, 1 / precision, {"tau_sq": 0 * y})
             continue
         w, loadings = (
             [each[chain, kept] for each in posterior.w],
@@ -81,13 +118,25 @@ def pointwise_terms(record: FitRecord, chosen: Chosen) -> Iterator[Floats]:
             predictor += loadings[k] * w[k][geometry.site_index[row]]
             # A process on other sites stays at its draw.
             shared += [k] * (geometry._graph is record.geometries[0]._graph)
-        precision, pull = np.stack([priors[k].at(draw, w[k]) for k in shared], axis=1)
+        for intercepts, levels in zip(components.intercepts, terms.levels.T, strict=True):
+            predictor += intercepts.effects[levels, draw]
+        one = slice(draw, draw + 1)
+        local = surface.given(of_slots, one)[:, 0] if surface else None
+        precision, pull = np.stack(
+            [priors[k].at(draw, w[k], None if k else local) for k in shared], axis=1
+        )
         sites = _Sites(record.geometries[0].site_index[row], loadings[shared], precision, pull)
+        own = [
+            components.parameters(family, each.family_parameters, terms, cells, one)
+            for each in linear
+        ]
         parameters = {
-            name: np.array([each.family_parameters[name][draw] for each in linear])[group]
-            for name in linear[0].family_parameters
+            name: np.array([each[name][:, 0] * np.ones(responses.shape[1]) for each in own])[
+                group, row
+            ]
+            for name in own[0]
         }
-        yield _without_own_w(observations.model.family, sites, y, predictor, exposure, parameters)
+        yield _without_own_w(family, sites, y, predictor, exposure, parameters)
 
 
 class _Sites(NamedTuple):
@@ -124,8 +173,8 @@ def _without_own_w(
     predictor: Floats,
     exposure: Exposure,
     parameters: HostParameters,
-) -> Floats:
-    """The other rows at a site enter by Laplace's approximation; a row's own integral is exact."""
+) -> LeftOut:
+    """The other rows at a site enter by Laplace's approximation."""
 
     def derivatives(shift: Floats) -> tuple[Floats, Floats]:
         slope, curvature = family.slope_and_curvature(
@@ -141,7 +190,7 @@ def _without_own_w(
         ]
     slope, curvature = family.slope_and_curvature(y, predictor + point, exposure, parameters)
     shift, variance = sites.without_each_row(curvature, slope + curvature * point)
-    return family.marginals(predictor + shift, variance, exposure, parameters).log_density(y)
+    return LeftOut(predictor + shift, variance, parameters)
 
 
 class _ConditionalPrior:
@@ -153,14 +202,18 @@ class _ConditionalPrior:
         self._kernels = kernels
         self._factored: Array | None = None
 
-    def at(self, draw: int, process: Floats) -> tuple[Floats, Floats]:
-        """The precision, and that times the distance from `process` to the mean, by site."""
+    def at(self, draw: int, process: Floats, local: Floats | None = None) -> tuple[Floats, Floats]:
+        """The precision, and that times the distance from `process` to the mean, by site.
+
+        `local` multiplies each slot's conditional variance.
+        """
         kernel = self._kernels._draw(draw)
         with jax.enable_x64(True):
             vector = kernel._vector()
             if self._factored is None or not np.allclose(self._factored, vector, 1e-12, 0):
                 self._factors, self._factored = _factorize(self._geometry, kernel), vector
-            found = _precision_and_pull(self._geometry, self._factors, process.astype(float))
+            sd = None if local is None else np.sqrt(local, dtype=float)
+            found = _precision_and_pull(self._geometry, self._factors, sd, process.astype(float))
         precision, pull = np.asarray(found) / kernel.sigma_sq
         return precision, pull
 
@@ -171,8 +224,10 @@ def _factorize(geometry: Geometry, kernel: Kernel) -> Factors:
 
 
 @host_jit
-def _precision_and_pull(geometry: Geometry, factors: Factors, process: Array) -> Array:
-    graph = geometry._graph
+def _precision_and_pull(
+    geometry: Geometry, factors: Factors, sd: Array | None, process: Array
+) -> Array:
+    graph, factors = geometry._graph, localized(factors, sd)
     scaled = factors.weights * factors.inverse_sd[:, None]
     whitened = whiten(graph.neighbors, factors, process[graph.site_of_slot])
     precision = jnp.square(factors.inverse_sd).at[graph.neighbors].add(scaled**2)

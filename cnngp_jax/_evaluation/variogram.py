@@ -15,7 +15,8 @@ _PAIRS_PER_BIN = 500
 
 def has_variogram(record: FitRecord) -> bool:
     model = record.observations.model
-    return isinstance(model.family, Gaussian) and not model.varying
+    even = not (model.varying or model.noise_sd or record.priors.components)
+    return isinstance(model.family, Gaussian) and even
 
 
 def residual_variogram(record: FitRecord) -> pd.DataFrame:
@@ -24,7 +25,10 @@ def residual_variogram(record: FitRecord) -> pd.DataFrame:
     response = observations.responses.iloc[:, 0]
     seen = response.notna().to_numpy()
     if not has_variogram(record):
-        raise ValueError("A variogram needs a Gaussian response and no varying coefficients.")
+        raise ValueError(
+            "A variogram needs a Gaussian response, and no varying coefficients, groups or "
+            "uneven variance."
+        )
     values = record.posterior.values(record.posterior.choose(100))
     (beta, own, _), kernels = record.linear_predictor(values, 0), record.kernels(values, 0)
     tau_sq = own["tau_sq"]

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
-from typing import ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from cnngp_jax._types import Array, Bools, Floats, Ints, require_choice
 # A family's own, by name. Each is one number, or broadcasts against the rows.
 Parameters: TypeAlias = Mapping[str, Array]
 HostParameters: TypeAlias = Mapping[str, Floats]
+Values = TypeVar("Values", bound=Array)
 
 
 class DefaultPrior(NamedTuple):
@@ -55,6 +56,8 @@ class Family(ABC):
     start_share: ClassVar[float] = 0.5
     # Whether the log density is so in the linear predictor.
     quadratic: ClassVar[bool] = False
+    # The parameter that a noise formula scales.
+    noise_parameter: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -83,6 +86,10 @@ class Family(ABC):
     def noiseless_repeats(self, site_index: Ints, sample: Sample) -> Bools:
         """Repeats that would make the posterior improper."""
         return np.zeros(len(site_index), dtype=bool)
+
+    def positive_part(self) -> "Family":
+        """Under a hurdle, the law of the values above zero."""
+        return self
 
     # Priors and starting values.
 
@@ -122,6 +129,19 @@ class Family(ABC):
     def parameter_terms(self, y: Array, parameters: Parameters) -> Array:
         """The others, as far as they depend on the family's parameters."""
         return jnp.zeros_like(y)
+
+    def with_noise(
+        self, parameters: Mapping[str, Values], scale: Values | None, known: Values | None
+    ) -> Mapping[str, Values]:
+        """Each row's, given what scales its `noise_parameter` and the variance known to add."""
+        if (name := self.noise_parameter) is None:
+            return parameters
+        value: Any = parameters[name] if scale is None else parameters[name] * scale
+        return {**parameters, name: value if known is None else value + known}
+
+    def normal_errors(self, key: Array, errors: Array, parameters: Parameters) -> Array:
+        """Errors in units of sqrt(tau_sq), made standard normal by drawing any random scale."""
+        return errors
 
     def as_normal(
         self, y: Array, parameters: Parameters, augmented: tuple[Array, ...]
@@ -195,6 +215,12 @@ class Family(ABC):
     def signal_marginals(self, mean: Floats, variance: Floats, exposure: Exposure) -> Marginals:
         """Of their means, or of the chance of a success."""
         return NormalMarginals(mean + exposure.offset, np.sqrt(variance), self.link)
+
+    def signal_given(
+        self, predictor: Floats, exposure: Exposure, parameters: HostParameters
+    ) -> Floats:
+        """The same as `signal`, but where that needs the family's parameters."""
+        return self.signal(predictor, exposure)
 
     def signal(self, predictor: Floats, exposure: Exposure) -> Floats:
         shifted = predictor + exposure.offset

@@ -23,7 +23,7 @@ _LOGIT = Link(logit, expit)
 
 @dataclass(frozen=True)
 class Beta(LinkedMeasurements):
-    name = "beta"
+    name, noise_parameter = "beta", "dispersion"
 
     def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
         return (y <= 0) | (y >= 1), "strictly between 0 and 1"

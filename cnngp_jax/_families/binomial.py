@@ -1,6 +1,7 @@
 """Successes out of a known number of trials, under the logit link."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,12 @@ class Binomial(LogisticFamily):
     def require_estimable(self, name: str, sample: Sample, coefficients: list[str]) -> None:
         if np.array_equal(sample.y, sample.exposure.trials):
             raise ValueError(f"Every trial of {name!r} succeeded, so there is nothing to model.")
+
+    def positive_part(self) -> Self:
+        raise ValueError(
+            "hurdle with family='binomial' is not supported: the binomial is itself the model of "
+            "presence. Give the family of the values above zero, or leave hurdle out."
+        )
 
     def working_response(self, y: Floats, exposure: Exposure) -> Floats:
         return logit((y + 0.25) / (exposure.trials + 0.5)) - exposure.offset

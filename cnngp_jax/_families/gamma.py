@@ -24,7 +24,7 @@ from cnngp_jax._xla import stored
 
 @dataclass(frozen=True)
 class Gamma(LinkedMeasurements):
-    name = "gamma"
+    name, noise_parameter = "gamma", "dispersion"
 
     def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
         return y <= 0, "above 0"

@@ -45,6 +45,7 @@ class Gaussian(Family):
     transform: Link | None = None  # on the formula's left side, where it is to be undone
 
     name, start_share, quadratic = "gaussian", 1.0, True
+    noise_parameter = "tau_sq"
 
     def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
         return np.zeros(len(y), dtype=bool), "a number"

@@ -15,13 +15,17 @@ from cnngp_jax._families.shared.count_marginals import CountMarginals, LogisticM
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.linked import LogLinkCounts, best_dispersion
 from cnngp_jax._families.shared.logistic import LogisticFamily
+from cnngp_jax._families.shared.truncated import TruncatedNegativeBinomial, ZeroTruncated
 from cnngp_jax._types import Array, Floats
 from cnngp_jax._xla import stored
 
 
 @dataclass(frozen=True)
 class NegativeBinomial(LogisticFamily, LogLinkCounts):
-    name = "negative_binomial"
+    name, noise_parameter = "negative_binomial", "dispersion"
+
+    def positive_part(self) -> ZeroTruncated:
+        return TruncatedNegativeBinomial(self)
 
     def scoring_step(
         self, sample: Sample, predictor: Floats

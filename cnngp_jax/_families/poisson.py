@@ -12,12 +12,16 @@ from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.linked import LogLinkCounts
 from cnngp_jax._families.shared.mixed_marginals import IntegratedMarginals
 from cnngp_jax._families.shared.quadrature import Transition
+from cnngp_jax._families.shared.truncated import ZeroTruncated
 from cnngp_jax._types import Array, Floats
 
 
 @dataclass(frozen=True)
 class Poisson(LogLinkCounts):
     name = "poisson"
+
+    def positive_part(self) -> ZeroTruncated:
+        return ZeroTruncated(self)
 
     def scoring_step(
         self, sample: Sample, predictor: Floats

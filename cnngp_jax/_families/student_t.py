@@ -24,6 +24,7 @@ from cnngp_jax._families.shared.continuous_marginals import ContinuousMarginals
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.marginals import Link
 from cnngp_jax._families.shared.quadrature import Transition
+from cnngp_jax._random.gamma import standard_gammas
 from cnngp_jax._types import Array, Bools, Floats, Ints
 from cnngp_jax._xla import stored
 
@@ -33,7 +34,7 @@ _LEAST_DF, _MOST_DF = 2.1, 100.0
 
 @dataclass(frozen=True)
 class StudentT(Family):
-    name = "student_t"
+    name, noise_parameter = "student_t", "tau_sq"
 
     def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
         return np.zeros(len(y), dtype=bool), "a number"
@@ -94,6 +95,11 @@ class StudentT(Family):
         df, tau_sq = parameters["df"], parameters["tau_sq"]
         constant = traced.gammaln((df + 1) / 2) - traced.gammaln(df / 2) - jnp.log(df * tau_sq) / 2
         return jnp.zeros_like(y) + stored(constant)
+
+    def normal_errors(self, key: Array, errors: Array, parameters: Parameters) -> Array:
+        df = parameters["df"]
+        gammas = standard_gammas(key, jnp.full(errors.shape, (df + 1) / 2))
+        return errors * jnp.sqrt(2 * gammas / (df + errors**2))
 
     def slope_and_curvature(
         self, y: Floats, predictor: Floats, exposure: Exposure, parameters: HostParameters

@@ -1,6 +1,6 @@
 """Chains in progress, and the ways between that and what a fit or a checkpoint keeps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from cnngp_jax._sampling.moments import Moments
 from cnngp_jax._sampling.runner import Run
 from cnngp_jax._sampling.sampler import Sampler
 from cnngp_jax._sampling.target import ModelPriors, Target
+from cnngp_jax._types import Ints
 
 
 class Progress(NamedTuple):
@@ -54,7 +55,7 @@ class Progress(NamedTuple):
         """The first so many draws, without w."""
         run = self.run
         trace = run.between(run.warmup, draws and run.warmup + draws)
-        named = name_parameters(trace.draws, self.priors.covariances, labels)
+        named = name_parameters(trace.draws, self.priors, labels)
         return Posterior(
             np.asarray(self.basis.to_user(trace.draws.beta)),
             {name: np.asarray(values) for name, values in named.items()},
@@ -64,13 +65,27 @@ class Progress(NamedTuple):
 
     def posterior(self, labels: Sequence[str]) -> Posterior:
         run, w, moments = self.run, [], []
+        orders = self._orders(geometry._graph.slot_of_site for geometry in self.geometries)
         for k, by_chain in enumerate(zip(*(chain.w_moments for chain in run.chains), strict=True)):
-            slots = self.geometries[k]._graph.slot_of_site
-            w.append(np.empty((len(run.chains), len(run.kept), len(slots)), dtype=np.float32))
+            w.append(np.empty((len(run.chains), len(run.kept), len(orders[k])), dtype=np.float32))
             for position, draw in enumerate(run.kept):
-                w[k][:, position] = draw[k][:, slots]
-            moments.append(Moments.pooled(by_chain).at(slots))
-        return replace(self.parameters(labels), w=tuple(w), w_moments=tuple(moments))
+                w[k][:, position] = draw[k][:, orders[k]]
+            moments.append(Moments.pooled(by_chain).at(orders[k]))
+        count = len(run.chains[0].position.w)
+        return replace(
+            self.parameters(labels),
+            w=tuple(w[:count]),
+            w_moments=tuple(moments[:count]),
+            effects=tuple(w[count:]),
+            effect_moments=tuple(moments[count:]),
+        )
+
+    def _orders(self, of_processes: Iterable[Ints]) -> list[Ints]:
+        """Of all that is latent. The components' effects have only one."""
+        return [
+            *of_processes,
+            *(np.arange(len(each)) for each in self.run.chains[0].position.effects),
+        ]
 
     def without_draws_of_w(self) -> Continuation:
         """For a fit, whose posterior holds them already."""
@@ -78,12 +93,15 @@ class Progress(NamedTuple):
         return self.continuation._replace(run=self.run._replace(chains=chains, kept=()))
 
     def with_draws_of_w(self, posterior: Posterior) -> "Progress":
-        orders = [geometry._graph.site_of_slot for geometry in self.geometries]
+        orders = self._orders(geometry._graph.site_of_slot for geometry in self.geometries)
         # The moments are linear in their start, so each chain may go on from those of all chains.
-        moments = tuple(map(Moments.at, posterior.w_moments, orders))
+        moments = tuple(map(Moments.at, posterior.w_moments + posterior.effect_moments, orders))
         chains = tuple(chain._replace(w_moments=moments) for chain in self.run.chains)
         kept = tuple(
-            tuple(w[:, position][:, order] for w, order in zip(posterior.w, orders, strict=False))
+            tuple(
+                w[:, position][:, order]
+                for w, order in zip(posterior.w + posterior.effects, orders, strict=False)
+            )
             for position in range(len(posterior.kept_draws))
         )
         return self.with_run(self.run._replace(chains=chains, kept=kept))

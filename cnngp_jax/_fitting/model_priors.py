@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from cnngp_jax._fitting.component_priors import intercepts_priors, variance_priors
 from cnngp_jax._fitting.default_priors import kernel_defaults, variance_default
 from cnngp_jax._fitting.methods.base import Method
 from cnngp_jax._fitting.priors import (
@@ -18,6 +19,7 @@ from cnngp_jax._fitting.priors import (
 )
 from cnngp_jax._fitting.specification import Specification
 from cnngp_jax._kernels.base import is_angle
+from cnngp_jax._sampling.components.intercepts import InterceptsPrior
 from cnngp_jax._sampling.covariance import Covariance, decays_of
 from cnngp_jax._sampling.target import ModelPriors
 from cnngp_jax._types import Floats, notice
@@ -33,6 +35,7 @@ class ResolvedPriors(NamedTuple):
     by_process: list[ProcessPriors]  # each with its response's family parameters too
     family_names: list[str]
     beta: BetaPrior
+    intercepts: list[InterceptsPrior]
 
     def for_sampler(self, spec: Specification, method: Method) -> ModelPriors:
         responses = self.by_process[: spec.observations.responses.shape[1]]
@@ -44,6 +47,7 @@ class ResolvedPriors(NamedTuple):
             self.beta.precision,
             (scales / (2.5 * scales[:, None])) ** 2,
             self.beta.runaway,
+            (*self.intercepts, *variance_priors(spec.observations, self.by_process[0])),
         )
 
     def fixed(self, spec: Specification, method: Method) -> list[str]:
@@ -53,7 +57,7 @@ class ResolvedPriors(NamedTuple):
             for each, label in zip(self.by_process, spec.observations.labels, strict=True)
             for name, prior in each.priors.items()
             if name != "noise_ratio" and (prior is None or method.holds(name))
-        ]
+        ] + [each.name for each in self.intercepts if each.variance_prior is None]
 
 
 def resolve_priors(spec: Specification, method: Method) -> ResolvedPriors:
@@ -72,8 +76,10 @@ def resolve_priors(spec: Specification, method: Method) -> ResolvedPriors:
         defaults = {"sigma_sq": variance_default(variance, old)} | (own[k] if k < count else {})
         resolved.append(resolve(spec.priors, defaults | shared, label))
     pairs = zip(resolved, observations.labels, strict=True)
-    require_used(spec.priors, {name + label for each, label in pairs for name in each.priors})
-    return ResolvedPriors(resolved, list(own[0]), _beta_prior(spec))
+    intercepts = intercepts_priors(observations, spec.priors, variances[0])
+    names = {name + label for each, label in pairs for name in each.priors}
+    require_used(spec.priors, names | {each.name for each in intercepts})
+    return ResolvedPriors(resolved, list(own[0]), _beta_prior(spec), intercepts)
 
 
 def _covariance(spec: Specification, resolved: ProcessPriors) -> Covariance:

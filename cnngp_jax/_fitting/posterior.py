@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._sampling.moments import Moments
 from cnngp_jax._sampling.state import Draws
+from cnngp_jax._sampling.target import ModelPriors
 from cnngp_jax._types import Array, Floats, Ints
+
+# Appended to the names of the parameters of a hurdle's presence.
+PRESENCE = "[presence]"
 
 
 class Chosen(NamedTuple):
@@ -28,15 +31,22 @@ class Posterior:
     kept_draws: Ints  # (kept,) the draws whose w is kept
     w: tuple[Floats, ...] = ()  # for each process that is sampled, (chains, kept, sites) float32
     w_moments: tuple[Moments, ...] = ()  # over all draws
+    effects: tuple[Floats, ...] = ()  # by component, kept as w is
+    effect_moments: tuple[Moments, ...] = ()
 
-    def thinned(self) -> "Posterior":
-        """Only the draws whose w is kept."""
+    def thinned(self, draws: Ints) -> "Posterior":
+        """Only those draws, whose w must be kept."""
+        kept = (
+            slice(None) if len(draws) == len(self.kept_draws) else np.isin(self.kept_draws, draws)
+        )
         return replace(
             self,
-            beta=self.beta[:, self.kept_draws],
-            parameters={name: draws[:, self.kept_draws] for name, draws in self.parameters.items()},
-            statistics={name: draws[:, self.kept_draws] for name, draws in self.statistics.items()},
-            kept_draws=np.arange(len(self.kept_draws)),
+            beta=self.beta[:, draws],
+            parameters={name: values[:, draws] for name, values in self.parameters.items()},
+            statistics={name: values[:, draws] for name, values in self.statistics.items()},
+            kept_draws=np.arange(len(draws)),
+            w=tuple(each[:, kept] for each in self.w),
+            effects=tuple(each[:, kept] for each in self.effects),
         )
 
     def choose(self, most: int) -> Chosen:
@@ -71,13 +81,11 @@ def loading_name(labels: Sequence[str], g: int, k: int) -> str:
     return f"loading{labels[g][:-1]}, {labels[k][1:]}"
 
 
-def name_parameters(
-    draws: Draws, covariances: Sequence[Covariance], labels: Sequence[str]
-) -> dict[str, Array]:
+def name_parameters(draws: Draws, priors: ModelPriors, labels: Sequence[str]) -> dict[str, Array]:
     """In the summary's order: a noise variance follows its process's, and the rest come last."""
     named: dict[str, Array] = {}
     last: dict[str, Array] = {}
-    for k, (covariance, label) in enumerate(zip(covariances, labels, strict=True)):
+    for k, (covariance, label) in enumerate(zip(priors.covariances, labels, strict=True)):
         named["sigma_sq" + label] = draws.sigma_sq[k]
         for own in draws.family_parameters[k : k + 1]:
             for name, values in own.items():
@@ -88,4 +96,6 @@ def name_parameters(
                 named[name + label] = value + 0 * draws.sigma_sq[k]
     for k, g in combinations(range(len(draws.family_parameters)), 2):
         named[loading_name(labels, g, k)] = draws.loadings[..., g, k]
+    for component, scalars in zip(priors.components, draws.scalars, strict=True):
+        last |= component.named(scalars)
     return named | last

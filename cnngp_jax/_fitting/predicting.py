@@ -6,15 +6,17 @@ import numpy as np
 
 from cnngp_jax._families.base import Family
 from cnngp_jax._families.gaussian import Gaussian
+from cnngp_jax._fitting.component_draws import ComponentDraws
 from cnngp_jax._fitting.methods.table import method_named
 from cnngp_jax._fitting.record import FitRecord
-from cnngp_jax._inputs.model import Model
+from cnngp_jax._inputs.new_rows import Needs
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._prediction.predictor import Predictor, Term
 from cnngp_jax._prediction.stream import FieldPosterior, Settings
-from cnngp_jax._types import Floats, require_choice
+from cnngp_jax._types import require_choice
 
-_OF_RESPONSE = ("y", "signal")
+_OF_RESPONSE, _LOCAL_SDS = ("y", "signal"), ("process_sd", "noise_sd")
+HURDLE_PARTS = ("presence", "positive")
 
 
 class Estimand(NamedTuple):
@@ -29,14 +31,19 @@ class Estimand(NamedTuple):
     def of(
         cls, observations: Observations, target: str, response: str | None, back_transform: bool
     ) -> "Estimand":
-        require_choice("target", target, (*_OF_RESPONSE, "w", *observations.model.varying))
-        number, family = observations.response_number(response), observations.model.family
+        model, number = observations.model, observations.response_number(response)
+        sds = _LOCAL_SDS[: 1 + (model.family.noise_parameter == "tau_sq")]
+        parts = HURDLE_PARTS if model.hurdle else ()
+        require_choice("target", target, (*_OF_RESPONSE, "w", *sds, *parts, *model.varying))
+        family, back_transform = (
+            model.family,
+            back_transform or (bool(parts) and target in _OF_RESPONSE),
+        )
         if target not in _OF_RESPONSE:
             if back_transform:
                 raise ValueError("back_transform applies only to the targets 'y' and 'signal'.")
-            return cls(
-                target, number, "w" if target == "w" else f"the coefficient of {target}", Gaussian()
-            )
+            name = f"the coefficient of {target}" if target in model.varying else target
+            return cls(target, number, name, Gaussian())
         term = observations.responses.columns[number]
         if back_transform:
             return cls(
@@ -51,21 +58,25 @@ class Estimand(NamedTuple):
     def noisy(self) -> bool:
         return self.target == "y"
 
-    def part_of(self, model: Model) -> Model:
-        """Without the trials or offset that it does not depend on."""
-        model = model if self.noisy else model._replace(trials=None)
-        return model if self.target in _OF_RESPONSE else model._replace(offset=None)
+    def is_local_sd(self, observations: Observations) -> bool:
+        return self.target in _LOCAL_SDS and self.target not in observations.model.varying
 
-    def fixed_design(self, observations: Observations) -> Floats | None:
-        """The row of the design that serves everywhere, if the covariates do not matter."""
-        if self.target in _OF_RESPONSE or (self.target == "w" and observations.model.varying):
-            return None
-        return np.array(
-            [name == self.target for name in observations.design.names], dtype=np.float64
-        )
+    def needs(self, observations: Observations) -> Needs:
+        model, of_response = observations.model, self.target in _OF_RESPONSE
+        if not self.noisy:
+            noise = (
+                model.noise if self.target == "noise_sd" or (model.hurdle and of_response) else None
+            )
+            model = model._replace(trials=None, noise=noise, noise_sd=None)
+        design = np.array([name == self.target for name in observations.design.names], np.float64)
+        # The same row of the design serves everywhere, if the covariates do not matter.
+        fixed = None if of_response or (self.target == "w" and model.varying) else design
+        return Needs(fixed, model if of_response else model._replace(offset=None), of_response)
 
 
-def make_predictor(record: FitRecord, estimand: Estimand, settings: Settings) -> Predictor:
+def make_predictor(
+    record: FitRecord, estimand: Estimand, settings: Settings
+) -> tuple[Predictor, ComponentDraws]:
     observations, posterior, method = (
         record.observations,
         record.posterior,
@@ -76,13 +87,21 @@ def make_predictor(record: FitRecord, estimand: Estimand, settings: Settings) ->
     # These few draws are shifted to the mean of all, which removes most Monte Carlo error.
     values["beta"] += posterior.beta.mean(axis=(0, 1)) - values["beta"].mean(axis=0)
     beta, family_parameters, parts = record.linear_predictor(values, estimand.response)
-    if estimand.target not in (*_OF_RESPONSE, "w"):
+    if estimand.target in observations.model.varying and estimand.target not in (
+        *_OF_RESPONSE,
+        "w",
+    ):
         parts = [parts[1 + observations.model.varying.index(estimand.target)]]
+    if estimand.is_local_sd(observations):
+        parts = [parts[estimand.response]]
+    components = ComponentDraws.of(record, chosen, centered=True)
     terms = [
         Term(
             k,
             FieldPosterior(
-                method.process_draws(record, chosen, k, beta), record.kernels(values, k)
+                method.process_draws(record, chosen, k, beta),
+                record.kernels(values, k),
+                None if k else components.process_surface,
             ),
             loading,
             column,
@@ -92,4 +111,7 @@ def make_predictor(record: FitRecord, estimand: Estimand, settings: Settings) ->
     sites = record.geometries[0].coords
     metric = record.kernels(values, 0)._median()._metric(sites.shape[1])
     settings = settings._replace(same_site=method.same_site(observations), metric=metric)
-    return Predictor(sites, beta * (estimand.target != "w"), family_parameters, terms, settings)
+    beta = beta * (estimand.target != "w")
+    return Predictor(
+        sites, beta, family_parameters, terms, components.intercepts, settings
+    ), components

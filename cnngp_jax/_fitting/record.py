@@ -12,7 +12,7 @@ import pandas as pd
 
 from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._fitting.convergence import summarize
-from cnngp_jax._fitting.posterior import Posterior, loading_name
+from cnngp_jax._fitting.posterior import PRESENCE, Posterior, loading_name
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._kernels.base import Kernel
 from cnngp_jax._sampling.runner import Run
@@ -66,6 +66,14 @@ class FitRecord:
     fixed: list[str]  # the parameters that were not sampled
     timings: dict[str, float]
     continuation: Continuation
+    presence: "FitRecord | None" = (
+        None  # under a hurdle, where all else is of the values above zero
+    )
+
+    @property
+    def parts(self) -> dict[str, "FitRecord"]:
+        """By what is appended to the names of their parameters."""
+        return {"": self} | ({PRESENCE: self.presence} if self.presence else {})
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -73,9 +81,18 @@ class FitRecord:
 
     def scalar_draws(self) -> tuple[list[str], Floats]:
         """The parameters' names, and their draws of shape (chains, draws, parameters)."""
-        posterior = self.posterior
-        draws = np.dstack([posterior.beta, *posterior.parameters.values()])
-        return [*self.observations.coefficient_names, *posterior.parameters], draws
+        names, draws = list[str](), list[Floats]()
+        for label, part in self.parts.items():
+            beta, parameters = part.posterior.beta, part.posterior.parameters
+            names += [name + label for name in (*part.observations.coefficient_names, *parameters)]
+            draws += [beta, *parameters.values()]
+        return names, np.dstack(draws)
+
+    def table(self) -> pd.DataFrame:
+        """The fitted rows, as `predict` takes them. The zeros count if they have all columns."""
+        own, *others = (part.observations.table() for part in self.parts.values())
+        needed = {name for design in self.observations.designs for name in design.levels}
+        return others[0] if others and needed <= set(others[0]) else own
 
     def kernels(self, values: Mapping[str, Floats], k: int) -> Kernel:
         """Process k's kernel, each parameter an array over the draws in `values`."""

@@ -95,17 +95,15 @@ def choose_method(
 ) -> str:
     if len(observations.labels) > support.MAX_PROCESSES:
         raise ValueError(f"A model can have at most {support.MAX_PROCESSES} spatial processes.")
-    features, rows_per_site = (
-        _features(observations, priors),
-        len(observations.points) / len(observations.sites),
-    )
+    own = features(observations, priors)
+    rows_per_site = len(observations.points) / len(observations.sites)
     repeated = rows_per_site > 3
     if method is None:
         # Under a smooth kernel each w[i] is all but fixed by its neighbours, and a sweep crawls.
-        possible = not support.refusal(features, "response")
+        possible = not support.refusal(own, "response")
         method = "response" if kernel._smooth and possible and not repeated else "latent"
     require_choice("method", method, support.METHODS)
-    if reason := support.refusal(features, method):
+    if reason := support.refusal(own, method):
         raise ValueError(reason)
     if method != "latent" and repeated:
         caution(
@@ -115,7 +113,7 @@ def choose_method(
     return method
 
 
-def _features(observations: Observations, priors: Priors) -> dict[str, str]:
+def features(observations: Observations, priors: Priors) -> dict[str, str]:
     """Those that the model has, each with its name in the user's terms."""
     noise = priors.by_name.get("tau_sq", priors.tau_sq)
     present = {
@@ -124,6 +122,10 @@ def _features(observations: Observations, priors: Priors) -> dict[str, str]:
         support.SEVERAL_RESPONSES: observations.responses.shape[1] > 1,
         support.BETA_PRIOR: priors.beta is not None,
         support.FIXED_NOISE: isinstance(noise, Real | dist.Delta),
+        support.HURDLE: bool(observations.model.hurdle),
+        support.GROUPS: bool(observations.terms.groups),
+        support.UNEVEN_NOISE: bool(observations.model.noise or observations.model.noise_sd),
+        support.NONSTATIONARY: observations.model.nonstationary,
     }
     names = {support.OTHER_FAMILY: f"family={observations.model.family.name!r}"}
     return {feature: names.get(feature, feature) for feature, on in present.items() if on}

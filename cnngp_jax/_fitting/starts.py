@@ -71,6 +71,7 @@ class Start:
         values = [pilots.values(k, each) for k, each in enumerate(estimates)]
         w = [residual * self.target.family.start_share for residual in pilots.residuals]
         w += [np.zeros(geometry.n_sites) for geometry in self.geometries[len(w) :]]
+        starts = [component.start() for component in self.target.components]
         return Position(
             w=tuple(w) if self._samples_w else (),
             beta=pilots.beta,
@@ -81,6 +82,8 @@ class Start:
                 for each, names in zip(values, priors.family_priors, strict=False)
             ),
             loadings=pilots.loadings,
+            scalars=tuple(scalars for scalars, _ in starts),
+            effects=tuple(effects for _, effects in starts),
         )
 
 

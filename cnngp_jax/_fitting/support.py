@@ -11,6 +11,9 @@ VARYING = "varying coefficients"
 SEVERAL_RESPONSES = "several responses"
 BETA_PRIOR = "a prior on beta"
 FIXED_NOISE = "a fixed tau_sq"
+HURDLE, GROUPS = "a hurdle", "random intercepts"
+UNEVEN_NOISE, NONSTATIONARY = "noise or noise_sd", "nonstationary"
+REFINEMENTS = (HURDLE, GROUPS, UNEVEN_NOISE, NONSTATIONARY)
 
 
 def by_method(name: str) -> str:
@@ -29,9 +32,9 @@ class Limit(NamedTuple):
         return self.feature + " with {} is not supported"
 
 
-_NEED_W = (OTHER_FAMILY, VARYING, SEVERAL_RESPONSES)
+_NEED_W = (OTHER_FAMILY, VARYING, SEVERAL_RESPONSES, *REFINEMENTS)
 LIMITS = (
-    Limit(SEVERAL_RESPONSES, (OTHER_FAMILY, VARYING), "fit each by itself"),
+    Limit(SEVERAL_RESPONSES, (OTHER_FAMILY, VARYING, *REFINEMENTS), "fit each by itself"),
     Limit(by_method("response"), _NEED_W, "use 'latent'"),
     Limit(by_method("conjugate"), _NEED_W, "use 'latent'"),
     Limit(by_method("conjugate"), (BETA_PRIOR,), "leave it flat"),

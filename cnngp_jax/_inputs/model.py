@@ -3,20 +3,35 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from cnngp_jax._families import FAMILIES
 from cnngp_jax._families.base import Family
+from cnngp_jax._inputs.formulas.terms import group_terms, parse_covariates, right_side
 from cnngp_jax._types import as_tuple, require_count
 
 
 class Model(NamedTuple):
-    family: Family
+    family: Family  # under a hurdle, of the values above zero
     varying: tuple[str, ...]
     trials: str | int | None  # a column, an expression or a number
     offset: str | None
+    hurdle: bool | str = False
+    noise: str | None = None
+    noise_sd: str | None = None
+    nonstationary: bool = False
 
     @classmethod
     def of(
-        cls, family: str, varying: Sequence[str] | str, trials: str | int | None, offset: str | None
+        cls,
+        family: str,
+        varying: Sequence[str] | str,
+        trials: str | int | None,
+        offset: str | None,
+        hurdle: bool | str = False,
+        noise: str | None = None,
+        noise_sd: str | None = None,
+        nonstationary: bool = False,
     ) -> "Model":
         """From the arguments of `fit`."""
         chosen = Family.named(family)
@@ -27,8 +42,49 @@ class Model(NamedTuple):
             raise ValueError(f"trials applies only to family={' or '.join(map(repr, takers))}.")
         if not isinstance(offset, str | None):
             raise TypeError("offset must name a column, or be an expression such as 'log(area)'.")
-        return cls(chosen, tuple(dict.fromkeys(as_tuple(varying))), trials, offset)
+        if not isinstance(nonstationary, bool | np.bool_):
+            raise TypeError(f"nonstationary must be True or False, not {nonstationary!r}.")
+        hurdle = (
+            bool(hurdle)
+            if isinstance(hurdle, bool | np.bool_ | None)
+            else _formula("hurdle", hurdle)
+        )
+        return cls(
+            chosen.positive_part() if hurdle else chosen,
+            *(tuple(dict.fromkeys(as_tuple(varying))), trials, offset, hurdle),
+            *(_noise(noise, chosen), _noise_sd(noise_sd, chosen), bool(nonstationary)),
+        )
 
     def arguments(self) -> dict[str, object]:
         """The inverse of `of`, for a file."""
         return self._asdict() | {"family": self.family.name}
+
+
+def _formula(argument: str, text: str) -> str:
+    parse_covariates(argument, text)
+    return f"~ {right_side(text)}"
+
+
+def _noise(text: str | None, family: Family) -> str | None:
+    if text is None:
+        return None
+    if family.noise_parameter is None:
+        raise ValueError(
+            f"noise with family={family.name!r} has no meaning, as the mean fixes its variance. "
+            "For counts with a dispersion, use family='negative_binomial'."
+        )
+    terms = list(map(str, parse_covariates("noise", text).formula))
+    if "1" not in terms or group_terms(f"y {_formula('noise', text)}"):
+        raise ValueError(f"noise must keep its intercept, and can have no groups, unlike {text!r}.")
+    return _formula("noise", text) if len(terms) > 1 else None
+
+
+def _noise_sd(name: str | None, family: Family) -> str | None:
+    if not isinstance(name, str | None):
+        raise TypeError(f"noise_sd must name a column, not be {type(name).__name__}.")
+    if name is not None and family.noise_parameter != "tau_sq":
+        raise ValueError(
+            f"noise_sd with family={family.name!r} has no meaning, as its noise is not added to "
+            "the response. Use noise='~ log(column)' instead."
+        )
+    return name

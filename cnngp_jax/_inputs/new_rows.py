@@ -12,9 +12,11 @@ from cnngp_jax._geometry.sphere import wrap_longitudes
 from cnngp_jax._inputs.columns.table import column, first_rows, has_column, same_name
 from cnngp_jax._inputs.exposure import exposure_columns, read_exposure
 from cnngp_jax._inputs.formulas.design import evaluate_response
+from cnngp_jax._inputs.formulas.terms import Side
 from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._inputs.places.places import Places, check_places, read_places
+from cnngp_jax._sampling.target import RowTerms
 from cnngp_jax._types import Floats, Ints, notice
 
 
@@ -25,44 +27,50 @@ class NewRows(NamedTuple):
     usable: Ints  # the rows that lack nothing
     points: Floats  # of those
     matrix: Floats  # of those
+    terms: RowTerms  # of those
+
+
+class Needs(NamedTuple):
+    """What is to be read of new rows, beside their places."""
+
+    fixed_design: Floats | None  # for all rows, which then need no covariates
+    model: Model  # with only the trials, offset and noise that matter
+    groups: bool
 
 
 def read_new_rows(
     observations: Observations,
     table: pd.DataFrame,
-    fixed_design: Floats | None,
-    model: Model,
+    needs: Needs,
     unseen: str,
 ) -> NewRows:
-    """With a `fixed_design` for all rows, they need no covariates.
-
-    Of the trials and the offset, only what `model` names is read.
-    """
+    fixed_design, model, groups = needs
     table, space = observations.conform(table), observations.space
     places = read_places(space, table)
     points = space.points(places.coords, places.crs)
     check_places(places, table, space, observations.coordinates)
     exposure = read_exposure(model, table, strict=False)
     usable = np.isfinite(points).all(axis=1) & np.isfinite(exposure.offset)
+    covariates = _with_fitted_coordinates(observations, places, table)
     if fixed_design is None:
-        covariates = _with_fitted_coordinates(observations, places, table)
         matrix = observations.design.matrix(covariates, usable, unseen)
     else:
         matrix = np.tile(fixed_design, (len(table), 1))
     usable &= np.isfinite(matrix).all(axis=1)
-    if not usable.all():
+    terms, complete = observations.terms.read(covariates, model, groups, usable, unseen)
+    if not (usable := usable & complete).all():
+        names = [*places.coords, *(name for each in observations.designs for name in each.levels)]
         notice(
             f"The prediction is NaN in {first_rows(table.index, ~usable)}: one of "
-            f"{[*places.coords, *observations.design.levels]} is missing, infinite or not a number."
+            f"{list(dict.fromkeys(names))} is missing, infinite or not a number."
         )
-    return NewRows(
-        table.index, places, exposure, np.flatnonzero(usable), points[usable], matrix[usable]
-    )
+    rows = np.flatnonzero(usable)
+    return NewRows(table.index, places, exposure, rows, points[rows], matrix[rows], terms.at(rows))
 
 
 def held_out_values(
     observations: Observations,
-    response: int,
+    left: Side,
     rows: NewRows,
     table: pd.DataFrame,
     raw: Floats | None,
@@ -71,7 +79,7 @@ def held_out_values(
 
     `raw` stands in for the response's column.
     """
-    left, unseen = observations.response_side(response), np.zeros(len(table), dtype=bool)
+    unseen = np.zeros(len(table), dtype=bool)
     exposure, table = (
         exposure_columns(observations.model, table),
         _without(table, rows.places.coords),

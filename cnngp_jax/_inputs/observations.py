@@ -14,10 +14,11 @@ from cnngp_jax._inputs.columns.column_types import ColumnType
 from cnngp_jax._inputs.columns.dates import as_dates
 from cnngp_jax._inputs.columns.schema import conform, without_fill_values
 from cnngp_jax._inputs.columns.table import has_column
-from cnngp_jax._inputs.formulas.design import Design
+from cnngp_jax._inputs.formulas.design import Design, Levels
 from cnngp_jax._inputs.formulas.terms import Side, parse_formula, split_terms
 from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.places.space import Space
+from cnngp_jax._inputs.row_terms import TermReader
 from cnngp_jax._sampling.assembly import Regression
 from cnngp_jax._types import Floats, Ints
 
@@ -28,7 +29,7 @@ class Observations:
     model: Model
     space: Space
     coordinates: Floats  # as given
-    covariates: pd.DataFrame  # the columns that the design was learned from
+    covariates: pd.DataFrame  # the columns that the design and the `terms` are learned from
     design: Design
     matrix: Floats
     responses: pd.DataFrame  # a column for each; NaN where a row has only the others
@@ -54,6 +55,21 @@ class Observations:
     def varying_columns(self) -> list[int]:
         return [self.design.names.index(name) for name in self.model.varying]
 
+    @cached_property
+    def terms(self) -> TermReader:
+        return TermReader.learn(self.formula, self.model, self.covariates, self.types)
+
+    @property
+    def designs(self) -> list[Design]:
+        """Of the mean, and of any noise formula."""
+        return [self.design, *filter(None, [self.terms.noise])]
+
+    @property
+    def factors(self) -> dict[str, Levels]:
+        return {
+            name: levels for each in self.designs for name, levels in each.levels.items() if levels
+        }
+
     def response_number(self, name: str | None) -> int:
         """Which response is meant, by its term or by its column."""
         names = list(self.responses)
@@ -76,8 +92,11 @@ class Observations:
         """New rows, read as the fitted ones were, with their no-data codes blanked."""
         ends = np.column_stack([self.coordinates.min(axis=0), self.coordinates.max(axis=0)])
         real = dict[str, Iterable[float]](zip(self.space.coords, ends, strict=True))
-        for name, levels in self.design.levels.items():
-            real[name] = self.design.ranges.get(name) or pd.to_numeric(levels, errors="coerce")
+        grouped = {name: own for group in self.terms.groups for name, own in group.levels.items()}
+        for name, levels in (self.factors | grouped).items():
+            real[name] = pd.to_numeric(levels, errors="coerce")
+        for design in self.designs:
+            real |= design.ranges
         present = {name: real.get(name, ()) for name in self.types if has_column(table, name)}
         return without_fill_values(conform(table, self.types), self.types, present)[0]
 
@@ -93,7 +112,12 @@ class Observations:
     def regression(self) -> Regression:
         responses = self.responses.to_numpy()
         return Regression(
-            self.model.family, responses, self.matrix, self.exposure, self.varying_columns
+            self.model.family,
+            responses,
+            self.matrix,
+            self.exposure,
+            self.varying_columns,
+            self.terms.fitted,
         )
 
     @cached_property

@@ -21,6 +21,8 @@ from cnngp_jax._inputs.near_repeats import merged_points
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._inputs.places.further_axes import notice_pooled_axes
 from cnngp_jax._inputs.places.space import Space
+from cnngp_jax._inputs.row_terms import further_roles
+from cnngp_jax._inputs.zeros import find_zeros
 from cnngp_jax._types import Bools, Floats, Ints, notice
 
 
@@ -38,7 +40,8 @@ def observe(
     if not len(table):
         raise ValueError("The data have no rows.")
     numeric = dict.fromkeys([*space.coords, *exposure_columns(model, table)], Role.NUMBER)
-    predictors = merge_roles(covariate_roles(right, table), numeric)
+    kept = merge_roles(covariate_roles(right, table), further_roles(formula, model, table))
+    predictors = merge_roles(kept, numeric)
     roles = merge_roles(covariate_roles(left, table), predictors)
     types = decide_types(table, roles)
     notice_pooled_axes(table, roles)
@@ -52,9 +55,11 @@ def observe(
         table, rows = _without_no_data(table, types, roles, set(predictors))
         if len(rows) < len(table):
             types |= decide_types(table, {n: roles[n] for n in types if types[n].has_levels})
+    if model.hurdle:
+        rows = rows[~find_zeros(left, model.family, table.iloc[rows])]
     responses = _responses(left, table.iloc[rows])
     observed = responses.notna().any(axis=1).to_numpy()
-    if not observed.all():
+    if not observed.all() and not model.hurdle:
         lacking = " and ".join(responses)
         notice(f"{np.sum(~observed):,} of {len(table):,} rows lack {lacking} and are left out.")
 
@@ -63,7 +68,7 @@ def observe(
         exposure = read_exposure(model, used, strict=True)
         for name, values in responses.items():
             require_support(model.family, name, values.to_numpy(), exposure, used.index)
-        covariates = clean_covariates(right, used, types)
+        covariates = clean_covariates(kept, used, types)
         design, matrix = learn_design(right, covariates, types, logical_sums=first_release)
         coordinates = space.read(used, strict=True)[0].to_numpy()
         responses = responses.reset_index(drop=True)
@@ -113,8 +118,9 @@ def _responses(left: Side, table: pd.DataFrame) -> pd.DataFrame:
 def _copies(observations: Observations, index: pd.Index) -> Bools:
     family, responses = observations.model.family, observations.responses.to_numpy()
     matrix, exposure = observations.matrix, observations.exposure
+    levels = observations.terms.fitted.levels
     copied = family.copied_rows(
-        observations.points, np.column_stack([matrix, *exposure]), responses
+        observations.points, np.column_stack([matrix, *exposure, levels]), responses
     )
     if copied.any():
         notice(
@@ -137,6 +143,7 @@ def _copies(observations: Observations, index: pd.Index) -> Bools:
 
 def _require_estimable(observations: Observations) -> None:
     model, names = observations.model, observations.design.names
+    observations.terms.require_estimable(model)
     for name in model.varying:
         if name not in names or name == "Intercept":
             others = [other for other in names if other != "Intercept"]

@@ -13,7 +13,9 @@ from cnngp_jax._api.fitting import specify
 from cnngp_jax._fitting.methods.latent import Latent
 from cnngp_jax._fitting.pilots import settle_priors
 from cnngp_jax._fitting.posterior import name_parameters
+from cnngp_jax._fitting.specification import features
 from cnngp_jax._fitting.starts import Start
+from cnngp_jax._fitting.support import REFINEMENTS
 from cnngp_jax._options import ModelOptions, declared
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.chain import transition
@@ -72,6 +74,8 @@ class GibbsKernel(MCMCKernel):
         )
         if not has_gibbs_moves(family := spec.observations.model.family):
             raise ValueError(f"GibbsKernel with family={family.name!r} is not supported; use fit.")
+        for feature in filter(REFINEMENTS.__contains__, features(spec.observations, spec.priors)):
+            raise ValueError(f"GibbsKernel with {feature} is not supported; use fit.")
         self._start, self._sampler = Start(spec, method, settle_priors(spec, method)), Gibbs()
         self._labels, self._keep_w = spec.observations.labels, keep_w
         target, typical = self._sampler.prepare(self._start.target), self._start.typical()
@@ -126,7 +130,7 @@ class GibbsKernel(MCMCKernel):
 
     def _values(self, position: Position) -> dict[str, Array]:
         values = {"beta": self._start.basis.to_user(position.beta)}
-        values |= name_parameters(Draws.of(position), self._start.priors.covariances, self._labels)
+        values |= name_parameters(Draws.of(position), self._start.priors, self._labels)
         kept = position.w if self._keep_w else ()
         for label, w, geometry in zip(self._labels, kept, self._start.geometries, strict=False):
             values["w" + label] = take(w, geometry._graph.slot_of_site)

@@ -27,6 +27,7 @@ h1 {{ font-size: 1.5rem }} h2 {{ font-size: 1.2rem; margin-top: 2rem }}
 img {{ max-width: 100% }} .table {{ overflow-x: auto; overflow-wrap: normal }}
 table {{ border-collapse: collapse; font-variant-numeric: tabular-nums }}
 th, td {{ padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd }}
+.words th, .words td {{ text-align: left; vertical-align: top }}
 .warning {{ background: #fff4e0; border-left: 4px solid #d98200; padding: .5rem 1rem }}
 </style></head>
 <body><h1>{title}</h1>
@@ -40,6 +41,9 @@ def render_report(
 ) -> str:
     parts = [_text(fit._clustering_line() + ".")]
     parts += [f'<p class="warning">{escape(message)}</p>' for message in cautions]
+    checked = fit.check().drop(columns="figure")
+    checked["passed"] = checked["passed"].map({True: "yes", False: "no"})
+    parts += ["<h2>Checks</h2>", _table(checked, "words")]
     parts += ["<h2>Posterior</h2>", _table(fit.summary())]
     parts += _section("Map", maps.maps(prediction), "The prediction for a new observation.")
     if validation is None:
@@ -69,8 +73,10 @@ def _text(text: str) -> str:
     return f"<p>{escape(text)}</p>"
 
 
-def _table(table: pd.DataFrame) -> str:
-    return f'<div class="table">{table.to_html(escape=True, border=0, **NUMBER_FORMATS)}</div>'
+def _table(table: pd.DataFrame, kind: str = "numbers") -> str:
+    return (
+        f'<div class="table {kind}">{table.to_html(escape=True, border=0, **NUMBER_FORMATS)}</div>'
+    )
 
 
 def _section(title: str, figure: Figure, advice: str) -> list[str]:

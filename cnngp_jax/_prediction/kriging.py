@@ -43,7 +43,8 @@ def krige_block(
 ) -> FieldDraws:
     """`expected` holds a row for each of the block's known sites; `deviation` for the last ones.
 
-    The known sites before those are the observed ones, which deviate by nothing.
+    The known sites before those are the observed ones, which deviate by nothing. `sigma_sq` is by
+    draw, or by site and draw.
     """
     n_known, count = len(expected), len(block.order)
     n_observed, n_draws = n_known - len(deviation), deviation.shape[1]
@@ -56,7 +57,7 @@ def krige_block(
     (weights, log_sd), mixture = node_weights(skeleton, shapes, noisy), skeleton.mixture
     source = np.arange(n_draws) % expected.shape[1]
     wide_mixture = mixture[:, source]
-    sigma = np.sqrt(sigma_sq[source]).astype(np.float32)
+    sigma = np.broadcast_to(np.sqrt(sigma_sq[..., source], dtype=np.float32), (count, n_draws))
 
     expected = np.concatenate([expected, np.zeros((count, expected.shape[1]), np.float32)])
     zeros = np.zeros((count + 1, n_draws), np.float32)
@@ -69,7 +70,7 @@ def krige_block(
         expected[n_known + rows] = np.einsum("irk,rk->ik", by_node, mixture)
         by_node = weights[rows] @ deviation[deviation_rows[rows]]
         inherited = np.einsum("irk,rk->ik", by_node, wide_mixture)
-        sd = sigma * np.exp(log_sd[rows] @ wide_mixture)
+        sd = sigma[rows] * np.exp(log_sd[rows] @ wide_mixture)
         deviation[first + rows] = inherited + sd * rng.standard_normal(sd.shape, dtype=np.float32)
         variance[rows] = np.mean(np.square(np.hypot(inherited, sd), dtype=np.float64), axis=1)
     return FieldDraws(expected[n_known:], deviation[first:], variance)

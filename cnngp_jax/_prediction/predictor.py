@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 
 from cnngp_jax._approximation.host import host_correlation
 from cnngp_jax._geometry.sites import distinct_sites
+from cnngp_jax._prediction.intercepts import InterceptDraws
 from cnngp_jax._prediction.kriging import FieldDraws
 from cnngp_jax._prediction.stream import FieldPosterior, Settings, Task, stream_tasks
 from cnngp_jax._types import Floats, Ints
@@ -37,9 +38,8 @@ class Predictor(NamedTuple):
     beta: Floats  # (K, p)
     family_parameters: dict[str, Floats]  # each (K,)
     terms: list[Term]
+    intercepts: tuple[InterceptDraws, ...]
     settings: Settings
-    n_jobs: int = 1
-    progress: bool = False
 
     @property
     def source(self) -> Ints:
@@ -47,20 +47,21 @@ class Predictor(NamedTuple):
         return np.arange(self.settings.n_draws) % len(self.beta)
 
     def moments(
-        self, points: Floats, matrix: Floats, variance_of: Callable[[Floats], Floats]
+        self, points: Floats, matrix: Floats, levels: Ints, variance_of: Callable[[Floats], Floats]
     ) -> Iterator[Part]:
         """Some rows, and the mean and variance of their linear predictor, until all are done."""
         digest = partial(FieldDraws.moments, variance_of=variance_of)
-        return self._digested(points, matrix, digest, np.inf)
+        return self._digested(points, matrix, levels, digest, np.inf)
 
-    def draws(self, points: Floats, matrix: Floats) -> Iterator[Part]:
+    def draws(self, points: Floats, matrix: Floats, levels: Ints) -> Iterator[Part]:
         """Some rows and draws of their linear predictor, the same on every call."""
-        return self._digested(points, matrix, FieldDraws.draws, self.settings.block_size)
+        return self._digested(points, matrix, levels, FieldDraws.draws, self.settings.block_size)
 
     def _digested(
         self,
         points: Floats,
         matrix: Floats,
+        levels: Ints,
         digest: Callable[[FieldDraws], Floats],
         most_repeats: float,
     ) -> Iterator[Part]:
@@ -71,7 +72,13 @@ class Predictor(NamedTuple):
         if not len(points):
             return
         # A block's sites and rows are made ready here, so a worker gets only what it needs.
-        slim = _Combination(self.beta, [term[2:] for term in self.terms], self.source)
+        slim = _Combination(
+            self.beta,
+            [term[2:] for term in self.terms],
+            self.intercepts,
+            self.source,
+            self.settings.seed,
+        )
         sites, site_index = distinct_sites(points)
         streams = [
             stream_tasks(self.sites, term.field, sites, self.settings, term.number)
@@ -82,17 +89,23 @@ class Predictor(NamedTuple):
             for blocks in zip(*streams, strict=True):
                 rows = np.flatnonzero(np.isin(site_index, blocks[0][0], kind="table"))
                 draw = [task for _, task in blocks]
-                yield partial(slim.block, draw, rows, site_index[rows], matrix[rows], digest)
+                yield partial(
+                    slim.block, draw, rows, site_index[rows], matrix[rows], levels[rows], digest
+                )
 
         # A joint prediction's first block comes before all others, so it gains nothing.
         n_blocks = -(-len(sites) // self.settings.block_size) - self.settings.joint
         count = count_workers(
-            self.n_jobs if len(points) - len(sites) <= most_repeats else 1, n_blocks, _BLOCK_SECONDS
+            self.settings.n_jobs if len(points) - len(sites) <= most_repeats else 1,
+            n_blocks,
+            _BLOCK_SECONDS,
         )
         with (
             one_blas_thread(),
             workers(count) as pool,
-            tqdm(total=len(points), desc="predicting", delay=3, disable=not self.progress) as bar,
+            tqdm(
+                total=len(points), desc="predicting", delay=3, disable=not self.settings.progress
+            ) as bar,
         ):
             whole = tasks() if count == 1 else (partial(_listed, task) for task in tasks())
             for rows, values in chain.from_iterable(pool.run_in_waves(whole)):
@@ -115,7 +128,9 @@ class _Combination(NamedTuple):
 
     beta: Floats
     terms: list[tuple[Floats, int | None]]  # the loading and the column of each
+    intercepts: tuple[InterceptDraws, ...]
     source: Ints
+    seed: int
 
     def block(
         self,
@@ -123,6 +138,7 @@ class _Combination(NamedTuple):
         rows: Ints,
         site_index: Ints,
         matrix: Floats,
+        levels: Ints,
         digest: Callable[[FieldDraws], Floats],
     ) -> Iterator[Part]:
         (sites, *_), fields = zip(*(task() for task in tasks), strict=True)
@@ -130,7 +146,12 @@ class _Combination(NamedTuple):
         place = order[np.searchsorted(sites, site_index, sorter=order)]
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
-            yield rows[part], digest(self._combine(matrix[part], fields, place[part]))
+            total = self._combine(matrix[part], fields, place[part])
+            for term, (group, own) in enumerate(zip(self.intercepts, levels[part].T, strict=False)):
+                total = FieldDraws(
+                    *map(np.add, total, group.at(own, self.source, [self.seed, term]))
+                )
+            yield rows[part], digest(total)
 
     def _combine(self, matrix: Floats, fields: Sequence[FieldDraws], at: Ints) -> FieldDraws:
         expected, variance = matrix @ self.beta.T, np.zeros(len(at))

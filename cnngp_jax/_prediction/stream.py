@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from cnngp_jax._prediction.kriging import FieldDraws, krige_block
 from cnngp_jax._prediction.plan import BLOCK_SIZE, known_neighbors, plan_block, split_sites
 from cnngp_jax._prediction.seeds import fingerprint
+from cnngp_jax._prediction.surfaces import SurfaceDraws
 from cnngp_jax._prediction.weights import Skeleton, find_skeleton
 from cnngp_jax._types import Floats, Ints
 from cnngp_jax.kernels import Kernel
@@ -26,6 +27,11 @@ class SiteDraws(Protocol):
 class FieldPosterior(NamedTuple):
     w: SiteDraws
     kernels: Kernel  # each parameter of shape (K,)
+    surface: SurfaceDraws | None = None  # multiplies their variance
+
+    def variance_at(self, points: Floats) -> Floats:
+        typical = np.asarray(self.kernels.sigma_sq)
+        return typical if self.surface is None else typical * self.surface.at(points)
 
 
 class Settings(NamedTuple):
@@ -36,6 +42,8 @@ class Settings(NamedTuple):
     same_site: float = 0.0  # a new site this near an observed one is that site
     block_size: int = BLOCK_SIZE
     metric: Floats | None = None  # neighbours are nearest among `points @ metric`
+    n_jobs: int = 1
+    progress: bool = False
 
 
 # Each call gives indices into the new points, and the draws there. It can run in any process.
@@ -60,7 +68,8 @@ def stream_tasks(
     most = len(observed) + (len(fresh) - 1) * settings.joint
     m = min(settings.neighbors, most)
     skeleton = find_skeleton(field.kernels, observed, m)
-    origin, metric = observed[0], settings.metric
+    origin, metric, places = observed[0], settings.metric, new
+    variance_at = field._replace(w=field.w[:0]).variance_at
     if metric is not None:
         observed, new = (observed - origin) @ metric, (new - origin) @ metric
     corners = np.stack([observed.min(axis=0), observed.max(axis=0)])
@@ -78,7 +87,9 @@ def stream_tasks(
             _kriged,
             sites,
             (known[used], new[sites], neighbors),
-            (*given, skeleton, cast(Floats, field.kernels.sigma_sq), seed),
+            (*given, skeleton),
+            partial(variance_at, places[sites]),
+            seed,
             settings,
         )
 
@@ -111,10 +122,14 @@ def _repeated(sites: Ints, w: Floats, n_draws: int) -> tuple[Ints, FieldDraws]:
 def _kriged(
     sites: Ints,
     layout: tuple[Floats, Floats, Ints],
-    given: tuple[Floats, Floats, Skeleton, Floats, list[int]],
+    given: tuple[Floats, Floats, Skeleton],
+    variance: Callable[[], Floats],
+    seed: list[int],
     settings: Settings,
 ) -> tuple[Ints, FieldDraws]:
     block = plan_block(*layout, settings.joint)
     if settings.metric is not None:
         block = block._replace(points=block.points @ np.linalg.inv(settings.metric))
-    return sites[block.order], krige_block(block, *given)
+    sigma_sq = variance()
+    sigma_sq = sigma_sq if sigma_sq.ndim == 1 else sigma_sq[block.order]
+    return sites[block.order], krige_block(block, *given, sigma_sq, seed)

@@ -15,7 +15,7 @@ _SHELL = 0.95
 class Proposal(NamedTuple):
     log_step: Array
     mean: Array  # (q,) of recent positions
-    covariance: Array  # (q, q) of recent positions
+    covariance: Array  # (q, q) of recent positions, or only its diagonal
 
     @classmethod
     def of(cls, step: float, point: Array, sample: Floats) -> "Proposal":
@@ -68,8 +68,9 @@ def adapt(proposal: Proposal, outcome: Outcome, iteration: Scalar) -> Proposal:
     # Slower than 1 / iteration, so that the approach to the posterior is forgotten.
     rate = 3 / (iteration + 30)
     deviation = jnp.subtract(outcome.point, proposal.mean)
+    square = deviation**2 if proposal.covariance.ndim == 1 else jnp.outer(deviation, deviation)
     return Proposal(
         proposal.log_step + 2 * (outcome.acceptance - outcome.wanted) / (iteration + 5) ** 0.6,
         proposal.mean + rate * deviation,
-        proposal.covariance + rate * (jnp.outer(deviation, deviation) - proposal.covariance),
+        proposal.covariance + rate * (square - proposal.covariance),
     )

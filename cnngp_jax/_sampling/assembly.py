@@ -9,7 +9,15 @@ from scipy.linalg import solve_triangular
 from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._families.base import Family
 from cnngp_jax._families.shared.exposure import Exposure
-from cnngp_jax._sampling.target import Coregionalization, ModelPriors, Process, Sites, Target
+from cnngp_jax._sampling.target import (
+    Coregionalization,
+    ModelPriors,
+    Process,
+    RowTerms,
+    Sites,
+    SortedRows,
+    Target,
+)
 from cnngp_jax._types import Array, Floats, Ints
 
 
@@ -19,6 +27,7 @@ class Regression(NamedTuple):
     matrix: Floats  # (rows, p), the same for each response
     exposure: Exposure
     varying: list[int]  # the columns whose coefficients vary in space
+    terms: RowTerms | None = None
 
 
 class Basis(NamedTuple):
@@ -86,7 +95,7 @@ def assemble(stacked: Stacked, geometries: Sequence[Geometry], priors: ModelPrio
     spreads = np.array([np.std(stacked.response[number == g]) or 1.0 for g in range(count)])
     several = Coregionalization(number, selectors, priors.loading_precision, spreads)
     exposure, steps = stacked.exposure, priors.runaway
-    return Target(
+    target = Target(
         family=regression.family,
         response=stacked.response,
         design=stacked.design,
@@ -99,6 +108,14 @@ def assemble(stacked: Stacked, geometries: Sequence[Geometry], priors: ModelPrio
         coregionalization=several if count > 1 else None,
         runaway=None if steps is None else np.linalg.solve(transform, steps.T).T,
     )
+    if regression.terms is None:
+        return target
+    graph, terms = geometries[0]._graph, regression.terms.at(stacked.row)
+    slot = graph.slot_of_site[geometries[0].site_index[stacked.row]]
+    metric = priors.covariances[0].kernel._metric(graph.points.shape[1])
+    rows = SortedRows(terms, stacked.design, slot, graph, metric)
+    components = tuple(each.assembled(rows) for each in priors.components)
+    return target._replace(components=components, known_variance=terms.known_variance)
 
 
 def _sites(geometry: Geometry, row: Ints) -> Sites:

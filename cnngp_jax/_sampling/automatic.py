@@ -1,4 +1,4 @@
-"""The sampler of the latent method: Gibbs where the data pin w down, and joint moves elsewhere.
+"""The trend and the processes: Gibbs where the data pin w down, and joint moves elsewhere.
 
 The choice reads the model and the draws, never the clock, so a seed fixes the result.
 """
@@ -25,8 +25,9 @@ from cnngp_jax._types import Array, Floats
 
 # Of w's precision, the share from its prior: below the first Gibbs wins, and above the second not.
 _LEAST_PRIOR_SHARE, _MOST_PRIOR_SHARE = 0.4, 0.96
-# Effective draws an iteration below which Gibbs is given up.
-_TOO_SLOW = 0.04
+# Effective draws an iteration below which Gibbs is given up. A sum of kernels can have a second
+# mode, which only the joint moves reach, so it is given up sooner where they are affordable.
+_TOO_SLOW, _TOO_SLOW_FOR_SUMS, _AFFORDABLE = 0.04, 0.08, 20_000
 # Up to so many values of w: the rate that the cycles aim at, and the most of them. Few sites are
 # cheap, and have tails that a warm-up may not have met.
 _CYCLES = ((FEW_SITES, 0.35, 6), (4000, 0.2, 6), (np.inf, 0.11, 3))
@@ -50,9 +51,9 @@ class Automatic(Gibbs):
         self, target: Target, recent: Draws, current: Sequence[Position], checks_left: int
     ) -> Tuning:
         free = np.asarray(to_free(target, recent, np))
-        rate = _least_rate(np.dstack([free, recent.beta]))
+        rate = least_rate(np.dstack([free, recent.beta]))
         # A shorter stretch is still on its way to the posterior.
-        gives_up = free.shape[1] > 100 and rate < _TOO_SLOW and checks_left > 0
+        gives_up = free.shape[1] > 100 and rate < _too_slow(target) and checks_left > 0
         if target.guide is None and not (gives_up and _may_be_weak(target, recent.median())):
             return super().tune(target, recent, current, checks_left)
         w = jax.tree.map(lambda *each: np.mean(each, axis=0), *(each.w for each in current))
@@ -94,17 +95,24 @@ class Automatic(Gibbs):
 
 
 def _suits_gibbs(target: Target, typical: Position) -> bool:
-    plain = target.family.quadratic and len(target.processes) == 1 and target.n_latent > FEW_SITES
+    plain = (
+        target.has_conjugate_noise and len(target.processes) == 1 and target.n_latent > FEW_SITES
+    )
     return plain and prior_share(target, typical) <= _MOST_PRIOR_SHARE
+
+
+def _too_slow(target: Target) -> float:
+    summed = len(target.processes[0].covariance.kernel._terms()) > 1
+    return _TOO_SLOW_FOR_SUMS if summed and target.n_latent <= _AFFORDABLE else _TOO_SLOW
 
 
 def _may_be_weak(target: Target, typical: Position) -> bool:
     """Where the data pin w down, slow chains are not its fault and the joint moves cannot help."""
-    plain = target.family.quadratic and len(target.processes) == 1
+    plain = target.has_conjugate_noise and len(target.processes) == 1
     return not plain or prior_share(target, typical) > _LEAST_PRIOR_SHARE
 
 
-def _least_rate(draws: Floats) -> float:
+def least_rate(draws: Floats) -> float:
     """Effective draws an iteration of the slowest parameter. `draws` is (chains, draws, count)."""
     ranks = (
         draws.reshape(draws.shape[0] * draws.shape[1], -1)

@@ -44,7 +44,7 @@ class Trace(NamedTuple):
 class Stretch(NamedTuple):
     chain: Chain
     trace: Trace
-    kept: tuple[tuple[Floats, ...], ...]  # by draw and by process, w in float32
+    kept: tuple[tuple[Floats, ...], ...]  # by draw, `Position.latent` in float32
     seconds: float
 
 
@@ -169,7 +169,7 @@ def _iterate(
             sampler, key, target, state, proposals, iteration, warmup
         )
         weight = Scalar(jnp.where(iteration < warmup, 0.0, 1 / (iteration - warmup + 1)))
-        w = state.position.w
+        w = state.position.latent
         moments = tuple(
             own.with_draw(values, weight) for own, values in zip(moments, w, strict=True)
         )
@@ -191,5 +191,5 @@ def _iterate(
     position = carry[0].position
     blank = Trace(Draws.of(position), jnp.zeros(()), jnp.array(False))
     empty = jax.tree.map(lambda value: jnp.zeros((REFRESH, *value.shape), value.dtype), blank)
-    room = tuple(jnp.zeros((_room_for_w(target), len(w)), jnp.float32) for w in position.w)
+    room = tuple(jnp.zeros((_room_for_w(target), len(w)), jnp.float32) for w in position.latent)
     return lax.fori_loop(start, stop, iterate, ((carry, empty, room), 0))[0]

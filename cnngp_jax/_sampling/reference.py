@@ -11,7 +11,6 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit, logit
 
-from cnngp_jax._approximation.host import host_site_conditionals
 from cnngp_jax._families.shared.logistic import LogisticFamily
 from cnngp_jax._geometry.sites import sum_by
 from cnngp_jax._sampling.sampler import Tuning
@@ -25,15 +24,15 @@ class _PriorPrecision:
 
     def __init__(self, target: Target, typical: Position) -> None:
         (process,), neighbors = target.processes, np.asarray(target.processes[0].sites.neighbors)
-        (n, m), kernel = neighbors.shape, process.covariance.host_kernel_at(typical.theta[0])
-        weights, log_sd = host_site_conditionals(process.sharing, kernel)
+        n, m = neighbors.shape
+        weights, inverse_sd = process.host_factors(typical.theta[0], typical.sigma_sq[0])
         self.slot = np.arange(n) if process.sites.slot is None else np.asarray(process.sites.slot)
         pattern = (weights.ravel(), neighbors.ravel(), np.arange(0, n * m + 1, m))
-        scale = sparse.diags_array(np.exp(-log_sd) / np.sqrt(typical.sigma_sq[0]))
+        scale = sparse.diags_array(inverse_sd)
         self._root = scale @ (sparse.eye_array(n) - sparse.csr_array(pattern, (n, n)))
         self._diagonal = self._root.power(2).sum(axis=0)
         # Of the typical variance of a site given its neighbours.
-        self.log_variance = np.log(typical.sigma_sq[0]) + 2 * log_sd.mean()
+        self.log_variance = -2 * np.log(inverse_sd).mean()
 
     def times(self, vector: Floats) -> Floats:
         return self._root.T @ (self._root @ vector)
@@ -55,14 +54,24 @@ class _PriorPrecision:
 def prior_share(target: Target, typical: Position) -> float:
     """Of the posterior precision of w, for one process under normal noise."""
     prior = _PriorPrecision(target, typical)
-    return prior.share(np.bincount(prior.slot) / float(typical.tau_sq(0)))
+    return prior.share(sum_by(prior.slot, _weights(target)) / float(typical.tau_sq(0)))
+
+
+def _weights(target: Target) -> Floats:
+    return np.broadcast_to(target.noise_weights, target.response.shape)
 
 
 def tune_for_noise(target: Target, typical: Position) -> Tuning:
     """For one process under normal noise, from typical parameters."""
     prior, tau_sq = _PriorPrecision(target, typical), float(typical.tau_sq(0))
-    counts, trend = np.bincount(prior.slot), typical.beta @ target.processes[0].site_design
-    means, precision = sum_by(prior.slot, target.response) / counts, counts / tau_sq
+    counts, trend = (
+        sum_by(prior.slot, _weights(target)),
+        typical.beta @ target.processes[0].site_design,
+    )
+    means, precision = (
+        sum_by(prior.slot, _weights(target) * target.response) / counts,
+        counts / tau_sq,
+    )
     errors = prior.solve(precision, prior.times(means - np.asarray(trend)))
     share = prior.share(precision)
     direction = -prior.solve(precision, precision * errors) / (share * (1 - share))

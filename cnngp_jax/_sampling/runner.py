@@ -62,7 +62,7 @@ class Run(NamedTuple):
 
 
 def start_run(starts: list[tuple[Position, tuple[Proposal, ...]]], warmup: int, seed: int) -> Run:
-    moments = tuple(Moments(np.zeros(len(w)), np.zeros(len(w))) for w in starts[0][0].w)
+    moments = tuple(Moments(np.zeros(len(w)), np.zeros(len(w))) for w in starts[0][0].latent)
     seeds = np.random.SeedSequence(seed).spawn(len(starts))
     pairs = zip(seeds, starts, strict=True)
     chains = tuple(Chain(own.generate_state(2), *start, moments) for own, start in pairs)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.guide import Guide
 from cnngp_jax._sampling.state import Draws, Position, State
@@ -16,8 +18,11 @@ class Tuning(NamedTuple):
     reference: Reference | None = None
     site_design: Array | None = None  # of the first process
     guide: Guide | None = None
+    passes: int = 1
 
     def applied(self, target: Target) -> Target:
+        if target.components:
+            target = target._replace(passes=np.array(self.passes))
         if self.guide is not None:
             return target._replace(guide=self.guide, reference=None)
         if self.site_design is not None:

@@ -11,7 +11,7 @@ from cnngp_jax._approximation.sharing import Factors, factorize
 from cnngp_jax._approximation.whitening import whiten_each
 from cnngp_jax._families.base import Parameters
 from cnngp_jax._sampling.columns import column_values, squared_norms
-from cnngp_jax._sampling.target import Process, Target, replaced
+from cnngp_jax._sampling.target import ComponentModel, Effect, Process, Target, localized, replaced
 from cnngp_jax._types import Array, Scalar
 from cnngp_jax._xla import stored, take
 
@@ -23,6 +23,13 @@ class Position(NamedTuple):
     sigma_sq: tuple[Scalar, ...]  # by process
     family_parameters: tuple[dict[str, Scalar], ...]  # by response
     loadings: Array  # (responses, responses), unit lower triangular
+    scalars: tuple[Array, ...] = ()  # by component
+    effects: tuple[Array, ...] = ()  # by component
+
+    @property
+    def latent(self) -> tuple[Array, ...]:
+        """All that is too large to keep at every draw."""
+        return self.w + self.effects
 
     def tau_sq(self, g: int) -> Scalar:
         return self.family_parameters[g]["tau_sq"]
@@ -33,17 +40,18 @@ class Position(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """Positions without their w, each entry with leading axes such as (chains, iterations)."""
+    """Positions less what is latent, each entry with leading axes such as (chains, iterations)."""
 
     beta: Array
     theta: tuple[Array, ...]
     sigma_sq: tuple[Array, ...]
     family_parameters: tuple[Mapping[str, Array], ...]
     loadings: Array
+    scalars: tuple[Array, ...] = ()
 
     @classmethod
     def of(cls, position: Position) -> "Draws":
-        return cls(*position[1:])
+        return cls(*position[1:-1])
 
     def mean(self) -> Position:
         """Over chains and iterations."""
@@ -111,6 +119,30 @@ class State(NamedTuple):
     def shifted(self, k: int, change: Array, whitened_change: Array) -> "State":
         return self.with_w(k, self.position.w[k] + change, self.whitened[k] + whitened_change)
 
+    def moved_to(self, target: Target, position: Position, factors: Factors | None) -> "State":
+        """Where theta is as it was. The first process has new w, and perhaps new `factors`."""
+        state, process = self._replace(position=position), target.processes[0]
+        if self.factored:
+            first = self.factored[0]._replace(factors=factors or self.factored[0].factors)
+            return state._replace(factored=replaced(self.factored, 0, first))
+        operator = build_operator(target, process, factors) if factors else self.operators[0]
+        state = state.with_theta(0, position.theta[0], operator)
+        return state.with_w(0, position.w[0], process.whiten(operator.factors, position.w[0]))
+
+
+def effects_of(
+    components: tuple[ComponentModel, ...], scalars: tuple[Array, ...], effects: tuple[Array, ...]
+) -> list[Effect]:
+    return [
+        each.effect(*values) for each, *values in zip(components, scalars, effects, strict=True)
+    ]
+
+
+def conditioned(target: Target, position: Position) -> Target:
+    """The model of the trend and the processes, given the components."""
+    effects = effects_of(target.components, position.scalars, position.effects)
+    return target._replace(components=()).given(*(stored(effects) if effects else ()))
+
 
 def build_operator(target: Target, process: Process, factors: Factors) -> Operator:
     vectors, p = process.site_design, len(process.site_design)
@@ -124,7 +156,9 @@ def build_operator(target: Target, process: Process, factors: Factors) -> Operat
 
 def factors_at(process: Process, theta: Array) -> Factors:
     kernel = process.covariance.kernel_at(theta)
-    return stored(factorize(process.sharing, kernel, differentiable=False))
+    return stored(
+        localized(factorize(process.sharing, kernel, differentiable=False), process.local_sd)
+    )
 
 
 def loading(target: Target, position: Position, k: int) -> Array | float:
@@ -158,7 +192,8 @@ def linear_predictor(target: Target, position: Position) -> Array:
 def row_parameters(target: Target, position: Position) -> Parameters:
     """The family's own; one number each where that serves all rows."""
     if target.coregionalization is None:
-        return position.family_parameters[0]
+        own = position.family_parameters[0]
+        return target.family.with_noise(own, target.noise_scale, target.known_variance)
     by_response, rows = position.family_parameters, target.coregionalization.response_of_row
     return {
         name: take(jnp.stack([own[name] for own in by_response]), rows) for name in by_response[0]

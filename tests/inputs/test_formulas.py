@@ -37,7 +37,7 @@ a, b, p, zone, wet = (TABLE[name].to_numpy() for name in ("a", "b", "p", "zone",
 def design_of(terms, table=TABLE):
     side = parse_formula(f"z ~ {terms}")[1]
     types = decide_types(table, covariate_roles(side, table))
-    return learn_design(side, clean_covariates(side, table, types), types)
+    return learn_design(side, clean_covariates(covariate_roles(side, table), table, types), types)
 
 
 @pytest.mark.parametrize(

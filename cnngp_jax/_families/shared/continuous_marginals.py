@@ -25,7 +25,7 @@ class ContinuousMarginals(IntegratedMarginals):
     def stretch(self, linked: Floats) -> Floats | float:
         """The derivative of the link's inverse."""
 
-    def quantile(self, level: float) -> Floats:
+    def quantile(self, level: Floats | float) -> Floats:
         return self.link.inverse(self._linked_quantile(level))
 
     def exceedance(self, threshold: Floats | float) -> Floats:
@@ -49,7 +49,7 @@ class ContinuousMarginals(IntegratedMarginals):
                 total += np.where(tail > 0, part * (tail - 2 * (step < reach)), 0)
         return {"crps": total}
 
-    def _linked_quantile(self, level: float) -> Floats:
+    def _linked_quantile(self, level: Floats | float) -> Floats:
         """On the normal's scale the CDF is nearly straight, so a few steps find it."""
 
         def gap(step: Floats, rows: Ints) -> Floats:
@@ -59,12 +59,13 @@ class ContinuousMarginals(IntegratedMarginals):
                     some.location + step.ravel() * unit[rows.ravel().astype(int)]
                 )
             chance = np.clip(some.cdf(value), 1e-300, 1 - 1e-16)
-            return ndtri(chance).reshape(step.shape) - ndtri(level)
+            return ndtri(chance).reshape(step.shape) - wanted[rows.astype(int)]
 
+        wanted = np.broadcast_to(ndtri(level), self.location.shape)
         unit = np.hypot(self.scale, self.transition(self.link.inverse(self.location)).width)
         rows, result = np.flatnonzero(np.isfinite(self.location)), np.full(len(unit), np.nan)
         if rows.size:
-            start = np.full(len(rows), ndtri(level))
+            start = wanted[rows]
             bracket = bracket_root(gap, start - 0.6, start + 0.6, args=(rows,)).bracket
             found = find_root(gap, bracket, args=(rows,), tolerances={"xatol": 1e-5, "fatol": 1e-5})
             result[rows] = self.location[rows] + found.x * unit[rows]

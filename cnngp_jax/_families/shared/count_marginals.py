@@ -22,15 +22,15 @@ class CountMarginals(MixedMarginals):
     def most(self) -> Floats | float:
         return np.inf
 
-    def quantile(self, level: float) -> Floats:
-        mean, sd = self.moments()
+    def quantile(self, level: Floats | float) -> Floats:
+        (mean, sd), level = self.moments(), np.broadcast_to(level, self.location.shape)
         # Cantelli's inequality brackets the search.
         low = np.maximum(np.ceil(mean - sd * np.sqrt((1 - level) / level)) - 1, -1)
         high = np.minimum(np.floor(mean + sd * np.sqrt(level / (1 - level))), 2.0**52)
         high = np.minimum(high, self.most)
         while (open_rows := np.flatnonzero(high - low > 1)).size:
             middle = (low[open_rows] + high[open_rows]) // 2
-            enough = self.at(open_rows).cdf(middle) >= level
+            enough = self.at(open_rows).cdf(middle) >= level[open_rows]
             high[open_rows[enough]], low[open_rows[~enough]] = middle[enough], middle[~enough]
         return high
 

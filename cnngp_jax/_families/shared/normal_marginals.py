@@ -29,7 +29,7 @@ class NormalMarginals(NamedTuple):
         mean = self._expectation(lambda value: value)
         return mean, np.sqrt(self._expectation(lambda value: (value - mean) ** 2))
 
-    def quantile(self, level: float) -> Floats:
+    def quantile(self, level: Floats | float) -> Floats:
         return self._reported(norm.ppf(level))
 
     def exceedance(self, threshold: Floats | float) -> Floats:
@@ -62,7 +62,7 @@ class NormalMarginals(NamedTuple):
             total += 2 * weight * gap * (level - (gap < 0))
         return total
 
-    def _reported(self, z: float) -> Floats:
+    def _reported(self, z: Floats | float) -> Floats:
         value = self.location + z * self.scale
         return value if self.link is None else self.link.inverse(value)
 

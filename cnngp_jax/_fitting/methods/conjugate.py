@@ -49,7 +49,7 @@ class Conjugate(CollapsedMethod):
             start = Start(spec, self, resolved)
         with timings.of("sampling"):
             draws = draw_conjugate(start.target, start.typical(), (chains.chains, count), rng)
-        named = name_parameters(draws, start.priors.covariances, spec.observations.labels)
+        named = name_parameters(draws, start.priors, spec.observations.labels)
         posterior = Posterior(
             np.asarray(start.basis.to_user(draws.beta)),
             {name: np.asarray(values) for name, values in named.items()},

@@ -63,18 +63,7 @@ class Design:
     def _read(self, table: pd.DataFrame, name: str) -> Floats | Ints:
         """Numbers, or places among the levels."""
         levels = self.levels[name]
-        if levels is None:
-            return numbers(table, name, strict=False)
-        if isinstance(levels[0], str):
-            return find_levels(column(table, name), cast(list[str], levels))
-        values = numbers(table, name, strict=False)
-        # A raster may hold in single precision what the plots had in double.
-        single = np.array_equal(values, values.astype(np.float32), equal_nan=True)
-        known = pd.Index(np.array(levels, np.float32 if single else np.float64), dtype=np.float64)
-        places = (known if known.is_unique else pd.Index(levels, dtype=np.float64)).get_indexer(
-            values
-        )
-        return np.where(places >= 0, places, np.where(np.isfinite(values), UNSEEN, GAP))
+        return numbers(table, name, False) if levels is None else places_among(table, name, levels)
 
     def _as_fitted(self, name: str, values: Floats | Ints) -> Floats | Ints | pd.Categorical:
         levels = self.levels[name]
@@ -117,6 +106,25 @@ class Design:
             )
 
 
+def levels_of(cleaned: pd.Series) -> Levels:
+    """Of a column from `clean_covariates`."""
+    if isinstance(cleaned.dtype, pd.CategoricalDtype):
+        return cast(Levels, cleaned.cat.categories.tolist())
+    return cast(Levels, np.unique(cleaned).tolist())
+
+
+def places_among(table: pd.DataFrame, name: str, levels: Levels) -> Ints:
+    """Of each row's value among the `levels`; or `GAP`, or `UNSEEN`."""
+    if isinstance(levels[0], str):
+        return find_levels(column(table, name), cast(list[str], levels))
+    values = numbers(table, name, strict=False)
+    # A raster may hold in single precision what the plots had in double.
+    single = np.array_equal(values, values.astype(np.float32), equal_nan=True)
+    known = pd.Index(np.array(levels, np.float32 if single else np.float64), dtype=np.float64)
+    places = (known if known.is_unique else pd.Index(levels, dtype=np.float64)).get_indexer(values)
+    return np.where(places >= 0, places, np.where(np.isfinite(values), UNSEEN, GAP))
+
+
 def covariate_roles(side: Side, table: pd.DataFrame) -> dict[str, Role]:
     """`pi` is the constant, unless the table has such a column."""
     return {
@@ -126,10 +134,12 @@ def covariate_roles(side: Side, table: pd.DataFrame) -> dict[str, Role]:
     }
 
 
-def clean_covariates(side: Side, table: pd.DataFrame, types: dict[str, ColumnType]) -> pd.DataFrame:
-    """The columns that `side` uses, each as finite numbers or as a categorical of text."""
+def clean_covariates(
+    roles: dict[str, Role], table: pd.DataFrame, types: dict[str, ColumnType]
+) -> pd.DataFrame:
+    """Those columns, each as finite numbers or as a categorical of text."""
     cleaned = {}
-    for name, role in covariate_roles(side, table).items():
+    for name, role in roles.items():
         if types[name].has_levels:
             cleaned[name] = as_factor(column(table, name), types[name])
             values = np.where(cleaned[name].isna(), np.nan, 0)
@@ -163,20 +173,19 @@ def learn_design(
     side: Side, cleaned: pd.DataFrame, types: dict[str, ColumnType], logical_sums: bool = False
 ) -> tuple[Design, Floats]:
     """Fit the transforms to the output of `clean_covariates`. Also returns its matrix."""
+    cleaned = cleaned[[name for name in side.roles if name in cleaned]]
     levels: dict[str, Levels | None] = dict.fromkeys(cleaned)
     ranges, learned = {}, Learned()
     for name, values in cleaned.items():
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            levels[name] = values.cat.categories.tolist()
-        elif Role.FACTOR in side.roles[name]:
-            levels[name] = np.unique(values).tolist()
+        if isinstance(values.dtype, pd.CategoricalDtype) or Role.FACTOR in side.roles[name]:
+            levels[name] = levels_of(values)
         else:
             ranges[name] = (float(values.min()), float(values.max()))
         if side.roles[name] != Role.MATCHED and len(levels[name] or ()) > MAX_COEFFICIENTS:
             raise ValueError(
                 f"Column {name!r} is read as a factor with {values.nunique():,} levels, such as "
                 f"{spell(values.iloc[0])!r}; a model can have at most {MAX_COEFFICIENTS} "
-                "coefficients."
+                f"coefficients. For random intercepts, write (1 | {name})."
             )
     dates = frozenset(name for name in cleaned if types[name].kind == "date")
     evaluator = Evaluator(cleaned.reset_index(drop=True), learned, dates, logical_sums)

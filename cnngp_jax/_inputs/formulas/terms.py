@@ -31,6 +31,7 @@ from cnngp_jax._types import notice
 
 MAX_FORMULA_LENGTH = 10_000
 _MAX_BASIS_SIZE = 1000
+_GROUP = re.compile(r"([~+]) \( 1 \| (f\d+(?: [:/] f\d+)*) \)(?= [-+]|$)")
 
 
 class Side(NamedTuple):
@@ -46,14 +47,17 @@ class Side(NamedTuple):
 
 
 def parse_formula(text: str) -> tuple[Side, Side]:
-    """The response's side and the covariates' side."""
+    """The response's side and the covariates' side, less any groups."""
     if not isinstance(text, str) or len(text) > MAX_FORMULA_LENGTH:
         raise ValueError(f"formula must be a string of at most {MAX_FORMULA_LENGTH:,} characters.")
     try:
         words, factors = _with_stand_ins(text)
         if "." in words:
             raise SyntaxError("'.' is not supported, so name the covariates")
-        formula = Formula(" ".join(words))
+        fixed = _GROUP.sub(lambda found: "~ 1" * (found[1] == "~"), " ".join(words))
+        if re.search(r"\( [^()]*\|", fixed):
+            raise SyntaxError("a group must be added as + (1 | county); for a slope see varying")
+        formula = Formula(fixed)
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = re.sub(r"\bf(\d+)\b", "...", str(error).splitlines()[0])
         raise ValueError(f"Cannot read the formula {text!r}: {reason}") from None
@@ -74,6 +78,35 @@ def parse_formula(text: str) -> tuple[Side, Side]:
         if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in LEARNED:
             raise ValueError(f"{name}() cannot be applied to a response; compute it as a column.")
     return left, right
+
+
+def parse_covariates(argument: str, text: str) -> Side:
+    """Of a formula with no response, given as that argument."""
+    if not isinstance(text, str) or not text.lstrip().startswith("~"):
+        raise ValueError(f"{argument} takes a formula such as '~ x1 + x2', not {text!r}.")
+    return parse_formula(f"y {text}")[1]
+
+
+def right_side(text: str) -> str:
+    reader = Reader(text)
+    while (token := reader.take())[:2] != ("operator", "~"):
+        pass
+    return text[token.end :].strip()
+
+
+def group_terms(text: str) -> list[tuple[str, ...]]:
+    """The columns of each `(1 | a)` or `(1 | a:b)`. `(1 | a/b)` is both of those."""
+    words, factors = _with_stand_ins(text)
+    nodes, terms = list(factors.values()), []
+    for _, inside in _GROUP.findall(" ".join(words)):
+        columns: list[str] = []
+        for part in inside.split(" / "):
+            for node in (nodes[int(word[1:])] for word in part.split(" : ")):
+                if not isinstance(node, ast.Name):
+                    raise ValueError(f"A group must be a column, not {ast.unparse(node)}.")
+                columns.append(column_name(node))
+            terms.append(tuple(dict.fromkeys(columns)))
+    return list(dict.fromkeys(terms))
 
 
 def notice_idle_powers(text: str) -> None:

@@ -15,6 +15,7 @@ import pandas as pd
 from cnngp_jax._fitting.continuation import Progress
 from cnngp_jax._fitting.plan import Checkpoint, Saved
 from cnngp_jax._fitting.record import Timings
+from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._io.atomic import replacing, require_writable
 from cnngp_jax._io.saved.description import Arrays, Json, describe, restore
@@ -92,7 +93,7 @@ class CheckpointFile(Checkpoint):
             raise ValueError(f"{path} is not a checkpoint, or is damaged. {remedy}") from error
         if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"{path} has checkpoint format {version}. Upgrade cnngp-jax.")
-        ours = self._header["identity"]
+        ours, identity = self._header["identity"], Model._field_defaults | identity
         if others := [name for name in identity if identity[name] != ours.get(name)]:
             raise ValueError(
                 f"{path} is the checkpoint of another fit, which differs in "

@@ -14,9 +14,13 @@ from cnngp_jax._approximation.exact import Exact
 from cnngp_jax._approximation.leader import Leader
 from cnngp_jax._fitting.priors import UnsavedPrior
 from cnngp_jax._fitting.record import Continuation
+from cnngp_jax._geometry.mosaic import Layer
 from cnngp_jax._io.saved.priors import describe_prior, restore_prior
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.chain import Chain, Trace
+from cnngp_jax._sampling.components.intercepts import InterceptsPrior
+from cnngp_jax._sampling.components.noise import NoisePrior
+from cnngp_jax._sampling.components.surfaces import SurfacesPrior
 from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._sampling.guide import Correction, Guide, Imitation, Mixture, Normal, Skew
 from cnngp_jax._sampling.moments import Moments
@@ -34,6 +38,7 @@ _KINDS = (
     *(Anchored, Exact, Leader, ModelPriors, Covariance, UnsavedPrior),
     *(Continuation, Tuning, Reference, Run, Chain, Position, Proposal, Moments, Trace, Draws),
     *(Guide, Correction, Imitation, Mixture, Normal, Skew),
+    *(InterceptsPrior, NoisePrior, SurfacesPrior, Layer),
 )
 _MOST_INLINE = 16
 

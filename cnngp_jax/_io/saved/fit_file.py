@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import xarray as xr
 from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._evaluation.arviz_groups import groups, variable_name
 from cnngp_jax._families.shared.exposure import Exposure
-from cnngp_jax._fitting.posterior import Posterior
+from cnngp_jax._fitting.posterior import PRESENCE, Posterior
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._inputs.columns.column_types import ColumnType
 from cnngp_jax._inputs.formulas.design import learn_design
@@ -27,14 +28,32 @@ from cnngp_jax._io.saved.geometries import describe_geometries, restore_geometri
 from cnngp_jax._sampling.moments import Moments
 
 FORMAT_VERSION = 2
-_GROUP = "cnngp_jax"
+_GROUPS = ("cnngp_jax", "cnngp_jax_presence")
 
 
 def write_fit(record: FitRecord, path: str | os.PathLike[str]) -> None:
+    states = dict(zip(_GROUPS, map(_state, record.parts.values()), strict=False))
+    root = xr.Dataset(attrs={"cnngp_format": FORMAT_VERSION, "cnngp_version": version("cnngp-jax")})
+    checked = {
+        f"/{group}": {
+            name: {"fletcher32": True} for name, values in state.items() if values.size > 1
+        }
+        for group, state in states.items()
+    }
+    with replacing(path) as scratch:
+        tree = xr.DataTree.from_dict({"/": root, **groups(record), **states})
+        tree.to_netcdf(scratch, engine="h5netcdf", encoding=checked)
+
+
+def _state(record: FitRecord) -> xr.Dataset:
     posterior = record.posterior
     arrays: Arrays = {"kept_draws": posterior.kept_draws}
     for k, (w, moments) in enumerate(zip(posterior.w, posterior.w_moments, strict=True)):
         arrays.update({f"process{k}_w": w, f"process{k}_w_moments": np.array(moments)})
+    for k, (own, moments) in enumerate(
+        zip(posterior.effects, posterior.effect_moments, strict=True)
+    ):
+        arrays.update({f"component{k}": own, f"component{k}_moments": np.array(moments)})
     description = _describe_observations(record.observations, arrays) | {
         "method": record.method,
         "geometries": describe_geometries(record.geometries, arrays),
@@ -45,18 +64,13 @@ def write_fit(record: FitRecord, path: str | os.PathLike[str]) -> None:
         "priors": describe(record.priors, arrays),
         "continuation": describe(record.continuation, arrays),
     }
-    state = xr.Dataset(
+    return xr.Dataset(
         {
             name: ([f"{name}_{axis}" for axis in range(np.ndim(values))], values)
             for name, values in arrays.items()
         },
         attrs={"description": json.dumps(description)},
     )
-    root = xr.Dataset(attrs={"cnngp_format": FORMAT_VERSION, "cnngp_version": version("cnngp-jax")})
-    checked = {name: {"fletcher32": True} for name, values in state.items() if values.size > 1}
-    with replacing(path) as scratch:
-        tree = xr.DataTree.from_dict({"/": root, **groups(record), _GROUP: state})
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding={f"/{_GROUP}": checked})
 
 
 def read_fit(path: str | os.PathLike[str]) -> FitRecord:
@@ -67,7 +81,14 @@ def read_fit(path: str | os.PathLike[str]) -> FitRecord:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
             found = tree.attrs.get("cnngp_format")
             if found in range(1, FORMAT_VERSION + 1):
-                return _restore(tree.load())
+                record, *presence = (
+                    _restore(tree.load(), group, label)
+                    for group, label in zip(_GROUPS, ("", PRESENCE), strict=True)
+                    if not label or group in tree
+                )
+                if bool(presence) != bool(record.observations.model.hurdle):
+                    raise LookupError("it lacks a part of its hurdle")
+                return replace(record, presence=presence[0]) if presence else record
     except (OSError, LookupError, TypeError, RuntimeError, json.JSONDecodeError) as error:
         raise ValueError(
             f"{path} is not a saved fit, or is cut off or damaged ({error})."
@@ -80,9 +101,9 @@ def read_fit(path: str | os.PathLike[str]) -> FitRecord:
     )
 
 
-def _restore(tree: xr.DataTree) -> FitRecord:
-    arrays = {str(name): values.to_numpy() for name, values in tree[_GROUP].data_vars.items()}
-    description = json.loads(tree[_GROUP].attrs["description"])
+def _restore(tree: xr.DataTree, group: str, label: str) -> FitRecord:
+    arrays = {str(name): values.to_numpy() for name, values in tree[group].data_vars.items()}
+    description = json.loads(tree[group].attrs["description"])
     if tree.attrs["cnngp_format"] == 1:
         description = upgrade_fit(description, arrays)
     geometries = restore_geometries(description["geometries"], arrays)
@@ -90,23 +111,31 @@ def _restore(tree: xr.DataTree) -> FitRecord:
         _restore_observations(description, arrays, geometries[0]),
         tree["posterior"],
     )
-    if observations.coefficient_names != draws["coefficient"].to_numpy().tolist():
+    if observations.coefficient_names != draws["coefficient" + label].to_numpy().tolist():
         raise LookupError("its formula does not give its coefficients")
     sampled = [name for k in range(len(geometries)) if (name := f"process{k}_w") in arrays]
+    priors = restore(description["priors"], arrays)
+    components = [f"component{k}" for k in range(len(priors.components))]
     posterior = Posterior(
-        draws["beta"].to_numpy(),
-        {name: draws[variable_name(name)].to_numpy() for name in description["parameters"]},
-        {str(name): values.to_numpy() for name, values in tree["sample_stats"].data_vars.items()},
+        draws["beta" + label].to_numpy(),
+        {name: draws[variable_name(name + label)].to_numpy() for name in description["parameters"]},
+        {
+            str(name).removesuffix(label): values.to_numpy()
+            for name, values in tree["sample_stats"].data_vars.items()
+            if str(name).endswith(PRESENCE) == bool(label)
+        },
         arrays["kept_draws"],
         tuple(arrays[name] for name in sampled),
         tuple(Moments(*arrays[f"{name}_moments"]) for name in sampled),
+        tuple(arrays[name] for name in components),
+        tuple(Moments(*arrays[f"{name}_moments"]) for name in components),
     )
     center, tails = description["divergences"]
     return FitRecord(
         description["method"],
         observations,
         geometries,
-        restore(description["priors"], arrays),
+        priors,
         posterior,
         (center, tails),
         description["fixed"],

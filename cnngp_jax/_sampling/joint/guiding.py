@@ -9,7 +9,6 @@ from scipy import sparse
 from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from cnngp_jax._approximation.host import host_site_conditionals
 from cnngp_jax._approximation.interpolation import CannotFactor
 from cnngp_jax._sampling.guide import Correction, Guide, Imitation, Mixture, Normal
 from cnngp_jax._sampling.joint.elimination import Triangle, find_levels, incomplete, lumped
@@ -35,9 +34,7 @@ class _Process:
         process, rows = target.processes[k], len(target.response)
         self.neighbors, self._sequence = map(np.asarray, process.sites[:2])
         self.levels, self.n = levels, len(self.neighbors)
-        kernel = process.covariance.host_kernel_at(typical.theta[k])
-        weights, log_sd = host_site_conditionals(process.sharing, kernel)
-        self.prior = Triangle(weights, np.exp(-log_sd) / np.sqrt(typical.sigma_sq[k]))
+        self.prior = Triangle(*process.host_factors(typical.theta[k], typical.sigma_sq[k]))
         self.root = self._matrix(self.prior)
         slot = np.arange(rows) if process.sites.slot is None else np.asarray(process.sites.slot)
         z = np.ones(rows) if process.covariate is None else np.asarray(process.covariate)
@@ -98,7 +95,9 @@ class _Posterior:
         )
         self._reach = _LONGEST_STEP * (1 if target.family.link else np.sqrt(max(position.sigma_sq)))
         rows = target._replace(processes=(), guide=None, reference=None)
-        self.derivatives = partial(_derivatives, rows, position._replace(w=()))
+        self.derivatives = partial(
+            _derivatives, rows, position._replace(w=(), scalars=(), effects=())
+        )
 
     def nearest(self, w: Floats, sd: Floats, rounds: int, steps: int) -> tuple[Floats, Floats]:
         """Alternate between the mean, by so many of Newton's steps, and each row's sd."""

@@ -78,4 +78,4 @@ def _whole_columns(target: Target, position: Position) -> Fields:
 
 def _alone(target: Target) -> list[str]:
     """The family's parameters that also move given w, to cross a plateau of their posterior."""
-    return [] if target.family.quadratic else target.sampled_parameters
+    return [] if target.has_conjugate_noise else target.sampled_parameters

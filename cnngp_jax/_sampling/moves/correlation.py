@@ -16,7 +16,7 @@ from cnngp_jax._sampling.state import (
     State,
     build_operator,
 )
-from cnngp_jax._sampling.target import Target
+from cnngp_jax._sampling.target import Target, localized
 from cnngp_jax._types import Array
 from cnngp_jax._xla import stored
 
@@ -45,7 +45,7 @@ def _one_proposal(
     theta = propose(proposal_key, proposal, position.theta[k])
     kernel = covariance.kernel_at(theta)
     shared = lane_conditionals(kernel, sharing.shapes)
-    factors = distribute(sharing, kernel, shared)
+    factors = localized(distribute(sharing, kernel, shared), process.local_sd)
     whitened = process.whiten(factors, position.w[k])
     sigma_sq, log_ratio = follow_ridge(
         covariance.variance_prior,
@@ -62,7 +62,8 @@ def _one_proposal(
 
     def accept(state: State) -> State:
         # Distributing again here spares rejected proposals from ever storing n by m weights.
-        operator = build_operator(target, process, stored(distribute(sharing, kernel, shared)))
+        again = localized(distribute(sharing, kernel, shared), process.local_sd)
+        operator = build_operator(target, process, stored(again))
         state = state.with_theta(k, theta, operator).with_sigma_sq(k, sigma_sq)
         return state.with_w(k, state.position.w[k], whitened)
 

@@ -13,6 +13,7 @@ from cnngp_jax._types import Array, Scalar
 
 def update_noise(key: Array, target: Target, state: State, g: int) -> State:
     rows, prior = target.rows_of(g), target.family_priors[g]["tau_sq"]
-    count, squares = Scalar(jnp.sum(rows)), squared_norm(rows * residual(target, state))
+    errors = rows * jnp.sqrt(target.noise_weights) * residual(target, state)
+    count, squares = Scalar(jnp.sum(rows)), squared_norm(errors)
     drawn = draw_variance(key, prior, state.position.tau_sq(g), count, squares)
     return state.with_parameter(g, "tau_sq", drawn)

@@ -20,9 +20,11 @@ def rescale_noise(key: Array, target: Target, state: State, g: int) -> State:
     if prior is None:
         return state
     sites, errors = target.processes[g].sites, rows * residual(target, state)
-    counts = sites.sum_by_site(rows)
-    site_errors = sites.sum_by_site(errors) / jnp.maximum(counts, 1)
-    within_squares = jnp.sum((errors - rows * sites.to_rows(site_errors)) ** 2)
+    counts, weights = sites.sum_by_site(rows), rows * target.noise_weights
+    site_errors = sites.sum_by_site(weights * errors) / jnp.where(
+        counts > 0, sites.sum_by_site(weights), 1
+    )
+    within_squares = jnp.sum(weights * (errors - sites.to_rows(site_errors)) ** 2)
     repeats, start = jnp.sum(jnp.maximum(counts - 1, 0)), log_of(position.tau_sq(g))
     changes = {0: site_errors}
     if target.coregionalization is not None:

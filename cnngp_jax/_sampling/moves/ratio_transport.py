@@ -33,7 +33,8 @@ def transport_ratio(key: Array, target: Target, state: State) -> State:
     directions = Directions.at(target, target.reference, state, share)
     prior_squares = _squares_along(state.whitened[0], directions.whitened)
     by_row = jnp.stack([process.sites.to_rows(values) for values in directions.by_site])
-    error_squares = _squares_along(-residual(target, state), by_row)
+    weights = jnp.sqrt(target.noise_weights)
+    error_squares = _squares_along(-weights * residual(target, state), weights * by_row)
 
     def follow(odds: Array) -> tuple[Array, Array, Array, Array]:
         """The two log variances, the change of share and the log change of scale."""

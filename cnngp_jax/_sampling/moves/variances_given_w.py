@@ -16,7 +16,7 @@ def update_variances_given_w(key: Array, target: Target, state: State) -> State:
     parts = zip(target.processes, state.factored, state.position.w, strict=True)
     state = state._replace(whitened=tuple(each.whiten(a.factors, w) for each, a, w in parts))
     moves = [partial(update_variance, k=k) for k in range(len(target.processes))]
-    if target.family.quadratic:
+    if target.has_conjugate_noise:
         moves += [partial(update_noise, g=g) for g in range(len(target.family_priors))]
     for own_key, move in zip(jax.random.split(key, len(moves)), moves, strict=True):
         state = move(own_key, target, state)

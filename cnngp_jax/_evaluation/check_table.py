@@ -1,0 +1,140 @@
+"""`Fit.check`: each check, its figure, and the argument that mends what it finds."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._evaluation.checks import (
+    MAX_DIVERGENCE,
+    MAX_R_HAT,
+    MIN_ESS,
+    clustering_remedy,
+    sampled_summary,
+)
+from cnngp_jax._evaluation.leave_out import LeaveOut, leave_out
+from cnngp_jax._families.shared.marginals import ALPHA
+from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._inputs.model import Model
+from cnngp_jax._inputs.observations import Observations
+from cnngp_jax._types import Floats
+
+# A check of the model's form fails only past both so many standard errors and a gap that matters.
+_ERRORS = 3.3
+_COVERAGE_GAP, _ZEROS_GAP, _MEAN_GAP, _NEGATIVE_SHARE = 0.035, 0.03, 0.05, 0.01
+
+
+class Check(NamedTuple):
+    name: str
+    figure: float
+    passed: bool
+    finding: str
+    remedy: str
+
+
+def check_table(record: FitRecord) -> pd.DataFrame:
+    checks, observations = [*_of_draws(record)], record.observations
+    for label, rows in zip(observations.labels, leave_out(record), strict=False):
+        own = [*_of_coverage(rows, observations)]
+        if rows.observed.min() >= 0 and (rows.undone or not rows.transformed):
+            own += _of_amounts(rows, observations.model)
+        checks += [each._replace(name=each.name + label) for each in own]
+    if record.presence:
+        checks.append(_of_zeros(leave_out(record.presence)[0], observations.model))
+    table = pd.DataFrame(checks).set_index("name").rename_axis(None).astype({"passed": bool})
+    return table.assign(remedy=table["remedy"].mask(table["passed"], ""))
+
+
+def _of_draws(record: FitRecord) -> Iterator[Check]:
+    summary = sampled_summary(record)
+    if record.posterior.statistics:
+        ess, r_hat = summary[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0), summary["r_hat"].max()
+        finding = f"The slowest parameter, {ess.idxmin()}, has {ess.min():.0f} effective draws."
+        remedy = f"Extend the fit with min_ess={2 * MIN_ESS}."
+        yield Check("effective draws", ess.min(), ess.min() >= MIN_ESS, finding, remedy)
+        finding, remedy = (
+            f"The largest R-hat is {r_hat:.3f}.",
+            "Fit again with a longer warmup and more draws.",
+        )
+        yield Check("agreement of chains", r_hat, r_hat <= MAX_R_HAT, finding, remedy)
+    divergence = max(max(part.divergences) for part in record.parts.values())
+    finding = f"It moves the model {divergence:.2g} nats from the exact NNGP."
+    remedy = clustering_remedy(record.geometries[0].clustering)
+    yield Check("clustering", divergence, divergence <= MAX_DIVERGENCE, finding, remedy)
+
+
+def _of_coverage(rows: LeaveOut, observations: Observations) -> Iterator[Check]:
+    """The figure is that of the fifth which is farthest from 95%."""
+    model, inside = observations.model, np.abs(rows.pit - 0.5) <= (1 - ALPHA) / 2
+    if len(inside) < 5 or model.family.has_trials:
+        return
+    remedies = _coverage_remedies(
+        observations, zeros=float(np.mean(rows.observed == 0)) > _ZEROS_GAP
+    )
+    orders = {"roughness": (rows.roughness, "smoothest"), "fitted value": (rows.mean, "lowest")}
+    for (name, (values, first)), remedy in zip(orders.items(), remedies, strict=True):
+        fifths = np.array_split(inside[np.argsort(values, kind="stable")], 5)
+        shares = np.array([np.mean(each) for each in fifths])
+        worst = shares[np.abs(shares - (1 - ALPHA)).argmax()]
+        error = np.sqrt(ALPHA * (1 - ALPHA) / len(fifths[0]))
+        finding = (
+            f"By fifths, from the {first}, 95% intervals cover "
+            f"{', '.join(f'{share:.0%}' for share in shares)} of left-out values."
+        )
+        passed = abs(worst - (1 - ALPHA)) <= max(_COVERAGE_GAP, _ERRORS * error)
+        yield Check(f"coverage by {name}", worst, passed, finding, remedy)
+
+
+def _coverage_remedies(observations: Observations, zeros: bool) -> tuple[str, str]:
+    """For uneven coverage by roughness, and by fitted value. None is what the fit has already."""
+    model, names = observations.model, list(observations.design.ranges)[:3]
+    last = "Try another family, such as family='student_t', or a transform of the response."
+    if model.family.noise_parameter is None:
+        return ("Use family='negative_binomial', whose noise can be larger.",) * 2
+    local = (
+        last
+        if model.nonstationary
+        else "Let the variance change over space, with nonstationary=True."
+    )
+    noise = f"Let the noise follow the covariates, with noise='~ {' + '.join(names)}'."
+    places = {name.casefold() for name in observations.space.coords}
+    noise = local if model.noise or {name.casefold() for name in names} <= places else noise
+    apart = "Set the zeros apart, with hurdle=True. " * (zeros and model.family.link is None)
+    return apart + local, apart + noise
+
+
+def _of_amounts(rows: LeaveOut, model: Model) -> Iterator[Check]:
+    """For a response that is never negative."""
+    has_zeros = 0 in rows.observed
+    if has_zeros and not model.family.has_trials:
+        yield _of_zeros(rows, model)
+    if model.family.link is None:
+        share = float(np.mean(rows.mean < 0))
+        finding = f"{share:.1%} of the predicted means are negative, and no value is."
+        remedy = "Model the log or the root of the response, or use family='gamma'"
+        remedy += ", with hurdle=True for the zeros." if has_zeros else "."
+        yield Check("negative predictions", share, share <= _NEGATIVE_SHARE, finding, remedy)
+    if rows.undone:
+        ratio = float(rows.mean.mean() / rows.observed.mean())
+        error = _error_of_mean(rows.mean - rows.observed) / rows.observed.mean()
+        finding = f"The mean of the predictions is {ratio:.2f} times the observed one."
+        remedy = "Totals will be off as much. Use family='gamma', which models the mean itself"
+        remedy += ", or another transform; and hurdle=True for the zeros." if has_zeros else "."
+        passed = abs(ratio - 1) <= max(_MEAN_GAP, _ERRORS * error)
+        yield Check("back-transformed mean", ratio, passed, finding, remedy)
+
+
+def _of_zeros(rows: LeaveOut, model: Model) -> Check:
+    zeros, expected = rows.observed == 0, float(rows.chance_of_zero.mean())
+    gap, error = zeros.mean() - expected, _error_of_mean(zeros - rows.chance_of_zero)
+    finding = f"{zeros.mean():.1%} of the values are zero, and the model expects {expected:.1%}."
+    remedy = "Set the zeros apart, with hurdle=True."
+    remedy = "Give presence other covariates, with hurdle='~ ...'." if model.hurdle else remedy
+    return Check(
+        "share of zeros", gap, abs(gap) <= max(_ZEROS_GAP, _ERRORS * error), finding, remedy
+    )
+
+
+def _error_of_mean(values: Floats) -> float:
+    return float(values.std() / np.sqrt(len(values)))

@@ -1,0 +1,191 @@
+"""The predictive law at new rows: each row's by itself, and joint draws of them all."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._families.shared.linked import LOG
+from cnngp_jax._families.shared.marginals import Marginals
+from cnngp_jax._families.shared.normal_marginals import NormalMarginals
+from cnngp_jax._fitting.predicting import Estimand, make_predictor
+from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._inputs.exposure import require_support
+from cnngp_jax._inputs.new_rows import NewRows, held_out_values, read_new_rows
+from cnngp_jax._prediction.predictor import Part
+from cnngp_jax._prediction.seeds import fingerprint
+from cnngp_jax._prediction.stream import Settings
+from cnngp_jax._types import Floats, Ints, caution
+
+_MANY_OUT_OF_RANGE = 0.1
+_ROWS_AT_ONCE = 16_384
+Rows: TypeAlias = Ints | slice
+
+
+class Predictive(ABC):
+    estimand: Estimand
+    rows: NewRows
+    marginals: Marginals
+    source: Ints  # the posterior draw behind each simulated one
+
+    @abstractmethod
+    def draws(self) -> Iterator[Part]:
+        """Some rows and their draws, until all are done. The same on every call."""
+
+    def baseline(self) -> Marginals:
+        """Under plain regression."""
+        raise ValueError(f"Plain regression has nothing like {self.estimand.name}.")
+
+    def require_possible(self, observed: Floats) -> None:
+        """Refuse values that are to be scored, but that the family cannot give."""
+        if self.estimand.noisy:
+            family, rows = self.estimand.family, self.rows
+            require_support(family, "observed", observed, rows.exposure, rows.index)
+
+    def held_out(self, table: pd.DataFrame, raw: Floats | None) -> Floats:
+        """The response on this scale, in the rows away from fitted sites, and NaN elsewhere."""
+        return np.full(len(table), np.nan)
+
+
+class _OfOnePart(Predictive):
+    def __init__(
+        self,
+        record: FitRecord,
+        estimand: Estimand,
+        table: pd.DataFrame,
+        settings: Settings,
+        unseen: str,
+    ) -> None:
+        self.estimand, self._observations = estimand, record.observations
+        self._predictor, self._components = make_predictor(record, estimand, settings)
+        self.source = self._predictor.source
+        self.rows = read_new_rows(
+            record.observations, table, estimand.needs(record.observations), unseen
+        )
+
+    def _parameters(self, some: Rows) -> Mapping[str, Floats]:
+        """The family's, in some usable rows, by posterior draw."""
+        components, family = self._components, self._observations.model.family
+        cells, terms = components.cells_at(self.rows.points[some]), self.rows.terms.at(some)
+        return components.parameters(family, self._predictor.family_parameters, terms, cells)
+
+    def _chunks(self) -> list[slice]:
+        return [slice(k, k + _ROWS_AT_ONCE) for k in range(0, len(self.rows.usable), _ROWS_AT_ONCE)]
+
+    def _in_all_rows(self, values: Floats) -> Floats:
+        result = np.full(len(self.rows.index), np.nan)
+        result[self.rows.usable] = values
+        return result
+
+
+class OfPredictor(_OfOnePart):
+    """Of the linear predictor, a part of it, or what the family makes of it."""
+
+    def __init__(
+        self,
+        record: FitRecord,
+        estimand: Estimand,
+        table: pd.DataFrame,
+        settings: Settings,
+        unseen: str,
+    ) -> None:
+        super().__init__(record, estimand, table, settings, unseen)
+        self._warn_if_out_of_range()
+        mean, variance = np.empty((2, len(self.rows.usable)))
+        for some, moments in self._predictor.moments(
+            *self._given, estimand.family.predictor_variance
+        ):
+            mean[some], variance[some] = moments
+        own = {name: np.empty(len(mean)) for name in self._predictor.family_parameters}
+        for chunk in self._chunks():
+            for name, draws in self._parameters(chunk).items():
+                own[name][chunk] = draws.mean(axis=1)
+        self.mean, self.variance = map(self._in_all_rows, (mean, variance))
+        self.parameters = {name: self._in_all_rows(values) for name, values in own.items()}
+        self.marginals = self._marginals(self.mean, self.variance, self.parameters)
+
+    def draws(self) -> Iterator[Part]:
+        new, family, observations = self.rows, self.estimand.family, self._observations
+        fitted = np.hstack([observations.points, observations.matrix])
+        seeds = [self._predictor.settings.seed, self.estimand.response]
+        seeds += [fingerprint(np.hstack([new.points, new.matrix]), fitted)]
+        rng = np.random.default_rng(np.random.SeedSequence(seeds).spawn(1)[0])
+        for some, draws in self._predictor.draws(*self._given):
+            exposure = new.exposure.at(new.usable[some, None])
+            own = {
+                name: each[:, self.source % each.shape[1]]
+                for name, each in self._parameters(some).items()
+            }
+            if self.estimand.noisy:
+                yield new.usable[some], family.simulate(rng, draws, exposure, own)
+            else:
+                yield new.usable[some], family.signal_given(draws, exposure, own)
+
+    def baseline(self) -> Marginals:
+        plain, matrix = (
+            self._observations.plain_regressions[self.estimand.response],
+            self.rows.matrix,
+        )
+        moments = matrix @ plain.coefficients, np.sum((matrix @ plain.root) ** 2, axis=1)
+        mean, variance = map(self._in_all_rows, moments)
+        return self._marginals(
+            mean, variance, {name: np.asarray(x) for name, x in plain.parameters.items()}
+        )
+
+    def held_out(self, table: pd.DataFrame, raw: Floats | None) -> Floats:
+        left = self._observations.response_side(self.estimand.response)
+        return self.estimand.family.reported(
+            held_out_values(self._observations, left, self.rows, table, raw)
+        )
+
+    @property
+    def _given(self) -> tuple[Floats, Floats, Ints]:
+        return self.rows.points, self.rows.matrix, self.rows.terms.levels
+
+    def _marginals(self, mean: Floats, variance: Floats, own: Mapping[str, Floats]) -> Marginals:
+        if self.estimand.noisy:
+            return self.estimand.family.marginals(mean, variance, self.rows.exposure, own)
+        return self.estimand.family.signal_marginals(mean, variance, self.rows.exposure)
+
+    def _warn_if_out_of_range(self) -> None:
+        points = self.rows.points
+        if (
+            len(points)
+            and (share := self._predictor.share_out_of_range(points)) > _MANY_OUT_OF_RANGE
+        ):
+            caution(
+                f"{share:.0%} of the prediction sites lie beyond the fitted range from any data. "
+                "There the prediction falls back on the fitted trend, which can be worse than "
+                "plain regression's. Compare the two by cross-validation with large hexagons."
+            )
+
+
+class OfLocalSd(_OfOnePart):
+    """Of the sd of the process or of the noise. Each row's is taken as log-normal."""
+
+    def __init__(
+        self,
+        record: FitRecord,
+        estimand: Estimand,
+        table: pd.DataFrame,
+        settings: Settings,
+        unseen: str,
+    ) -> None:
+        super().__init__(record, estimand, table, settings, unseen)
+        mean, sd = np.empty((2, len(self.rows.usable)))
+        for chunk in self._chunks():
+            logarithms = np.log(self._variances(chunk)) / 2
+            mean[chunk], sd[chunk] = logarithms.mean(axis=1), logarithms.std(axis=1)
+        self.marginals = NormalMarginals(self._in_all_rows(mean), self._in_all_rows(sd), LOG)
+
+    def draws(self) -> Iterator[Part]:
+        for chunk in self._chunks():
+            rows = self.rows.usable[chunk]
+            yield rows, np.sqrt(self._variances(chunk))[:, self.source] + np.zeros((len(rows), 1))
+
+    def _variances(self, some: Rows) -> Floats:
+        if self.estimand.target == "noise_sd":
+            return self._parameters(some)["tau_sq"]
+        return np.atleast_2d(self._predictor.terms[0].field.variance_at(self.rows.points[some]))
