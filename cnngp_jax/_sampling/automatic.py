@@ -25,9 +25,10 @@ from cnngp_jax._types import Array, Floats
 
 # Of w's precision, the share from its prior: below the first Gibbs wins, and above the second not.
 _LEAST_PRIOR_SHARE, _MOST_PRIOR_SHARE = 0.4, 0.96
-# Effective draws an iteration below which Gibbs is given up. A sum of kernels can have a second
-# mode, which only the joint moves reach, so it is given up sooner where they are affordable.
-_TOO_SLOW, _TOO_SLOW_FOR_SUMS, _AFFORDABLE = 0.04, 0.08, 20_000
+# Effective draws an iteration below which Gibbs is given up. Up to so many sites it is given up
+# sooner for a sum of kernels, which can have a second mode, and above a prior share that is weak.
+_TOO_SLOW, _TOO_SLOW_FOR_SUMS, _TOO_SLOW_IF_WEAK = 0.04, 0.08, 0.15
+_AFFORDABLE, _WEAK_SHARE = 20_000, 0.88
 # Up to so many values of w: the rate that the cycles aim at, and the most of them. Few sites are
 # cheap, and have tails that a warm-up may not have met.
 _CYCLES = ((FEW_SITES, 0.35, 6), (4000, 0.2, 6), (np.inf, 0.11, 3))
@@ -53,8 +54,8 @@ class Automatic(Gibbs):
         free = np.asarray(to_free(target, recent, np))
         rate = least_rate(np.dstack([free, recent.beta]))
         # A shorter stretch is still on its way to the posterior.
-        gives_up = free.shape[1] > 100 and rate < _too_slow(target) and checks_left > 0
-        if target.guide is None and not (gives_up and _may_be_weak(target, recent.median())):
+        may_change = free.shape[1] > 100 and checks_left > 0
+        if target.guide is None and not (may_change and _gives_up(target, recent.median(), rate)):
             return super().tune(target, recent, current, checks_left)
         w = jax.tree.map(lambda *each: np.mean(each, axis=0), *(each.w for each in current))
         sample = free.reshape(free.shape[0] * free.shape[1], -1)
@@ -101,15 +102,19 @@ def _suits_gibbs(target: Target, typical: Position) -> bool:
     return plain and prior_share(target, typical) <= _MOST_PRIOR_SHARE
 
 
-def _too_slow(target: Target) -> float:
-    summed = len(target.processes[0].covariance.kernel._terms()) > 1
-    return _TOO_SLOW_FOR_SUMS if summed and target.n_latent <= _AFFORDABLE else _TOO_SLOW
-
-
-def _may_be_weak(target: Target, typical: Position) -> bool:
+def _gives_up(target: Target, typical: Position, rate: float) -> bool:
     """Where the data pin w down, slow chains are not its fault and the joint moves cannot help."""
-    plain = target.has_conjugate_noise and len(target.processes) == 1
-    return not plain or prior_share(target, typical) > _LEAST_PRIOR_SHARE
+    if not target.has_conjugate_noise or len(target.processes) > 1:
+        return rate < _TOO_SLOW
+    affordable = target.n_latent <= _AFFORDABLE
+    if rate >= (_TOO_SLOW_IF_WEAK if affordable else _TOO_SLOW):
+        return False
+    share, summed = (
+        prior_share(target, typical),
+        len(target.processes[0].covariance.kernel._terms()) > 1,
+    )
+    slow = rate < (_TOO_SLOW_FOR_SUMS if summed and affordable else _TOO_SLOW)
+    return share > (_LEAST_PRIOR_SHARE if slow else _WEAK_SHARE)
 
 
 def least_rate(draws: Floats) -> float:

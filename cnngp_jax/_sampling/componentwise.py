@@ -22,8 +22,8 @@ from cnngp_jax._xla import host_jit
 
 Stepped: TypeAlias = tuple[State, tuple[Outcome, ...]]
 
-# Effective draws an iteration that further passes aim at, and the sites up to which three are made.
-_WANTED_RATE, _CHEAP = 0.07, 50_000
+# Effective draws an iteration that further passes aim at, and the sites up to which four are made.
+_WANTED_RATE, _CHEAP = 0.08, 15_000
 # A component's first scalars are judged. Those of the surfaces' single layers are not shown.
 _SHOWN = 2
 
@@ -43,7 +43,7 @@ class Componentwise(Automatic):
             return tuning
         shown = (each[..., :_SHOWN] for each in recent.scalars)
         rate = least_rate(np.dstack([to_free(target, recent, np), *shown]))
-        passes = int(min(np.ceil(_WANTED_RATE / rate), 3 if target.n_latent <= _CHEAP else 2))
+        passes = int(min(np.ceil(_WANTED_RATE / rate), 4 if target.n_latent <= _CHEAP else 2))
         guide = tuning.guide and tuning.guide._replace(
             cycles=np.array(-(-tuning.guide.cycles // passes))
         )
