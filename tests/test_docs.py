@@ -44,6 +44,7 @@ def files(tmp_path, monkeypatch):
     table = table.assign(zinc=np.exp(table["z"] / 4), dist=table["u"] ** 2, ffreq=table.index % 2)
     table = table.assign(hemlock=(table["z"] > 1) * 1, deficit=np.cos(table.index))
     table = table.assign(soil=table.index % 3, county=np.where(table["x"] < 5, "west", "east"))
+    table = table.assign(agb=np.maximum(table["z"] + 2 * table["deficit"], 0), tcc=table["u"])
     fitted = table[table["holdout"] == 0]
     for name, rows in {"meuse.csv": fitted, "plots.csv": fitted, "bcef.csv.gz": table}.items():
         rows.to_csv(name, index=False)
@@ -54,7 +55,7 @@ def files(tmp_path, monkeypatch):
         raster.write(np.reshape(bands, (2, 8, 10)))
     counties = {"name": ["west"], "geometry": [shapely.box(0, 0, 5, 8)]}
     geopandas.GeoDataFrame(counties, crs=28992).to_file("counties.gpkg")
-    return {"cn": cn, "data": fitted, "new_data": table}
+    return {"cn": cn, "data": fitted, "new_data": table, "plots": table}
 
 
 @pytest.mark.manual
