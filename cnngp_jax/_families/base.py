@@ -139,6 +139,10 @@ class Family(ABC):
         value: Any = parameters[name] if scale is None else parameters[name] * scale
         return {**parameters, name: value if known is None else value + known}
 
+    def widest_smoothing(self, parameters: Parameters) -> Array | float:
+        """The largest sd over which a few nodes can average a row's slope."""
+        return np.inf
+
     def normal_errors(self, key: Array, errors: Array, parameters: Parameters) -> Array:
         """Errors in units of sqrt(tau_sq), made standard normal by drawing any random scale."""
         return errors

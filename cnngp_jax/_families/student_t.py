@@ -96,6 +96,9 @@ class StudentT(Family):
         constant = traced.gammaln((df + 1) / 2) - traced.gammaln(df / 2) - jnp.log(df * tau_sq) / 2
         return jnp.zeros_like(y) + stored(constant)
 
+    def widest_smoothing(self, parameters: Parameters) -> Array:
+        return 1.2 * jnp.sqrt(parameters["tau_sq"])
+
     def normal_errors(self, key: Array, errors: Array, parameters: Parameters) -> Array:
         df = parameters["df"]
         gammas = standard_gammas(key, jnp.full(errors.shape, (df + 1) / 2))

@@ -228,3 +228,13 @@ def test_groups_are_taken_out_of_the_formula(formula, terms, groups):
 def test_what_has_no_meaning_is_refused_by_name(formula, options, complaint):
     with pytest.raises(ValueError, match=complaint):
         specify_parts(ModelOptions(formula, DATA, **options))
+
+
+@pytest.mark.long
+def test_heavy_tails_mix_where_some_rows_have_almost_no_noise():
+    rows, rng = dense.simulate(160, phi=8.0, sigma_sq=0.5), np.random.default_rng(1)
+    rows["v"] = rng.exponential(size=len(rows))
+    rows["z"] = rows["w"] + 0.3 * np.exp(-2 * rows["v"]) * rng.standard_t(4, len(rows))
+    fit = cn.fit("z ~ u", rows, family="student_t", noise="~ v", neighbors=8, n_jobs=1)
+    assert fit.summary().loc[["phi", "sigma_sq"], "ess_bulk"].min() > 100
+    assert_recovered(fit, {"phi": 8, "sigma_sq": 0.5})

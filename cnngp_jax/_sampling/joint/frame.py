@@ -150,6 +150,7 @@ def mean_derivatives(
     target: Target, position: Position, mean: Array, sd: Array
 ) -> tuple[Array, Array]:
     """Each row's slope and curvature over a normal predictor; the second by Stein's identity."""
+    sd = jnp.minimum(sd, target.family.widest_smoothing(row_parameters(target, position)))
     at_nodes = slopes(target, position, mean + _NODES[:, None] * sd)
     slope = jnp.sum(_WEIGHTS[:, None] * at_nodes, axis=0)
     curvature = -jnp.sum((_WEIGHTS * _NODES)[:, None] * at_nodes, axis=0) / sd
