@@ -23,7 +23,7 @@ _KM_PER_DEGREE = 111.2
     default="cnngp-demo.png",
     help="Where to save the map.",
 )
-@click.option("--draws", default=1000, help="Iterations that each of two chains keeps.")
+@click.option("--draws", default=1500, help="Iterations that each of two chains keeps.")
 def demo(out: Path, draws: int) -> None:
     """Hide blocks of a real elevation grid, fill them in, and save the map."""
     import cnngp_jax as cn

@@ -36,6 +36,9 @@ def rough_seconds(sampler: Sampler, target: Target) -> float:
     for process in target.processes:
         n, m = process.sites.neighbors.shape
         seconds += 1.5e-8 * n * (m + 5) + 8e-9 * len(process.sharing.representatives) * (m + 1) ** 2
+    if target.components:
+        # They double the cost of a pass, and most such fits settle on two passes or more.
+        seconds *= 2 * (2 if target.passes is None else int(target.passes))
     return (
         seconds
         * sampler.relative_cost
