@@ -24,8 +24,7 @@ def groups(record: FitRecord) -> dict[str, xr.Dataset]:
             {variable_name(n + label): (_AXES, x) for n, x in posterior.parameters.items()}
         )
         statistics.update({name + label: (_AXES, x) for name, x in posterior.statistics.items()})
-        values = part.observations.responses.to_numpy().T
-        observed.append(values[np.isfinite(values)])
+        observed.append(part.observations.observed_values().y)
     data = xr.Dataset({"y": ("row", np.concatenate(observed))})
     return {"posterior": draws, "sample_stats": statistics, "observed_data": data}
 

@@ -32,27 +32,26 @@ class LeaveOut(NamedTuple):
 
 def leave_out(record: FitRecord) -> list[LeaveOut]:
     """By response. The draws are weighted to take out what each has learned from the row."""
-    observations, responses = record.observations, record.observations.responses.to_numpy().T
-    group, row = np.nonzero(np.isfinite(responses))
-    y, exposure, family = (
-        responses[group, row],
-        observations.exposure.at(row),
-        observations.model.family,
-    )
+    observations, family = record.observations, record.observations.model.family
+    group, row, y, exposure = observations.observed_values()
+    count = observations.responses.shape[1]
     most, rng = _MOST_NORMAL_ROWS if family.quadratic else _MOST_ROWS, np.random.default_rng(0)
-    samples = [rng.permutation(np.flatnonzero(group == g))[:most] for g in range(len(responses))]
+    samples = [rng.permutation(np.flatnonzero(group == g))[:most] for g in range(count)]
     laws, undone = [family] * len(samples), [False] * len(samples)
     for g, term in enumerate(observations.responses):
         with suppress(ValueError):
             laws[g] = family.back_transformed(term)
             undone[g] = laws[g] is not family
     found, errors = [list[Floats]() for _ in samples], np.zeros(len(y))
+    working, has_zeros = family.working_response(y, exposure), 0 in y
     for each in left_out(record, record.posterior.choose(_DRAWS)):
-        errors += family.working_response(y, exposure) - each.mean
+        errors += working - each.mean
         for own, rows, law in zip(found, samples, laws, strict=True):
             marginals = each.marginals(law, exposure, rows)
             zero = (
-                marginals.exceedance(-1e-300) - marginals.exceedance(0.0) if 0 in y else 0 * y[rows]
+                marginals.exceedance(-1e-300) - marginals.exceedance(0.0)
+                if has_zeros
+                else 0 * y[rows]
             )
             values = marginals.moments()[0], marginals.pit(law.reported(y[rows])), zero
             own.append(np.stack([marginals.log_density(y[rows]), *values]))

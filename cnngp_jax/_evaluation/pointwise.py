@@ -73,24 +73,18 @@ def _waic_terms(record: FitRecord) -> Floats:
 
 
 def pointwise_terms(record: FitRecord, chosen: Chosen) -> Iterator[Floats]:
-    observations, responses = record.observations, record.observations.responses.to_numpy().T
-    group, row = np.nonzero(np.isfinite(responses))
-    family, exposure = observations.model.family, observations.exposure.at(row)
+    family, observed = record.observations.model.family, record.observations.observed_values()
     for each in left_out(record, chosen):
-        yield each.marginals(family, exposure).log_density(responses[group, row])
+        yield each.marginals(family, observed.exposure).log_density(observed.y)
 
 
 def left_out(record: FitRecord, chosen: Chosen) -> Iterator[LeftOut]:
     """For each chosen draw, of the observed values, the responses one after another."""
     observations, posterior = record.observations, record.posterior
-    values, responses = posterior.values(chosen), observations.responses.to_numpy().T
-    linear = [record.linear_predictor(values, g) for g in range(len(responses))]
-    group, row = np.nonzero(np.isfinite(responses))
-    y, exposure, family = (
-        responses[group, row],
-        observations.exposure.at(row),
-        observations.model.family,
-    )
+    values, family = posterior.values(chosen), observations.model.family
+    n_rows, n_responses = observations.responses.shape
+    linear = [record.linear_predictor(values, g) for g in range(n_responses)]
+    group, row, y, exposure = observations.observed_values()
     priors = [
         _ConditionalPrior(each, record.kernels(values, k))
         for k, each in enumerate(record.geometries)
@@ -106,7 +100,7 @@ def left_out(record: FitRecord, chosen: Chosen) -> Iterator[LeftOut]:
             continue
         w, loadings = (
             [each[chain, kept] for each in posterior.w],
-            np.zeros((len(priors), *responses.shape)),
+            np.zeros((len(priors), n_responses, n_rows)),
         )
         for g, response in enumerate(linear):
             for k, loading, column in response.terms:
@@ -131,9 +125,7 @@ def left_out(record: FitRecord, chosen: Chosen) -> Iterator[LeftOut]:
             for each in linear
         ]
         parameters = {
-            name: np.array([each[name][:, 0] * np.ones(responses.shape[1]) for each in own])[
-                group, row
-            ]
+            name: np.array([each[name][:, 0] * np.ones(n_rows) for each in own])[group, row]
             for name in own[0]
         }
         yield _without_own_w(family, sites, y, predictor, exposure, parameters)

@@ -143,6 +143,12 @@ class Family(ABC):
         """The largest sd over which a few nodes can average a row's slope."""
         return np.inf
 
+    def least_curvature(
+        self, y: Floats, predictor: Floats, sd: Floats, slope: Floats
+    ) -> Floats | float:
+        """That keeps a Newton step safe, where `slope` is the mean over a predictor of that sd."""
+        return 0.0
+
     def normal_errors(self, key: Array, errors: Array, parameters: Parameters) -> Array:
         """Errors in units of sqrt(tau_sq), made standard normal by drawing any random scale."""
         return errors

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from scipy.special import betaln
 
 from cnngp_jax._families.base import DefaultPrior, HostParameters, Parameters, Sample
 from cnngp_jax._families.shared.count_integrals import Odds
@@ -32,7 +31,9 @@ class NegativeBinomial(LogisticFamily, LogLinkCounts):
     ) -> tuple[Floats, Floats, dict[str, float]]:
         mean = np.exp(predictor + sample.exposure.offset)
         most = max(9, np.log(100 * sample.y.max()))
-        size = best_dispersion(lambda size: _odds(sample.y, size).log_pmf(np.log(mean)), most)
+        size = best_dispersion(
+            lambda size: Odds.of_negative_binomial(sample.y, size).log_pmf(np.log(mean)), most
+        )
         score, weights = (values * size / (size + mean) for values in (sample.y - mean, mean))
         return score, weights, {"dispersion": size}
 
@@ -62,7 +63,7 @@ class NegativeBinomial(LogisticFamily, LogLinkCounts):
         return gammaln(y + parameters["dispersion"]) - stored(gammaln(parameters["dispersion"]))
 
     def odds(self, y: Floats, exposure: Exposure, parameters: HostParameters) -> Odds:
-        return _odds(y, parameters["dispersion"])
+        return Odds.of_negative_binomial(y, parameters["dispersion"])
 
     def marginals(
         self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
@@ -86,15 +87,9 @@ class NegativeBinomialMarginals(LogisticMarginals):
     dispersion: Floats
 
     def odds(self, counts: Floats) -> Odds:
-        return _odds(counts, self.dispersion)
+        return Odds.of_negative_binomial(counts, self.dispersion)
 
     def moments(self) -> tuple[Floats, Floats]:
         mean = np.exp(self.location + self.scale**2 / 2)
         extra = np.exp(self.scale**2) * (1 + 1 / self.dispersion) - 1
         return mean, np.sqrt(mean + mean**2 * extra)
-
-
-def _odds(counts: Floats, dispersion: Floats | float) -> Odds:
-    with np.errstate(all="ignore"):
-        ways = -np.log(counts + dispersion) - betaln(counts + 1, dispersion)
-        return Odds(counts, dispersion + 0 * ways, 0 * ways - np.log(dispersion), ways)

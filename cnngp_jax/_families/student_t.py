@@ -99,6 +99,11 @@ class StudentT(Family):
     def widest_smoothing(self, parameters: Parameters) -> Array:
         return 1.2 * jnp.sqrt(parameters["tau_sq"])
 
+    def least_curvature(self, y: Floats, predictor: Floats, sd: Floats, slope: Floats) -> Floats:
+        """A heavy tail is flat, so no step along it may go past the row's own value."""
+        errors = y - predictor
+        return slope * errors / (errors**2 + 1e-4 * sd**2)
+
     def normal_errors(self, key: Array, errors: Array, parameters: Parameters) -> Array:
         df = parameters["df"]
         gammas = standard_gammas(key, jnp.full(errors.shape, (df + 1) / 2))

@@ -94,16 +94,14 @@ class OfHurdle(Predictive):
 
     def _product(self) -> NormalMarginals:
         """With the right mean and sd; log-normal, unless the signal can be negative."""
-        part, (nodes, weights) = self._positive, np.polynomial.hermite_e.hermegauss(40)
-        family, (chance, sd) = self.estimand.family, self._presence.marginals.moments()
-        mean, square = np.zeros((2, len(chance)))
-        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-            predictor = part.mean + node * np.sqrt(part.variance)
-            signal = family.signal_given(predictor, part.rows.exposure, part.parameters)
-            mean, square = (
-                mean + weight * chance * signal,
-                square + weight * (chance**2 + sd**2) * signal**2,
-            )
+        part, (chance, sd) = self._positive, self._presence.marginals.moments()
+        predictor = NormalMarginals(part.mean, np.sqrt(part.variance))
+
+        def signal(values: Floats) -> Floats:
+            return self.estimand.family.signal_given(values, part.rows.exposure, part.parameters)
+
+        mean = chance * predictor.expectation(signal)
+        square = (chance**2 + sd**2) * predictor.expectation(lambda values: signal(values) ** 2)
         if np.any(mean <= 0):
             return NormalMarginals(mean, np.sqrt(np.maximum(square - mean**2, 0)))
         variance = np.maximum(np.log(square / mean**2), 0)

@@ -64,6 +64,10 @@ class _OfOnePart(Predictive):
         self.rows = read_new_rows(
             record.observations, table, estimand.needs(record.observations), unseen
         )
+        self.marginals = self._find_marginals()
+
+    @abstractmethod
+    def _find_marginals(self) -> Marginals: ...
 
     def _parameters(self, some: Rows) -> Mapping[str, Floats]:
         """The family's, in some usable rows, by posterior draw."""
@@ -83,19 +87,11 @@ class _OfOnePart(Predictive):
 class OfPredictor(_OfOnePart):
     """Of the linear predictor, a part of it, or what the family makes of it."""
 
-    def __init__(
-        self,
-        record: FitRecord,
-        estimand: Estimand,
-        table: pd.DataFrame,
-        settings: Settings,
-        unseen: str,
-    ) -> None:
-        super().__init__(record, estimand, table, settings, unseen)
+    def _find_marginals(self) -> Marginals:
         self._warn_if_out_of_range()
         mean, variance = np.empty((2, len(self.rows.usable)))
         for some, moments in self._predictor.moments(
-            *self._given, estimand.family.predictor_variance
+            *self._given, self.estimand.family.predictor_variance
         ):
             mean[some], variance[some] = moments
         own = {name: np.empty(len(mean)) for name in self._predictor.family_parameters}
@@ -104,7 +100,7 @@ class OfPredictor(_OfOnePart):
                 own[name][chunk] = draws.mean(axis=1)
         self.mean, self.variance = map(self._in_all_rows, (mean, variance))
         self.parameters = {name: self._in_all_rows(values) for name, values in own.items()}
-        self.marginals = self._marginals(self.mean, self.variance, self.parameters)
+        return self._marginals(self.mean, self.variance, self.parameters)
 
     def draws(self) -> Iterator[Part]:
         new, family, observations = self.rows, self.estimand.family, self._observations
@@ -165,20 +161,12 @@ class OfPredictor(_OfOnePart):
 class OfLocalSd(_OfOnePart):
     """Of the sd of the process or of the noise. Each row's is taken as log-normal."""
 
-    def __init__(
-        self,
-        record: FitRecord,
-        estimand: Estimand,
-        table: pd.DataFrame,
-        settings: Settings,
-        unseen: str,
-    ) -> None:
-        super().__init__(record, estimand, table, settings, unseen)
+    def _find_marginals(self) -> Marginals:
         mean, sd = np.empty((2, len(self.rows.usable)))
         for chunk in self._chunks():
             logarithms = np.log(self._variances(chunk)) / 2
             mean[chunk], sd[chunk] = logarithms.mean(axis=1), logarithms.std(axis=1)
-        self.marginals = NormalMarginals(self._in_all_rows(mean), self._in_all_rows(sd), LOG)
+        return NormalMarginals(self._in_all_rows(mean), self._in_all_rows(sd), LOG)
 
     def draws(self) -> Iterator[Part]:
         for chunk in self._chunks():

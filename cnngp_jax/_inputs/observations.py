@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,15 @@ from cnngp_jax._inputs.places.space import Space
 from cnngp_jax._inputs.row_terms import TermReader
 from cnngp_jax._sampling.assembly import Regression
 from cnngp_jax._types import Floats, Ints
+
+
+class ObservedValues(NamedTuple):
+    """Of the responses, one after another."""
+
+    response: Ints
+    row: Ints
+    y: Floats
+    exposure: Exposure
 
 
 @dataclass(frozen=True)
@@ -107,6 +117,11 @@ class Observations:
         values = self.responses.iloc[:, response].to_numpy()
         seen = slice(None) if np.isfinite(values).all() else np.isfinite(values)
         return Sample(values[seen], self.matrix[seen], self.exposure.at(seen))
+
+    def observed_values(self) -> ObservedValues:
+        values = self.responses.to_numpy().T
+        response, row = np.nonzero(np.isfinite(values))
+        return ObservedValues(response, row, values[response, row], self.exposure.at(row))
 
     @property
     def regression(self) -> Regression:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from cnngp_jax._families.base import Family
 from cnngp_jax._inputs.columns.table import first_rows, numbers
-from cnngp_jax._inputs.formulas.terms import Side, parse_covariates, parse_formula, right_side
+from cnngp_jax._inputs.formulas.terms import Side, parse_formula, right_side
 from cnngp_jax._types import Bools
 
 
@@ -36,6 +36,4 @@ def find_zeros(left: Side, family: Family, table: pd.DataFrame) -> Bools:
 
 def presence_formula(formula: str, hurdle: bool | str, family: Family) -> str:
     name = hurdle_column(parse_formula(formula)[0], family)
-    if isinstance(hurdle, str):
-        parse_covariates("hurdle", hurdle)
     return f"I(`{name}` > 0) ~ {right_side(hurdle if isinstance(hurdle, str) else formula)}"

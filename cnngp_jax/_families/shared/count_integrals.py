@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc, expit, logsumexp, ndtr
+from scipy.special import betainc, betaln, expit, logsumexp, ndtr
 
 from cnngp_jax._types import Floats
 
@@ -24,6 +24,12 @@ class Odds(NamedTuple):
     failures: Floats
     shift: Floats
     log_ways: Floats
+
+    @classmethod
+    def of_negative_binomial(cls, counts: Floats, dispersion: Floats | float) -> "Odds":
+        with np.errstate(all="ignore"):
+            ways = -np.log(counts + dispersion) - betaln(counts + 1, dispersion)
+            return cls(counts, dispersion + 0 * ways, 0 * ways - np.log(dispersion), ways)
 
     def log_pmf(self, predictor: Floats) -> Floats:
         return self.log_ways + _log_kernel(self.successes, self.failures, predictor + self.shift)

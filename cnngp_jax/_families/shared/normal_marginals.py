@@ -26,8 +26,8 @@ class NormalMarginals(NamedTuple):
     def moments(self) -> tuple[Floats, Floats]:
         if self.link is None:
             return self.location, self.scale
-        mean = self._expectation(lambda value: value)
-        return mean, np.sqrt(self._expectation(lambda value: (value - mean) ** 2))
+        mean = self.expectation(lambda value: value)
+        return mean, np.sqrt(self.expectation(lambda value: (value - mean) ** 2))
 
     def quantile(self, level: Floats | float) -> Floats:
         return self._reported(norm.ppf(level))
@@ -66,7 +66,7 @@ class NormalMarginals(NamedTuple):
         value = self.location + z * self.scale
         return value if self.link is None else self.link.inverse(value)
 
-    def _expectation(self, function: Callable[[Floats], Floats]) -> Floats:
+    def expectation(self, function: Callable[[Floats], Floats]) -> Floats:
         pairs = zip(_NODES, _WEIGHTS, strict=True)
         terms = (weight * function(self._reported(node)) for node, weight in pairs)
         return sum(terms, np.zeros(len(self.location)))

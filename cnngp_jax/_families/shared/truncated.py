@@ -6,10 +6,10 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import betainc, betaln, expit
+from scipy.special import betainc, expit
 
 from cnngp_jax._families.base import DefaultPrior, HostParameters, Parameters, Sample
-from cnngp_jax._families.shared.count_integrals import over_normal
+from cnngp_jax._families.shared.count_integrals import Odds, over_normal
 from cnngp_jax._families.shared.count_marginals import CountMarginals
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.linked import LogLinkCounts, best_dispersion
@@ -159,6 +159,5 @@ def _chance_of_any(predictor: Floats, size: Floats | float) -> Floats:
 
 
 def _log_pmf(y: Floats, predictor: Floats, size: Floats | float) -> Floats:
-    odds, ways = predictor - np.log(size), -np.log(y + size) - betaln(y + 1, size)
-    whole = ways + y * odds - (y + size) * np.logaddexp(0, odds)
+    whole = Odds.of_negative_binomial(y, size).log_pmf(predictor)
     return whole - np.log(_chance_of_any(predictor, size))

@@ -126,10 +126,8 @@ class _Posterior:
     def _pull(self, w: Floats, sd: Floats) -> tuple[Floats, Floats]:
         """The gradient in w, and each row's curvature."""
         slope, curvature = self.derivatives(predictor := self._trend + self.to_rows @ w, sd)
-        if self._target.family.link is None and not self._exact:
-            # A heavy tail is flat, so no step along it may go past the row's own value.
-            errors = np.asarray(self._target.response) - predictor
-            curvature = np.maximum(curvature, slope * errors / (errors**2 + 1e-4 * sd**2))
+        family, y = self._target.family, np.asarray(self._target.response)
+        curvature = np.maximum(curvature, family.least_curvature(y, predictor, sd, slope))
         return self.to_rows.T @ slope - self._root.T @ (self._root @ w), curvature
 
     def factor(self, curvature: Floats, well: bool = False) -> None:
