@@ -147,6 +147,11 @@ class ModelOptions:
         bool,
         estimator=True,
     )
+    time: str | None = option(
+        None,
+        "A column of numbers or dates. It adds a space-time process to the lasting spatial one.",
+        metavar="COLUMN",
+    )
     method: str | None = option(
         None,
         "`latent` samples w. `response` integrates it out and runs NUTS. `conjugate` "
@@ -200,6 +205,13 @@ class ExtendOptions:
 class PredictOptions:
     data: Any = required("The rows to predict at, with the coordinates and the covariates.", None)
     _: KW_ONLY
+    times: Any = option(
+        (),
+        "For a fit with `time`: repeat the rows at each of these numbers or dates.",
+        flag="--time",
+        repeatable=True,
+        metavar="TIME",
+    )
     target: str = option(
         "y",
         "`y`, a new observation; `signal`, the linear predictor, or for counts the probability or "
@@ -231,6 +243,12 @@ class PredictOptions:
 @dataclass(frozen=True, kw_only=True)
 class ValidationOptions:
     folds: int = option(5, "The number of folds.", int)
+    hold_out: str = option(
+        "hexagons",
+        "`hexagons`; or, with `time`, `times` to hold out each run of times in turn, or `last` to "
+        "forecast the last such run from the earlier ones.",
+        ("hexagons", "times", "last"),
+    )
     hexagons: int = option(
         20, "How many span the longer side. Choose them as wide as the gaps to be filled.", int
     )

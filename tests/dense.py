@@ -60,3 +60,13 @@ def simulate(n, seed=0, sigma_sq=1.0, phi=4.0, tau_sq=0.2, points=None):
     u, w = rng.standard_normal(n), root @ rng.standard_normal(n)
     z = 1 + 2 * u + w + np.sqrt(tau_sq) * rng.standard_normal(n)
     return pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "u": u, "w": w, "z": z})
+
+
+def space_time_covariance(a, b, sigma_sq, phi, phi_time):
+    """Between points whose last coordinate is the time."""
+    apart = np.hypot(phi * cdist(a[:, :-1], b[:, :-1]), phi_time * cdist(a[:, -1:], b[:, -1:]))
+    return sigma_sq * np.exp(-apart)
+
+
+def survey_covariance(a, b, lasting, passing):
+    return covariance(a[:, :-1], b[:, :-1], *lasting) + space_time_covariance(a, b, *passing)

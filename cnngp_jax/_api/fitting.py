@@ -15,6 +15,7 @@ from cnngp_jax._fitting.specification import (
     Specification,
     choose_kernel,
     choose_method,
+    require_fit_for_time,
     settle_smoothness,
 )
 from cnngp_jax._inputs.model import Model
@@ -29,7 +30,7 @@ from cnngp_jax._workers import one_blas_thread
 
 _SHARED_WITH_PRESENCE = (
     *("data", "coords", "lonlat", "crs"),
-    *("kernel", "anisotropy", "neighbors", "clustering"),
+    *("kernel", "anisotropy", "neighbors", "clustering", "time"),
 )
 
 
@@ -99,6 +100,8 @@ def specify(options: ModelOptions, first_release: bool = False) -> tuple[Specifi
     kernel, priors = settle_smoothness(kernel, priors)
     clustering = as_clustering(options.clustering)
     require_compatible(clustering, kernel)
+    if model.time is not None:
+        require_fit_for_time(kernel, clustering, len(space.coords) + space.lonlat)
     observations, rows = observe(
         options.formula, table, space, model, kernel._isotropic, first_release
     )

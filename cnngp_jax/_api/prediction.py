@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -11,20 +12,16 @@ from numpy.typing import ArrayLike
 from cnngp_jax._evaluation.scores import score, warn_if_beaten
 from cnngp_jax._families.shared.marginals import central_columns
 from cnngp_jax._fitting.predictive import Predictive
-from cnngp_jax._inputs.alignment import by_row, numbers_by_row
+from cnngp_jax._inputs.alignment import for_every_time, numbers_by_row
 from cnngp_jax._inputs.observations import Observations
-from cnngp_jax._inputs.regions.coverage import covered_shares
-from cnngp_jax._inputs.regions.membership import (
-    caution_if_summed_over_axes,
-    label_membership,
-    polygon_membership,
-)
-from cnngp_jax._inputs.regions.polygons import read_polygons
+from cnngp_jax._inputs.regions.membership import Membership
+from cnngp_jax._inputs.regions.regions import Regions, is_polygons
+from cnngp_jax._inputs.times import require_timeline
 from cnngp_jax._io.writing.chunks import Output
 from cnngp_jax._io.writing.outputs import write_output
-from cnngp_jax._prediction.regions import summarize_regions
+from cnngp_jax._prediction.regions import Totals, sum_regions, summarize_changes, summarize_regions
 from cnngp_jax._prediction.stream import Settings
-from cnngp_jax._types import Floats, Ints
+from cnngp_jax._types import Floats, Ints, caution
 
 _MAX_DRAW_BYTES = 2**31
 
@@ -32,7 +29,15 @@ _MAX_DRAW_BYTES = 2**31
 class Prediction:
     """Made by `Fit.predict`. Holds a few numbers a row, and makes the draws again on request."""
 
-    def __init__(self, law: Predictive, observations: Observations, settings: Settings) -> None:
+    def __init__(
+        self,
+        law: Predictive,
+        observations: Observations,
+        settings: Settings,
+        once: pd.Index | None = None,
+    ) -> None:
+        """`once` is the index of the rows before they were repeated at several times."""
+        self._once, self._summed = once, dict[str, Totals]()
         self._law, self._observations, self._settings = law, observations, settings
         self._rows, self._estimand, self._marginals = law.rows, law.estimand, law.marginals
 
@@ -86,37 +91,67 @@ class Prediction:
             result[:, rows] = draws.T
         return result
 
-    def aggregate(self, regions: Any, *, weights: ArrayLike = 1.0) -> pd.DataFrame:
+    def aggregate(self, regions: Any = None, *, weights: ArrayLike = 1.0) -> pd.DataFrame:
         """The mean and the total over each region, with sd and 95% interval, from joint draws.
 
+        For a fit with `time` there is a row for each region and time.
         `mean_mc_error` and `total_mc_error` are the Monte Carlo standard errors of the interval's
         ends. `covered` is the share of a polygon's area under predicted cells, or NaN if unknown.
 
         Args:
             regions: A label for each row, or a GeoDataFrame of polygons labelled by its index.
+                By default all rows are one region.
             weights: What each row stands for, such as its area: a number, or one for each row.
         """
+        found = self._regions(regions)
+        summary = summarize_regions(self._totals(found.membership, weights), self._law.source)
+        covered = found.covered(np.isfinite(self._marginals.moments()[0]))
+        return summary.assign(covered=covered).set_axis(found.index)
+
+    def change(
+        self, start: Any, end: Any, regions: Any = None, *, weights: ArrayLike = 1.0
+    ) -> pd.DataFrame:
+        """How much each region's `mean` and `total` rose from one predicted time to another.
+
+        `ratio` is the later total over the earlier. Each has an sd and a 95% interval from the
+        joint draws, so what both times share cancels. `chance_of_increase` is of the total.
+        The other arguments are those of `aggregate`.
+        """
+        timeline = require_timeline(self._observations.timeline, "change")
+        if self._rows.times is None:
+            raise ValueError(f"{self._estimand.name} does not change with time.")
+        found = self._regions(regions)
+        names, first, second = found.pairs(*timeline.labels(timeline.given([start, end])))
+        totals = self._totals(found.membership, weights)
+        before, after = totals.at(first), totals.at(second)
+        if (uneven := np.abs(after.size / before.size - 1) > 1e-3).any():
+            caution(
+                f"The predicted rows of {names[uneven][:5].tolist()} cover different areas at the "
+                "two times, so the change in the total is partly one of area."
+            )
+        return summarize_changes(before, after).set_axis(names)
+
+    def _regions(self, given: Any) -> Regions:
         if not self._settings.joint:
             raise ValueError("Regions need joint=True; independent draws understate their error.")
-        means = self._marginals.moments()[0]
-        if type(regions).__module__.startswith("geopandas"):
-            polygons = read_polygons(regions, self._rows.places.crs)
-            membership = polygon_membership(
-                polygons, self._rows.places.plane, self._rows.places.crs
-            )
-            covered = covered_shares(polygons, self._rows.places, np.isfinite(means))
-        else:
-            membership = label_membership(by_row(self._rows.index, regions))
-            covered = np.full(len(membership.names), np.nan)
+        if not is_polygons(given):
+            given = for_every_time(given, self._once, self._rows.index)
+        return Regions.read(given, self._rows, self._observations.timeline)
+
+    def _totals(self, membership: Membership, weights: ArrayLike) -> Totals:
+        """The last are kept, since the draws behind them would have to be made again."""
         self._require_room(len(membership.names), "regions")
-        caution_if_summed_over_axes(membership, self._rows.places)
+        index = self._rows.index
         sizes = (
-            np.full(len(self._rows.index), weights, float)
+            np.full(len(index), weights, float)
             if np.ndim(weights) == 0
-            else numbers_by_row(self._rows.index, "weights", weights)
+            else numbers_by_row(index, "weights", for_every_time(weights, self._once, index))
         )
-        summary = summarize_regions(membership, sizes, means, self._law.draws(), self._law.source)
-        return summary.assign(covered=covered)
+        key = joblib.hash((len(membership.names), membership[1:], sizes))
+        if key not in self._summed:
+            given = (self._marginals.moments()[0], self._law.draws(), self._settings.n_draws)
+            self._summed = {key: sum_regions(membership, sizes, *given)}
+        return self._summed[key]
 
     def __repr__(self) -> str:
         return f"Prediction of {self._estimand.name}\n{self.to_frame()!r}"

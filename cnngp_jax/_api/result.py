@@ -1,7 +1,7 @@
 """`Fit`: a fitted model."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -14,7 +14,7 @@ from cnngp_jax._evaluation.check_table import check_table
 from cnngp_jax._evaluation.checks import warn_if_unreliable
 from cnngp_jax._evaluation.pointwise import waic
 from cnngp_jax._fitting.convergence import NUMBER_FORMATS
-from cnngp_jax._fitting.hurdle import OfHurdle, presence_of, with_stand_ins
+from cnngp_jax._fitting.hurdle import OfHurdle, presence_of
 from cnngp_jax._fitting.parts import extend_parts
 from cnngp_jax._fitting.plan import StoppingRule
 from cnngp_jax._fitting.predicting import Estimand
@@ -22,6 +22,7 @@ from cnngp_jax._fitting.predictive import OfLocalSd, OfPredictor, Predictive
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._imports import import_quietly
 from cnngp_jax._inputs.places.frames import as_table
+from cnngp_jax._inputs.times import at_times
 from cnngp_jax._io.saved.fit_file import read_fit, write_fit
 from cnngp_jax._options import ExtendOptions, PredictOptions, method_takes
 from cnngp_jax._prediction.stream import Settings
@@ -131,9 +132,10 @@ class Fit:
             n_jobs=require_jobs(options.n_jobs),
             progress=options.progress,
         )
-        return Prediction(
-            _predictive(self._record, options, settings), self._record.observations, settings
-        )
+        observations, given = self._record.observations, as_table(options.data)
+        table = at_times(observations.timeline, given, options.times)
+        law = _predictive(self._record, options, table, settings)
+        return Prediction(law, observations, settings, None if table is given else given.index)
 
     def __repr__(self) -> str:
         table = self._record.summary.to_string(**NUMBER_FORMATS)
@@ -150,15 +152,16 @@ class Fit:
         )
 
 
-def _predictive(record: FitRecord, options: PredictOptions, settings: Settings) -> Predictive:
-    observations, target, table = record.observations, options.target, as_table(options.data)
+def _predictive(
+    record: FitRecord, options: PredictOptions, table: pd.DataFrame, settings: Settings
+) -> Predictive:
+    observations, target = record.observations, options.target
     if record.presence and target == "presence":
         return presence_of(record.presence, "signal", table, settings, options.unseen)
-    if record.presence and target == "positive":
-        record, target, table = replace(record, presence=None), "y", with_stand_ins(record, table)
+    mixed = record.presence and target in ("y", "signal")
+    target = "y" if record.presence and target == "positive" else target
     estimand = Estimand.of(observations, target, options.response, options.back_transform)
     kind = OfLocalSd if estimand.is_local_sd(observations) else OfPredictor
-    mixed = record.presence and target in ("y", "signal")
     return (OfHurdle if mixed else kind)(record, estimand, table, settings, options.unseen)
 
 

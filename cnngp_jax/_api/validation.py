@@ -1,4 +1,4 @@
-"""Spatial cross-validation, beside plain regression."""
+"""Cross-validation in space or time, beside plain regression."""
 
 import os
 import warnings
@@ -13,13 +13,15 @@ from joblib import effective_n_jobs
 from tqdm.auto import tqdm
 
 from cnngp_jax._api.fitting import fit, specify_parts
-from cnngp_jax._evaluation.folds import hexagonal_folds
+from cnngp_jax._evaluation.folds import hexagonal_folds, temporal_folds
 from cnngp_jax._evaluation.scores import mean_scores, row_scores, side_by_side, warn_if_beaten
 from cnngp_jax._fitting.memory import require_room_for
-from cnngp_jax._inputs.columns.table import numbers
+from cnngp_jax._inputs.columns.table import numbers, same_name
+from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._inputs.places.frames import as_table
+from cnngp_jax._inputs.times import require_timeline
 from cnngp_jax._options import FitOptions, ValidationOptions, documented
-from cnngp_jax._types import ReliabilityWarning, caution, notice
+from cnngp_jax._types import Ints, ReliabilityWarning, caution, notice, require_choice
 from cnngp_jax._workers import count_workers, on_this_machine, require_jobs, workers
 
 
@@ -29,9 +31,9 @@ class CrossValidation:
 
     Attributes:
         scores: The rows `spatial model` and `plain regression`, scored over all folds together.
-        predictions: For each row with a response: its coordinates, `fold`, `observed`, `mean`,
-            `sd`, `lower`, `upper`, its own `crps` (and for counts `log_loss`, `brier`), `pit` (the
-            predicted probability of a lower value), and plain regression's
+        predictions: For each row with a response: its coordinates and any time, `fold`,
+            `observed`, `mean`, `sd`, `lower`, `upper`, its own `crps` (and for counts `log_loss`,
+            `brier`), `pit` (the predicted probability of a lower value), and plain regression's
             `baseline_mean` and so on.
     """
 
@@ -56,11 +58,12 @@ def cross_validate(
     coords: Sequence[str] | str | None = None,
     *,
     folds: int = ValidationOptions.folds,
+    hold_out: str = ValidationOptions.hold_out,
     hexagons: int = ValidationOptions.hexagons,
     response: str | None = ValidationOptions.response,
     **options: Any,
 ) -> CrossValidation:
-    """Predict each fold of hexagons from a fit to the others.
+    """Predict each fold of hexagons, or of times, from a fit to the others.
 
     Other options are those of `fit`. `n_jobs` processes share the folds, and each fold has its own
     `checkpoint`, the given name with `.fold1` and so on.
@@ -78,7 +81,12 @@ def cross_validate(
     truth = whole.responses.iloc[:, number].to_numpy()
     if given.hurdle:
         truth = numbers(table, whole.response_side(0).columns[0], strict=True)
-    fold = hexagonal_folds(whole.points, space.lonlat, folds, hexagons, given.seed)
+    require_choice("hold_out", hold_out, ("hexagons", "times", "last"))
+    if hold_out == "hexagons":
+        fold = hexagonal_folds(whole.points, space.lonlat, folds, hexagons, given.seed)
+    else:
+        fold = _folds_of_times([part.observations for part, _ in parts], folds, hold_out)
+    folds = int(fold.max()) + 1
     count = count_workers(n_jobs, folds)
     # Cores to spare go to each fold's chains. On a cluster a task has one thread.
     spare = max(1, effective_n_jobs(n_jobs) // count) if on_this_machine() else 1
@@ -102,11 +110,26 @@ def cross_validate(
             for message in cautions:
                 caution(f"Fold {len(frames)}: {message}")
     scored = pd.concat(frames).sort_index()
-    if skipped := np.isfinite(truth).sum() - len(scored):
+    if skipped := np.isfinite(truth[fold >= 0]).sum() - len(scored):
         notice(f"{skipped} rows are not scored: no other fold has their factor level.")
     names = [f"{name}_" if name in scored else name for name in space.coords]
-    scored = pd.DataFrame(whole.coordinates, columns=names).join(scored, how="inner")
+    where = pd.DataFrame(whole.coordinates, columns=names)
+    if timeline := whole.timeline:
+        where[timeline.name + "_" * (timeline.name in scored)] = timeline.labels(timeline.fitted)
+    scored = where.join(scored, how="inner")
     return CrossValidation._from_predictions(scored.set_axis(table.index[scored.index]))
+
+
+def _folds_of_times(parts: list[Observations], n_folds: int, hold_out: str) -> Ints:
+    """A row that is never held out has the fold -1."""
+    timeline = require_timeline(parts[-1].timeline, f"hold_out={hold_out!r}")
+    if any(same_name(name, timeline.name) for part in parts for name in part.factors):
+        raise ValueError(
+            f"With {timeline.name!r} as a factor, nothing can be predicted at a time that is held "
+            f"out. Write (1 | {timeline.name}) instead, or hold out hexagons."
+        )
+    fold = temporal_folds(timeline.fitted, n_folds)
+    return np.where(fold == n_folds - 1, 0, -1) if hold_out == "last" else fold
 
 
 def _score_fold(

@@ -95,7 +95,7 @@ def summary(path: Path) -> None:
 @model_options
 @reading_options
 def cv(data: Path, out: Path | None, **options: Any) -> None:
-    """Cross-validate on hexagons, beside plain regression.
+    """Cross-validate on hexagons or times, beside plain regression.
 
     Choose hexagons about as wide as the gaps that you mean to fill.
     """

@@ -105,6 +105,10 @@ scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster's workers."
 )
 
+weights_option = click.option(
+    "--weights", metavar="COLUMN|NUMBER", help="Each row's area, for totals.  [default: 1]"
+)
+
 model_options = _together(
     flags(FitOptions),
     click.option("--radius", type=float, help="For leader.  [default: at the elbow]"),
@@ -130,6 +134,15 @@ def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
         if not len(table):
             raise ValueError(f"No row of {path} is left with {where}.")
     return table
+
+
+def read_weights(table: "pd.DataFrame", given: str | None) -> "float | pd.Series":
+    from cnngp_jax._inputs.columns.table import column
+
+    try:
+        return float(given or 1)
+    except ValueError:
+        return column(table, given)
 
 
 def _matches(table: "pd.DataFrame", where: str) -> "Bools":

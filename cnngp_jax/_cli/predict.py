@@ -1,5 +1,6 @@
 """`cnngp predict`."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,13 @@ from cnngp_jax._cli.options import (
     OUTPUT,
     flags,
     read,
+    read_weights,
     reading_options,
     require_output,
     scheduler_option,
     take,
     use_scheduler,
+    weights_option,
 )
 from cnngp_jax._options import PredictOptions
 from cnngp_jax._types import notice
@@ -24,12 +27,16 @@ from cnngp_jax._types import notice
 if TYPE_CHECKING:
     import pandas as pd
 
-_NEEDS = {
-    "regions": "joint",
-    "weights": "regions",
-    "polygons": "regions",
-    "polygon_layer": "polygons",
-}
+_TABLES = ("regions_out", "change_out")
+# Each option needs one of these.
+_NEEDS = (
+    *((name, _TABLES) for name in ("regions", "weights")),
+    *((name, ("joint",)) for name in ("regions", *_TABLES)),
+    ("polygons", ("regions",)),
+    ("polygon_layer", ("polygons",)),
+    ("change", ("change_out",)),
+    ("change_out", ("change",)),
+)
 
 
 @click.command()
@@ -44,13 +51,17 @@ _NEEDS = {
     help="Add this quantile. Repeatable.",
 )
 @click.option("--above", type=float, multiple=True, help="Add the chance of exceeding this.")
-@click.option("--regions", metavar="COLUMN", help="The column that labels each region.")
-@click.option("--polygons", type=INPUT, help="A vector file of regions, which has that column.")
 @click.option(
-    "--weights", metavar="COLUMN|NUMBER", help="Each row's area, for totals.  [default: 1]"
+    "--regions",
+    metavar="COLUMN",
+    help="The column that labels each region.  [default: all rows are one]",
 )
+@click.option("--polygons", type=INPUT, help="A vector file of regions, which has that column.")
+@weights_option
 @click.option("--polygon-layer", help="The layer of --polygons, of several.")
 @click.option("--regions-out", type=OUTPUT, help="Where to save means and totals over regions.")
+@click.option("--change", nargs=2, metavar="START END", help="Two times to compare the totals of.")
+@click.option("--change-out", type=OUTPUT, help="Where to save that change, by region.")
 @click.option(
     "--observed", metavar="COLUMN", help="Score against this column.  [default: the response]"
 )
@@ -60,28 +71,37 @@ def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
     """Predict at the rows or cells of NEW, and score those that hold new values of the response."""
     from cnngp_jax._inputs.columns.table import numbers
     from cnngp_jax._inputs.places.places import read_places
+    from cnngp_jax._inputs.times import at_times, require_timeline
     from cnngp_jax._io.writing.outputs import require_format, write_table
 
-    regions_out, polygons = options["regions_out"], options["polygons"]
+    tables = {name: options[name] for name in _TABLES if options[name]}
     _require_consistent(options)
-    require_output(out, path, new, polygons)
-    if regions_out:
-        if regions_out.resolve() == out.resolve():
-            raise click.UsageError("--out and --regions-out must be different files.")
-        require_output(regions_out, path, new, polygons)
-        require_format(regions_out, None)
+    if len({each.resolve() for each in (out, *tables.values())}) <= len(tables):
+        raise click.UsageError("--out, --regions-out and --change-out must be different files.")
+    require_output(out, path, new, options["polygons"])
+    for each in tables.values():
+        require_output(each, path, new, options["polygons"])
+        require_format(each, None)
     use_scheduler(options)
     fit, table = cn.load(path), read(new, options)
     fitted = fit._record.observations
-    require_format(out, read_places(fitted.space, fitted.conform(table)))
-    regions = _regions(table, options) if regions_out else None
+    table = at_times(fitted.timeline, table, options.pop("times"))
+    require_format(out, read_places(fitted.space, fitted.conform(table), fitted.model.time))
+    if options["change"]:
+        require_timeline(fitted.timeline, "--change").require_among(options["change"], table)
+    regions = _regions(table, options)
     raw = numbers(table, options["observed"], strict=True) if options["observed"] else None
     prediction = fit.predict(table, **take(PredictOptions, options))
     prediction.save(out, quantiles=options["quantile"], above=options["above"])
     click.echo(f"Saved {out}")
-    if regions:
-        write_table(regions_out, prediction.aggregate(**regions).reset_index(allow_duplicates=True))
-        click.echo(f"Saved {regions_out}")
+    for name, each in tables.items():
+        summarize = (
+            partial(prediction.change, *options["change"])
+            if name == "change_out"
+            else prediction.aggregate
+        )
+        write_table(each, summarize(**regions).reset_index(allow_duplicates=True))
+        click.echo(f"Saved {each}")
     observed = prediction._held_out(table, raw)
     if observed is not None:
         show_scores("Scores at sites that the fit has not seen", prediction, observed)
@@ -90,11 +110,9 @@ def predict(path: Path, new: Path, out: Path, **options: Any) -> None:
 
 
 def _require_consistent(options: dict[str, Any]) -> None:
-    if bool(options["regions"]) != bool(options["regions_out"]):
-        raise click.UsageError("--regions and --regions-out go together.")
-    for name, needed in _NEEDS.items():
-        if options[name] and not options[needed]:
-            raise click.UsageError(f"--{name.replace('_', '-')} needs --{needed}.")
+    for name, needed in _NEEDS:
+        if options[name] and not any(map(options.get, needed)):
+            raise click.UsageError(f"--{name} needs --{needed[0]}.".replace("_", "-"))
     if options["observed"] and options["target"] != "y":
         raise click.UsageError("--observed needs --target y.")
 
@@ -103,12 +121,10 @@ def _regions(table: "pd.DataFrame", options: dict[str, Any]) -> dict[str, Any]:
     from cnngp_jax._inputs.columns.table import column
     from cnngp_jax._io.reading.gis import read_features
 
-    try:
-        weights = float(options["weights"] or 1)
-    except ValueError:
-        weights = column(table, options["weights"])
+    weights = read_weights(table, options["weights"])
     if not options["polygons"]:
-        return {"regions": column(table, options["regions"]), "weights": weights}
+        labels = column(table, options["regions"]) if options["regions"] else None
+        return {"regions": labels, "weights": weights}
     try:
         polygons = read_features(options["polygons"], options["polygon_layer"], "--polygon-layer")
     except (RuntimeError, ValueError) as error:

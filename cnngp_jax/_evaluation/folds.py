@@ -1,4 +1,4 @@
-"""Spatial folds: hexagons dealt out at random."""
+"""Folds: hexagons dealt out at random, or runs of times."""
 
 import numpy as np
 from sklearn.utils import check_random_state
@@ -6,6 +6,14 @@ from sklearn.utils import check_random_state
 from cnngp_jax._geometry.sites import as_points
 from cnngp_jax._geometry.sphere import equal_area_plane
 from cnngp_jax._types import Floats, Ints, require_count
+
+
+def temporal_folds(times: Floats, n_folds: int) -> Ints:
+    """Each row's fold. The folds follow each other, and have about as many distinct times."""
+    steps, step = np.unique(times, return_inverse=True)
+    if require_count("The number of folds", n_folds, 2) > len(steps):
+        raise ValueError(f"The data have {len(steps)} times, too few for {n_folds} folds.")
+    return np.repeat(np.arange(n_folds), list(map(len, np.array_split(steps, n_folds))))[step]
 
 
 def hexagonal_folds(

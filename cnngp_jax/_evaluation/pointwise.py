@@ -5,7 +5,7 @@ data, and not how well it predicts. Here each row's own w is integrated out, giv
 sites and the other rows at its site.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -92,6 +92,7 @@ def left_out(record: FitRecord, chosen: Chosen) -> Iterator[LeftOut]:
     components, terms = ComponentDraws.of(record, chosen, centered=False), observations.terms.fitted
     surface, cells = components.process_surface, components.cells_at(observations.points)
     of_slots = surface.mosaic.fitted_shares() if surface else []
+    of_row = [geometry.site_index[row] for geometry in record.geometries]
     for draw, (chain, kept) in enumerate(zip(*chosen, strict=True)):
         predictor = np.array([observations.matrix @ each.beta[draw] for each in linear])[group, row]
         if not posterior.w:  # The process is y itself.
@@ -107,19 +108,16 @@ def left_out(record: FitRecord, chosen: Chosen) -> Iterator[LeftOut]:
                 loadings[k, g] = loading[draw] * (
                     1 if column is None else observations.matrix[:, column]
                 )
-        loadings, shared = loadings[:, group, row], []
-        for k, geometry in enumerate(record.geometries):
-            predictor += loadings[k] * w[k][geometry.site_index[row]]
-            # A process on other sites stays at its draw.
-            shared += [k] * (geometry._graph is record.geometries[0]._graph)
+        loadings = loadings[:, group, row]
+        for z, own_w, site in zip(loadings, w, of_row, strict=True):
+            predictor += z * own_w[site]
         for intercepts, levels in zip(components.intercepts, terms.levels.T, strict=True):
             predictor += intercepts.effects[levels, draw]
         one = slice(draw, draw + 1)
         local = surface.given(of_slots, one)[:, 0] if surface else None
-        precision, pull = np.stack(
-            [priors[k].at(draw, w[k], None if k else local) for k in shared], axis=1
-        )
-        sites = _Sites(record.geometries[0].site_index[row], loadings[shared], precision, pull)
+        given = (prior.at(draw, w[k], None if k else local) for k, prior in enumerate(priors))
+        precisions, pulls = zip(*given, strict=True)
+        sites = _Sites(of_row, loadings, precisions, pulls)
         own = [
             components.parameters(family, each.family_parameters, terms, cells, one)
             for each in linear
@@ -132,26 +130,31 @@ def left_out(record: FitRecord, chosen: Chosen) -> Iterator[LeftOut]:
 
 
 class _Sites(NamedTuple):
-    """The processes at each site, as changes from the draw, given those at the other sites."""
+    """The processes at each site, as changes from the draw, given those at the other sites.
 
-    of_row: Ints
+    Rows that share a site of one process also share those of the earlier ones.
+    """
+
+    of_row: Sequence[Ints]  # by process
     loadings: Floats  # (processes, rows)
-    precision: Floats  # (processes, sites)
-    pull: Floats  # the precision times the mean
+    precision: Sequence[Floats]  # by process and site
+    pull: Sequence[Floats]  # the precision times the mean
 
-    def total(self, by_row: Floats) -> Floats:
-        return sum_by(self.of_row, by_row, self.precision.shape[1])
+    def total(self, by_row: Floats, k: int = 0) -> Floats:
+        return sum_by(self.of_row[k], by_row, len(self.precision[k]))
 
     def without_each_row(self, precision: Floats, pull: Floats) -> tuple[Floats, Floats]:
         """The mean and variance of a row's linear predictor, given normal terms for the others."""
-        z, site = self.loadings, self.of_row
+        z, numbers = self.loadings, range(len(self.loadings))
 
-        def of_others(by_row: Floats) -> Floats:
-            return self.total(by_row)[site] - by_row
+        def of_others(by_row: Floats, k: int) -> Floats:
+            return self.total(by_row, k)[self.of_row[k]] - by_row
 
-        pulls = self.pull[:, site] + [of_others(each * pull) for each in z]
-        matrix = np.array([[of_others(a * b * precision) for a in z] for b in z])
-        matrix[np.diag_indices(len(z))] += self.precision[:, site]
+        pulls = [self.pull[k][self.of_row[k]] + of_others(z[k] * pull, k) for k in numbers]
+        matrix = np.array(
+            [[of_others(z[j] * z[k] * precision, max(j, k)) for j in numbers] for k in numbers]
+        )
+        matrix[np.diag_indices(len(z))] += list(map(np.take, self.precision, self.of_row))
         solved = (
             z / matrix[0] if len(z) == 1 else np.linalg.solve(matrix.T, z.T[..., None])[..., 0].T
         )
@@ -170,15 +173,15 @@ def _without_own_w(
 
     def derivatives(shift: Floats) -> tuple[Floats, Floats]:
         slope, curvature = family.slope_and_curvature(
-            y, predictor + shift[sites.of_row], exposure, parameters
+            y, predictor + shift[sites.of_row[0]], exposure, parameters
         )
         return sites.total(slope), sites.total(curvature)
 
     point: Floats = np.zeros(len(y))
-    if len(y) > sites.precision.shape[1]:
-        variance = 1 / sites.precision[0]
+    if len(y) > len(sites.precision[0]):
+        variance: Floats = np.reciprocal(sites.precision[0])
         point = family.expansion_point(derivatives, sites.pull[0] * variance, variance)[
-            sites.of_row
+            sites.of_row[0]
         ]
     slope, curvature = family.slope_and_curvature(y, predictor + point, exposure, parameters)
     shift, variance = sites.without_each_row(curvature, slope + curvature * point)

@@ -15,7 +15,7 @@ _PAIRS_PER_BIN = 500
 
 def has_variogram(record: FitRecord) -> bool:
     model = record.observations.model
-    even = not (model.varying or model.noise_sd or record.priors.components)
+    even = not (model.varying or model.time or model.noise_sd or record.priors.components)
     return isinstance(model.family, Gaussian) and even
 
 
@@ -26,8 +26,8 @@ def residual_variogram(record: FitRecord) -> pd.DataFrame:
     seen = response.notna().to_numpy()
     if not has_variogram(record):
         raise ValueError(
-            "A variogram needs a Gaussian response, and no varying coefficients, groups or "
-            "uneven variance."
+            "A variogram needs a Gaussian response, and no varying coefficients, groups, time "
+            "or uneven variance."
         )
     values = record.posterior.values(record.posterior.choose(100))
     (beta, own, _), kernels = record.linear_predictor(values, 0), record.kernels(values, 0)

@@ -11,6 +11,7 @@ from cnngp_jax._families.base import DefaultPrior
 from cnngp_jax._fitting.priors import kind
 from cnngp_jax._geometry.sites import close_spacing, diameter
 from cnngp_jax._kernels.base import Kernel, is_angle
+from cnngp_jax._kernels.space_time import time_step
 from cnngp_jax._types import Floats
 
 
@@ -21,6 +22,13 @@ def variance_default(variance: float, first_release: bool) -> DefaultPrior:
             dist.InverseGamma(2.0, variance / 2) if first_release else dist.Weibull(variance, 0.5)
         )
     return DefaultPrior(prior, 0.8 * variance)
+
+
+def time_decay_default(times: Floats) -> DefaultPrior:
+    """From a pattern that hardly changes in all the data, to one that is new at every step."""
+    span, step = float(np.ptp(times)), time_step(times)
+    with jax.enable_x64(True):
+        return DefaultPrior(dist.LogUniform(0.3 / span, 10 / step), (span * step) ** -0.5)
 
 
 def kernel_defaults(kernel: Kernel, sites: Floats, sample_nu: bool) -> dict[str, DefaultPrior]:

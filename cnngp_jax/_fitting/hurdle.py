@@ -15,13 +15,11 @@ from cnngp_jax._fitting.predicting import Estimand
 from cnngp_jax._fitting.predictive import OfPredictor, Predictive
 from cnngp_jax._fitting.priors import Priors
 from cnngp_jax._fitting.record import FitRecord
-from cnngp_jax._inputs.columns.table import column, first_rows, has_column
-from cnngp_jax._inputs.formulas.design import places_among
 from cnngp_jax._inputs.formulas.terms import parse_formula
 from cnngp_jax._inputs.new_rows import held_out_values
 from cnngp_jax._prediction.predictor import Part
 from cnngp_jax._prediction.stream import Settings
-from cnngp_jax._types import Floats, notice
+from cnngp_jax._types import Floats
 
 # Added to a seed for the presence, so that the parts share no random numbers.
 PRESENCE_SEED = 2**40
@@ -58,9 +56,7 @@ class OfHurdle(Predictive):
         assert record.presence is not None
         self._all_rows, self.estimand = record.presence.observations, estimand
         self._presence = presence_of(record.presence, estimand.target, table, settings, unseen)
-        self._positive = OfPredictor(
-            record, estimand, with_stand_ins(record, table), settings, unseen
-        )
+        self._positive = OfPredictor(record, estimand, table, settings, unseen)
         self.rows, self.source = self._positive.rows, self._positive.source
         mixture = self._mixed(self._presence.marginals, self._positive.marginals)
         self.marginals = mixture if estimand.noisy else self._product()
@@ -106,22 +102,3 @@ class OfHurdle(Predictive):
             return NormalMarginals(mean, np.sqrt(np.maximum(square - mean**2, 0)))
         variance = np.maximum(np.log(square / mean**2), 0)
         return NormalMarginals(np.log(mean) - variance / 2, np.sqrt(variance), LOG)
-
-
-def with_stand_ins(record: FitRecord, table: pd.DataFrame) -> pd.DataFrame:
-    """A level that had only zeros is unknown to the positive part, so its commonest stands in."""
-    assert record.presence is not None
-    observations, seen = record.observations, record.presence.observations.design.levels
-    for name, levels in observations.factors.items():
-        if (known := seen.get(name)) is None or not has_column(table, name):
-            continue
-        places = places_among(table, name, levels)
-        if (rows := (places < 0) & (places_among(table, name, known) >= 0)).any():
-            values, usual = column(table, name), observations.covariates[name].mode()[0]
-            notice(
-                f"In {first_rows(table.index, rows)}, {name!r} has a level that had only zeros. "
-                f"Any value above zero there is predicted as for the level {usual}."
-            )
-            table = table.copy(deep=False)
-            table[values.name] = values.astype(object).mask(rows, usual).infer_objects()
-    return table

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from cnngp_jax._families.base import DefaultPrior
+from cnngp_jax._fitting.binary_prior import BinaryVariance
 from cnngp_jax._fitting.component_priors import intercepts_priors, variance_priors
-from cnngp_jax._fitting.default_priors import kernel_defaults, variance_default
+from cnngp_jax._fitting.default_priors import kernel_defaults, time_decay_default, variance_default
 from cnngp_jax._fitting.methods.base import Method
 from cnngp_jax._fitting.priors import (
     Priors,
@@ -18,7 +20,9 @@ from cnngp_jax._fitting.priors import (
     resolve,
 )
 from cnngp_jax._fitting.specification import Specification
-from cnngp_jax._kernels.base import is_angle
+from cnngp_jax._inputs.observations import SPACE_TIME
+from cnngp_jax._kernels.base import Kernel, is_angle
+from cnngp_jax._kernels.distinctness import Distinctness
 from cnngp_jax._sampling.components.intercepts import InterceptsPrior
 from cnngp_jax._sampling.covariance import Covariance, decays_of
 from cnngp_jax._sampling.target import ModelPriors
@@ -36,12 +40,14 @@ class ResolvedPriors(NamedTuple):
     family_names: list[str]
     beta: BetaPrior
     intercepts: list[InterceptsPrior]
+    distinctness: list[Distinctness | None]  # by process
 
     def for_sampler(self, spec: Specification, method: Method) -> ModelPriors:
         responses = self.by_process[: spec.observations.responses.shape[1]]
         scales = np.sqrt([each.guess["sigma_sq"] for each in responses])
+        processes = zip(spec.kernels, self.by_process, self.distinctness, strict=True)
         return ModelPriors(
-            tuple(method.covariance(_covariance(spec, each)) for each in self.by_process),
+            tuple(method.covariance(_covariance(spec, *each)) for each in processes),
             tuple({name: each.priors[name] for name in self.family_names} for each in responses),
             self.beta.mean,
             self.beta.precision,
@@ -72,21 +78,51 @@ def resolve_priors(spec: Specification, method: Method) -> ResolvedPriors:
     shared |= method.default_priors(spec.priors)
     own = [family.default_priors(observations.sample(g).y, variances[g], old) for g in range(count)]
     resolved = []
-    for k, (label, variance) in enumerate(zip(observations.labels, variances, strict=True)):
+    for k, (label, variance) in enumerate(zip(observations.labels, variances, strict=False)):
         defaults = {"sigma_sq": variance_default(variance, old)} | (own[k] if k < count else {})
         resolved.append(resolve(spec.priors, defaults | shared, label))
+    if observations.timeline:
+        resolved.append(resolve(spec.priors, _time_defaults(spec, variances[0]), SPACE_TIME))
     pairs = zip(resolved, observations.labels, strict=True)
     intercepts = intercepts_priors(observations, spec.priors, variances[0])
     names = {name + label for each, label in pairs for name in each.priors}
     require_used(spec.priors, names | {each.name for each in intercepts})
-    return ResolvedPriors(resolved, list(own[0]), _beta_prior(spec), intercepts)
+    return ResolvedPriors(
+        resolved, list(own[0]), _beta_prior(spec), intercepts, _distinctness(spec)
+    )
 
 
-def _covariance(spec: Specification, resolved: ProcessPriors) -> Covariance:
-    kernel = jax.tree.map(float, spec.kernel._with(resolved.guess | {"sigma_sq": 1.0}))
+def _distinctness(spec: Specification) -> list[Distinctness | None]:
+    """A process with any decay that the user has given a prior is left to that."""
+    found: list[Distinctness | None] = [None] * len(spec.observations.labels)
+    if spec.observations.timeline and spec.priors.phi is None:
+        chosen = {name.partition("[")[2] for name in spec.priors.by_name if "phi" in name}
+        own = Distinctness.of(spec.observations.visits[0])
+        found[0] = None if "" in chosen else own.lasting()
+        found[-1] = None if SPACE_TIME[1:] in chosen else own
+    return found
+
+
+def _time_defaults(spec: Specification, variance: float) -> dict[str, DefaultPrior]:
+    observations, (visits, _) = spec.observations, spec.observations.visits
+    prior, guess = variance_default(variance, False)
+    binary = observations.model.family.has_trials
+    if binary and observations.exposure.trials.sum() < 2 * len(visits) and spec.priors.beta is None:
+        prior = BinaryVariance(np.sqrt(variance), float(observations.matrix.shape[1]))
+    return {
+        "sigma_sq": DefaultPrior(prior, guess),
+        **kernel_defaults(spec.kernel._terms()[0], observations.sites, spec.sample_nu),
+        "phi_time": time_decay_default(visits[:, -1]),
+    }
+
+
+def _covariance(
+    spec: Specification, form: Kernel, resolved: ProcessPriors, distinctness: Distinctness | None
+) -> Covariance:
+    kernel = jax.tree.map(float, form._with(resolved.guess | {"sigma_sq": 1.0}))
     names = list(kernel._parameters())[1:]
     priors = {name: resolved.priors[name] for name in names if resolved.priors[name] is not None}
-    covariance = Covariance(kernel, priors, resolved.priors["sigma_sq"], {})
+    covariance = Covariance(kernel, priors, resolved.priors["sigma_sq"], {}, (), distinctness)
     if spec.observations.first_release or not decays_are_alike(spec.priors):
         return covariance
     angles = [name for name in priors if is_angle(name) and decays_of(name)[0] in priors]

@@ -15,12 +15,13 @@ from cnngp_jax._fitting.methods.base import Method
 from cnngp_jax._fitting.model_priors import ResolvedPriors, decays_are_alike, resolve_priors
 from cnngp_jax._fitting.priors import Priors, ProcessPriors, allows, kind, resolve
 from cnngp_jax._fitting.specification import Specification
+from cnngp_jax._fitting.time_pilot import KernelPair, run_time_pilot
 from cnngp_jax._geometry.graph import Graph, build_graph
 from cnngp_jax._geometry.sites import sum_by
 from cnngp_jax._kernels.base import Kernel, from_free, to_free
 from cnngp_jax._sampling.assembly import Stacked, stack
 from cnngp_jax._sampling.covariance import decays_of
-from cnngp_jax._sampling.pilot import Pilot, run_pilot
+from cnngp_jax._sampling.pilot import OneKernel, Pilot, run_pilot
 from cnngp_jax._types import Floats, Ints, caution
 
 Value = TypeVar("Value", float, Floats)
@@ -28,8 +29,7 @@ Value = TypeVar("Value", float, Floats)
 
 @dataclass(frozen=True)
 class Pilots:
-    graph: Graph
-    site_index: Ints
+    graphs: list[tuple[Graph, Ints]]  # by process, with each row's site
     stacked: Stacked
     priors: list[ProcessPriors]
     by_process: list[Pilot]
@@ -64,7 +64,7 @@ def settle_priors(spec: Specification, method: Method) -> ResolvedPriors:
             values = first.values(k, first.by_process[k].step_from_mode(0.0))
             guess.update({name: float(values[name]) for name in guess})
             if has_parts and not spec.priors.by_name:
-                guess.update(_longest_first(spec.kernel, guess))
+                guess.update(_longest_first(spec.kernels[k], guess))
             _center_angles(ProcessPriors(priors, guess), spec.priors)
     return resolved
 
@@ -87,6 +87,7 @@ def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) ->
     beta = stacked.design @ working
     working, pilots = working - beta @ stacked.design, []
     residuals: list[Floats] = []
+    passing: list[Pilot] = []
     loadings = np.eye(observations.responses.shape[1])
     for g, own in enumerate(by_process[: observations.responses.shape[1]]):
         rows = stacked.response_number == g
@@ -97,9 +98,17 @@ def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) ->
         priors, guess = _for_pilot(own, resolved.family_names, float(np.var(working[rows])))
         data = (graph, slot[rows], working[rows], stacked.design[g * p : (g + 1) * p, rows])
         kernel = spec.kernel._with(guess)
-        pilots.append(
-            run_pilot(*data, kernel, priors, guess, method.pilot_effort, method.samples_w)
-        )
+        if observations.timeline:
+            visits, index = observations.visits
+            pair = KernelPair(kernel, spec.kernels[-1], resolved.distinctness)
+            lasting, *passing = run_time_pilot(
+                *(visits, index[stacked.row], *data[2:], pair),
+                *(ProcessPriors(priors, guess), by_process[-1]),
+            )
+            pilots.append(lasting)
+        else:
+            effort = (method.pilot_effort, method.samples_w)
+            pilots.append(run_pilot(*data, OneKernel(kernel), priors, guess, *effort))
         noise = (guess | pilots[g].step_from_mode(0.0))["tau_sq"]
         for name, value in family.start_from_noise(stacked.response[rows], noise).items():
             if own.priors[name] is not None and allows(name, own.priors[name], value):
@@ -111,10 +120,16 @@ def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) ->
                 caution(doubt)
         counts = np.maximum(np.bincount(slot[rows], minlength=len(sites)), 1)
         residuals.append(sum_by(slot[rows], working[rows], len(sites)) / counts)
-    for own, j in zip(by_process[len(pilots) :], observations.varying_columns, strict=True):
+    for own, j in zip(by_process[len(pilots) :], observations.varying_columns, strict=False):
         estimate = rough_slope_variance(graph, slot, working, observations.matrix[stacked.row, j])
         pilots.append(_for_slope(own, pilots[0], *estimate))
-    return Pilots(graph, site_index, stacked, by_process, pilots, residuals, loadings, beta)
+    graphs = [(graph, site_index)] * len(pilots)
+    for pilot in passing:
+        visits, index = observations.visits
+        kernel = spec.kernels[-1]._with(by_process[-1].guess | pilot.step_from_mode(0.0))
+        metric = kernel._neighbor_metric(visits)
+        graphs.append((build_graph(visits, spec.neighbors, metric=metric), index))
+    return Pilots(graphs, stacked, by_process, pilots + passing, residuals, loadings, beta)
 
 
 def _for_slope(own: ProcessPriors, first: Pilot, variance: float, error: float) -> Pilot:
@@ -143,7 +158,7 @@ def _for_slope(own: ProcessPriors, first: Pilot, variance: float, error: float) 
 
 def _longest_first(kernel: Kernel, guess: dict[str, float]) -> dict[str, float]:
     """Where the parts of a sum are all alike, the pilot's order is mere chance."""
-    if len(set(map(repr, kernel._terms()))) > 1:
+    if len(kernel._terms()) == 1 or len(set(map(repr, kernel._terms()))) > 1:
         return {}
     terms = sorted(kernel._with(guess)._terms(), key=lambda term: np.prod(np.array(term.phi)))
     return {name: float(value) for name, value in reduce(add, terms)._parameters().items()}

@@ -11,7 +11,7 @@ from cnngp_jax._fitting.methods.table import method_named
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._inputs.new_rows import Needs
 from cnngp_jax._inputs.observations import Observations
-from cnngp_jax._prediction.predictor import Predictor, Term
+from cnngp_jax._prediction.predictor import Predictor, Term, Visits
 from cnngp_jax._prediction.stream import FieldPosterior, Settings
 from cnngp_jax._types import require_choice
 
@@ -58,6 +58,10 @@ class Estimand(NamedTuple):
     def noisy(self) -> bool:
         return self.target == "y"
 
+    @property
+    def changes_with_time(self) -> bool:
+        return self.target in (*_OF_RESPONSE, "w")
+
     def is_local_sd(self, observations: Observations) -> bool:
         return self.target in _LOCAL_SDS and self.target not in observations.model.varying
 
@@ -68,6 +72,8 @@ class Estimand(NamedTuple):
                 model.noise if self.target == "noise_sd" or (model.hurdle and of_response) else None
             )
             model = model._replace(trials=None, noise=noise, noise_sd=None)
+        if not self.changes_with_time:
+            model = model._replace(time=None)
         design = np.array([name == self.target for name in observations.design.names], np.float64)
         # The same row of the design serves everywhere, if the covariates do not matter.
         fixed = None if of_response or (self.target == "w" and model.varying) else design
@@ -112,6 +118,10 @@ def make_predictor(
     metric = record.kernels(values, 0)._median()._metric(sites.shape[1])
     settings = settings._replace(same_site=method.same_site(observations), metric=metric)
     beta = beta * (estimand.target != "w")
+    visits = None
+    if observations.timeline and estimand.changes_with_time:
+        fitted = record.geometries[-1].coords
+        visits = Visits(fitted, terms[-1].field.kernels._median()._neighbor_metric(fitted))
     return Predictor(
-        sites, beta, family_parameters, terms, components.intercepts, settings
+        sites, beta, family_parameters, terms, components.intercepts, settings, visits
     ), components

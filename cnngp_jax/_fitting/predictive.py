@@ -61,9 +61,9 @@ class _OfOnePart(Predictive):
         self.estimand, self._observations = estimand, record.observations
         self._predictor, self._components = make_predictor(record, estimand, settings)
         self.source = self._predictor.source
-        self.rows = read_new_rows(
-            record.observations, table, estimand.needs(record.observations), unseen
-        )
+        with_zeros = record.presence.observations if record.presence else None
+        needs = estimand.needs(record.observations)
+        self.rows = read_new_rows(record.observations, table, needs, unseen, with_zeros)
         self.marginals = self._find_marginals()
 
     @abstractmethod
@@ -104,9 +104,10 @@ class OfPredictor(_OfOnePart):
 
     def draws(self) -> Iterator[Part]:
         new, family, observations = self.rows, self.estimand.family, self._observations
-        fitted = np.hstack([observations.points, observations.matrix])
+        visits, visit_index = observations.visits
+        fitted = np.hstack([visits[visit_index, : new.visits.shape[1]], observations.matrix])
         seeds = [self._predictor.settings.seed, self.estimand.response]
-        seeds += [fingerprint(np.hstack([new.points, new.matrix]), fitted)]
+        seeds += [fingerprint(np.hstack([new.visits, new.matrix]), fitted)]
         rng = np.random.default_rng(np.random.SeedSequence(seeds).spawn(1)[0])
         for some, draws in self._predictor.draws(*self._given):
             exposure = new.exposure.at(new.usable[some, None])
@@ -138,7 +139,7 @@ class OfPredictor(_OfOnePart):
 
     @property
     def _given(self) -> tuple[Floats, Floats, Ints]:
-        return self.rows.points, self.rows.matrix, self.rows.terms.levels
+        return self.rows.visits, self.rows.matrix, self.rows.terms.levels
 
     def _marginals(self, mean: Floats, variance: Floats, own: Mapping[str, Floats]) -> Marginals:
         if self.estimand.noisy:
@@ -146,7 +147,7 @@ class OfPredictor(_OfOnePart):
         return self.estimand.family.signal_marginals(mean, variance, self.rows.exposure)
 
     def _warn_if_out_of_range(self) -> None:
-        points = self.rows.points
+        points = self.rows.visits
         if (
             len(points)
             and (share := self._predictor.share_out_of_range(points)) > _MANY_OUT_OF_RANGE

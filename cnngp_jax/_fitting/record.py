@@ -111,6 +111,7 @@ class FitRecord:
             *(SpatialTerm(k, values[loading_name(labels, g, k)], None) for k in range(g)),
             SpatialTerm(g, ones, None),
             *(SpatialTerm(1 + i, ones, j) for i, j in enumerate(observations.varying_columns)),
+            *[SpatialTerm(len(labels) - 1, ones, None)] * (observations.timeline is not None),
         ]
         own = {name: values[name + labels[g]] for name in self.priors.family_priors[g]}
         return LinearPredictor(values["beta"][:, g * p : (g + 1) * p], own, terms)

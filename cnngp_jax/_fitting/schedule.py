@@ -13,10 +13,11 @@ from cnngp_jax._fitting.convergence import least_ess
 from cnngp_jax._fitting.plan import StoppingRule
 from cnngp_jax._fitting.record import Continuation, Timings
 from cnngp_jax._fitting.starts import revived
-from cnngp_jax._sampling.anchoring import Range, reanchored
+from cnngp_jax._sampling.anchoring import Range, reanchored, with_new_neighbors
 from cnngp_jax._sampling.chain import REFRESH, compile_programs
 from cnngp_jax._sampling.program import can_send_programs
 from cnngp_jax._sampling.runner import rough_seconds, rounds
+from cnngp_jax._sampling.target import Sites
 from cnngp_jax._types import caution
 from cnngp_jax._workers import Workers, count_workers, workers
 
@@ -97,9 +98,14 @@ def _checked(progress: Progress, timings: Timings) -> Progress:
     recent, geometries = run.between(run.iteration // 2).draws, list(progress.geometries)
     with timings.of("geometry"):
         for k, (process, old) in enumerate(zip(target.processes, progress.geometries, strict=True)):
-            geometries[k] = reanchored(
-                old, process.covariance, Range.of(recent.theta[k]), len(checks) == 1
-            )
+            given = (old, process.covariance, Range.of(recent.theta[k]))
+            # A pilot tells space from time only roughly. The last check is too late to mend that.
+            if process.nesting is not None and len(checks) == 2:
+                geometries[k] = new = with_new_neighbors(*given)
+                sites = Sites(new._graph.neighbors, new._graph.sequence, process.sites.slot)
+                process = process._replace(sites=sites)
+            else:
+                geometries[k] = reanchored(*given, len(checks) == 1)
             if geometries[k] is not old:
                 target = target.with_process(k, process._replace(sharing=geometries[k]._sharing))
         positions = [chain.position for chain in run.chains]

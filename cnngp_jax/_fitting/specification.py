@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpyro.distributions as dist
 
 from cnngp_jax._approximation.geometry import Clustering
+from cnngp_jax._approximation.leader import Leader
 from cnngp_jax._families.gaussian import Gaussian
 from cnngp_jax._fitting import support
 from cnngp_jax._fitting.priors import Priors, normal_prior
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._kernels.matern import CLOSED_FORMS
+from cnngp_jax._kernels.space_time import SpaceTime
 from cnngp_jax._types import caution, require_choice
 from cnngp_jax.kernels import Exponential, Kernel, Matern, Spherical, SquaredExponential
 
@@ -35,6 +37,14 @@ class Specification(NamedTuple):
     method: str
     clustering: Clustering
     priors: Priors
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        """The form of each process's."""
+        kernels = [self.kernel] * len(self.observations.labels)
+        return (
+            [*kernels[:-1], SpaceTime.like(self.kernel)] if self.observations.timeline else kernels
+        )
 
     def settings(self) -> dict[str, object]:
         """All of the model that a checkpoint must share with the call that resumes it."""
@@ -75,6 +85,20 @@ def choose_kernel(
         raise ValueError("Anisotropy with lonlat is not supported. Project the coordinates first.")
     chosen._check(dimensions + lonlat)
     return chosen, "matern" in names
+
+
+def require_fit_for_time(kernel: Kernel, clustering: Clustering, dimensions: int) -> None:
+    """`dimensions` are those of the points in space."""
+    if isinstance(kernel._terms()[0], Spherical) and dimensions > 2:
+        raise ValueError(
+            "The spherical kernel is a covariance in at most three dimensions, and time would be "
+            "a fourth. Project the coordinates, or use another kernel."
+        )
+    if isinstance(clustering, Leader):
+        raise ValueError(
+            "time with leader clustering is not supported, because its clusters cannot tell time "
+            "from space. Use anchored or exact."
+        )
 
 
 def settle_smoothness(kernel: Kernel, priors: Priors) -> tuple[Kernel, Priors]:
@@ -126,6 +150,7 @@ def features(observations: Observations, priors: Priors) -> dict[str, str]:
         support.GROUPS: bool(observations.terms.groups),
         support.UNEVEN_NOISE: bool(observations.model.noise or observations.model.noise_sd),
         support.NONSTATIONARY: observations.model.nonstationary,
+        support.TIME: observations.timeline is not None,
     }
     names = {support.OTHER_FAMILY: f"family={observations.model.family.name!r}"}
     return {feature: names.get(feature, feature) for feature, on in present.items() if on}

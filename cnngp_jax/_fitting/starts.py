@@ -11,9 +11,11 @@ from cnngp_jax._approximation.geometry import Clustering, Geometry
 from cnngp_jax._approximation.host import host_site_conditionals
 from cnngp_jax._fitting.methods.base import Method
 from cnngp_jax._fitting.model_priors import ResolvedPriors
-from cnngp_jax._fitting.pilots import Pilots, run_pilots
+from cnngp_jax._fitting.pilots import run_pilots
 from cnngp_jax._fitting.specification import Specification
+from cnngp_jax._geometry.graph import Graph
 from cnngp_jax._kernels.noisy import Noisy
+from cnngp_jax._kernels.space_time import SpaceTime
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.anchoring import Range, first_geometry
 from cnngp_jax._sampling.assembly import assemble
@@ -21,7 +23,7 @@ from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._sampling.sampler import Sampler
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Target
-from cnngp_jax._types import Floats
+from cnngp_jax._types import Floats, Ints
 from cnngp_jax._xla import host_scalar
 
 
@@ -38,8 +40,8 @@ class Start:
         self._pilots = pilots = run_pilots(spec, method, resolved)
         self._samples_w, self.basis = method.samples_w, pilots.stacked.basis
         self.geometries = tuple(
-            _geometry(pilots, covariance, spec.clustering, plausible, final)
-            for covariance, plausible in zip(self.priors.covariances, pilots.plausible, strict=True)
+            _geometry(*pilots.graphs[k], covariance, spec.clustering, pilots.plausible[k], final)
+            for k, covariance in enumerate(self.priors.covariances)
         )
         self.target = assemble(pilots.stacked, self.geometries, self.priors)
 
@@ -111,7 +113,8 @@ def _is_alive(target: Target, position: Position) -> bool:
 
 
 def _geometry(
-    pilots: Pilots,
+    graph: Graph,
+    site_index: Ints,
     covariance: Covariance,
     clustering: Clustering,
     plausible: Mapping[str, Floats],
@@ -124,5 +127,7 @@ def _geometry(
     ):
         anchor = Noisy.around(clustering.kernel, float(np.median(plausible["noise_ratio"])))
         clustering = replace(clustering, kernel=anchor)
+    if isinstance(clustering, Anchored) and isinstance(covariance.kernel, SpaceTime):
+        clustering = replace(clustering, kernel=None)  # The user's anchor knows no time.
     extent = Range.of(np.atleast_2d(covariance.theta(plausible)))
-    return first_geometry(pilots.graph, pilots.site_index, covariance, clustering, extent, final)
+    return first_geometry(graph, site_index, covariance, clustering, extent, final)

@@ -12,8 +12,8 @@ SEVERAL_RESPONSES = "several responses"
 BETA_PRIOR = "a prior on beta"
 FIXED_NOISE = "a fixed tau_sq"
 HURDLE, GROUPS = "a hurdle", "random intercepts"
-UNEVEN_NOISE, NONSTATIONARY = "noise or noise_sd", "nonstationary"
-REFINEMENTS = (HURDLE, GROUPS, UNEVEN_NOISE, NONSTATIONARY)
+UNEVEN_NOISE, NONSTATIONARY, TIME = "noise or noise_sd", "nonstationary", "time"
+REFINEMENTS = (HURDLE, GROUPS, UNEVEN_NOISE, NONSTATIONARY, TIME)
 
 
 def by_method(name: str) -> str:

@@ -30,6 +30,22 @@ def by_row(index: pd.Index, values: Any) -> pd.Series:
     return pd.Series(np.ravel(values))
 
 
+def for_every_time(values: Any, once: pd.Index | None, index: pd.Index) -> Any:
+    """Where the rows `once` were repeated to make `index`, values for them are repeated too."""
+    if once is None or np.ndim(values) == 0:
+        return values
+    if isinstance(values, xr.DataArray):
+        for_all = index.names[0] in values.dims
+    elif isinstance(values, pd.Series):
+        for_all = values.index.nlevels == index.nlevels > once.nlevels
+    else:
+        for_all = np.size(values) == len(index)
+    if for_all:
+        return values
+    own = by_row(once, values)
+    return own.iloc[np.arange(len(index)) % max(len(once), 1)].set_axis(index)
+
+
 def numbers_by_row(index: pd.Index, name: str, values: Any, real: tuple[float, ...] = ()) -> Floats:
     """With any no-data code blanked, but for values that are known to be `real`."""
     table, types = (

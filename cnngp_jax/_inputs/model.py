@@ -20,6 +20,7 @@ class Model(NamedTuple):
     noise: str | None = None
     noise_sd: str | None = None
     nonstationary: bool = False
+    time: str | None = None
 
     @classmethod
     def of(
@@ -32,6 +33,7 @@ class Model(NamedTuple):
         noise: str | None = None,
         noise_sd: str | None = None,
         nonstationary: bool = False,
+        time: str | None = None,
     ) -> "Model":
         """From the arguments of `fit`."""
         chosen = Family.named(family)
@@ -44,6 +46,8 @@ class Model(NamedTuple):
             raise TypeError("offset must name a column, or be an expression such as 'log(area)'.")
         if not isinstance(nonstationary, bool | np.bool_):
             raise TypeError(f"nonstationary must be True or False, not {nonstationary!r}.")
+        if not isinstance(time, str | None):
+            raise TypeError(f"time must name a column, not be {type(time).__name__}.")
         hurdle = (
             bool(hurdle)
             if isinstance(hurdle, bool | np.bool_ | None)
@@ -52,7 +56,7 @@ class Model(NamedTuple):
         return cls(
             chosen.positive_part() if hurdle else chosen,
             *(tuple(dict.fromkeys(as_tuple(varying))), trials, offset, hurdle),
-            *(_noise(noise, chosen), _noise_sd(noise_sd, chosen), bool(nonstationary)),
+            *(_noise(noise, chosen), _noise_sd(noise_sd, chosen), bool(nonstationary), time),
         )
 
     def arguments(self) -> dict[str, object]:

@@ -11,7 +11,7 @@ from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._geometry.sphere import wrap_longitudes
 from cnngp_jax._inputs.columns.table import column, first_rows, has_column, same_name
 from cnngp_jax._inputs.exposure import exposure_columns, read_exposure
-from cnngp_jax._inputs.formulas.design import evaluate_response
+from cnngp_jax._inputs.formulas.design import evaluate_response, places_among
 from cnngp_jax._inputs.formulas.terms import Side
 from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.observations import Observations
@@ -28,13 +28,21 @@ class NewRows(NamedTuple):
     points: Floats  # of those
     matrix: Floats  # of those
     terms: RowTerms  # of those
+    times: Floats | None  # of every row
+
+    @property
+    def visits(self) -> Floats:
+        """The points, and then any time."""
+        if self.times is None:
+            return self.points
+        return np.column_stack([self.points, self.times[self.usable]])
 
 
 class Needs(NamedTuple):
     """What is to be read of new rows, beside their places."""
 
     fixed_design: Floats | None  # for all rows, which then need no covariates
-    model: Model  # with only the trials, offset and noise that matter
+    model: Model  # with only the trials, offset, noise and time that matter
     groups: bool
 
 
@@ -43,15 +51,22 @@ def read_new_rows(
     table: pd.DataFrame,
     needs: Needs,
     unseen: str,
+    with_zeros: Observations | None = None,
 ) -> NewRows:
+    """Under a hurdle, `with_zeros` holds all the fitted rows."""
     fixed_design, model, groups = needs
     table, space = observations.conform(table), observations.space
-    places = read_places(space, table)
+    times = observations.timeline.read(table) if observations.timeline and model.time else None
+    places = read_places(space, table, observations.model.time)
     points = space.points(places.coords, places.crs)
     check_places(places, table, space, observations.coordinates)
     exposure = read_exposure(model, table, strict=False)
     usable = np.isfinite(points).all(axis=1) & np.isfinite(exposure.offset)
+    if times is not None:
+        usable &= np.isfinite(times)
     covariates = _with_fitted_coordinates(observations, places, table)
+    if with_zeros is not None and (fixed_design is None or model.noise):
+        covariates = _with_stand_ins(observations, with_zeros, covariates)
     if fixed_design is None:
         matrix = observations.design.matrix(covariates, usable, unseen)
     else:
@@ -60,12 +75,15 @@ def read_new_rows(
     terms, complete = observations.terms.read(covariates, model, groups, usable, unseen)
     if not (usable := usable & complete).all():
         names = [*places.coords, *(name for each in observations.designs for name in each.levels)]
+        names += filter(None, [model.time])
         notice(
             f"The prediction is NaN in {first_rows(table.index, ~usable)}: one of "
             f"{list(dict.fromkeys(names))} is missing, infinite or not a number."
         )
     rows = np.flatnonzero(usable)
-    return NewRows(table.index, places, exposure, rows, points[rows], matrix[rows], terms.at(rows))
+    return NewRows(
+        table.index, places, exposure, rows, points[rows], matrix[rows], terms.at(rows), times
+    )
 
 
 def held_out_values(
@@ -75,7 +93,7 @@ def held_out_values(
     table: pd.DataFrame,
     raw: Floats | None,
 ) -> Floats:
-    """The response in the rows that lie away from fitted sites, and NaN elsewhere.
+    """The response in the rows that lie away from fitted sites or times, and NaN elsewhere.
 
     `raw` stands in for the response's column.
     """
@@ -89,8 +107,14 @@ def held_out_values(
     if not all(has_column(table, name) for name in left.columns + exposure):
         return np.full(len(table), np.nan)
     values = evaluate_response(left, table, strict=False)
-    distances = KDTree(observations.sites).query(rows.points)[0]
-    unseen[rows.usable[distances > observations.same_site]] = True
+    distances, nearest = KDTree(observations.sites).query(rows.points)
+    fitted = distances <= observations.same_site
+    if observations.timeline and rows.times is not None:
+        visits = pd.MultiIndex.from_arrays([nearest, rows.times[rows.usable]])
+        fitted &= visits.isin(
+            pd.MultiIndex.from_arrays([observations.site_index, observations.timeline.fitted])
+        )
+    unseen[rows.usable[~fitted]] = True
     given = np.all([column(table, name).notna() for name in left.columns], axis=0)
     if (unusable := unseen & given & ~np.isfinite(values)).any():
         where = first_rows(rows.index, unusable)
@@ -120,3 +144,22 @@ def _with_fitted_coordinates(
 def _without(table: pd.DataFrame, coordinates: Iterable[str]) -> pd.DataFrame:
     """Names match in any letter case, so a missing column `Y` would find the coordinate `y`."""
     return table.drop(columns=list(coordinates))
+
+
+def _with_stand_ins(
+    observations: Observations, seen: Observations, table: pd.DataFrame
+) -> pd.DataFrame:
+    """A level that had only zeros is unknown to the positive part, so its commonest stands in."""
+    for name, levels in observations.factors.items():
+        if (known := seen.design.levels.get(name)) is None or not has_column(table, name):
+            continue
+        places = places_among(table, name, levels)
+        if (rows := (places < 0) & (places_among(table, name, known) >= 0)).any():
+            values, usual = column(table, name), observations.covariates[name].mode()[0]
+            notice(
+                f"In {first_rows(table.index, rows)}, {name!r} has a level that had only zeros. "
+                f"Any value above zero there is predicted as for the level {usual}."
+            )
+            table = table.copy(deep=False)
+            table[values.name] = values.astype(object).mask(rows, usual).infer_objects()
+    return table

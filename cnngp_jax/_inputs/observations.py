@@ -20,8 +20,11 @@ from cnngp_jax._inputs.formulas.terms import Side, parse_formula, split_terms
 from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.places.space import Space
 from cnngp_jax._inputs.row_terms import TermReader
+from cnngp_jax._inputs.times import Timeline
 from cnngp_jax._sampling.assembly import Regression
 from cnngp_jax._types import Floats, Ints
+
+SPACE_TIME = "[space-time]"
 
 
 class ObservedValues(NamedTuple):
@@ -54,7 +57,8 @@ class Observations:
         """What is appended to the names of each spatial process's parameters."""
         if self.responses.shape[1] > 1:
             return [f"[{name}]" for name in self.responses]
-        return ["", *(f"[{name}]" for name in self.model.varying)]
+        varying = (f"[{name}]" for name in self.model.varying)
+        return ["", *varying, *[SPACE_TIME] * (self.timeline is not None)]
 
     @property
     def coefficient_names(self) -> list[str]:
@@ -68,6 +72,11 @@ class Observations:
     @cached_property
     def terms(self) -> TermReader:
         return TermReader.learn(self.formula, self.model, self.covariates, self.types)
+
+    @cached_property
+    def timeline(self) -> Timeline | None:
+        name = self.model.time
+        return None if name is None else Timeline.learn(name, self.covariates, self.types[name])
 
     @property
     def designs(self) -> list[Design]:
@@ -105,6 +114,8 @@ class Observations:
         grouped = {name: own for group in self.terms.groups for name, own in group.levels.items()}
         for name, levels in (self.factors | grouped).items():
             real[name] = pd.to_numeric(levels, errors="coerce")
+        if self.timeline:
+            real[self.timeline.name] = np.unique(self.timeline.fitted)
         for design in self.designs:
             real |= design.ranges
         present = {name: real.get(name, ()) for name in self.types if has_column(table, name)}
@@ -152,3 +163,10 @@ class Observations:
     @cached_property
     def _distinct(self) -> tuple[Floats, Ints]:
         return distinct_sites(self.points)
+
+    @cached_property
+    def visits(self) -> tuple[Floats, Ints]:
+        """The distinct pairs of a site and a time, and each row's. With no time, the sites."""
+        if self.timeline is None:
+            return self._distinct
+        return distinct_sites(np.column_stack([self.points, self.timeline.fitted]))

@@ -33,7 +33,7 @@ def further_roles(formula: str, model: Model, table: pd.DataFrame) -> dict[str, 
     return merge_roles(
         *(covariate_roles(parse_covariates(*side), table) for side in sides.items()),
         *(dict.fromkeys(term, Role.FACTOR) for text in formulas for term in group_terms(text)),
-        {} if model.noise_sd is None else {model.noise_sd: Role.NUMBER},
+        {name: Role.NUMBER for name in (model.noise_sd, model.time) if name is not None},
     )
 
 

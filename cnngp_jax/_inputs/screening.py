@@ -39,6 +39,8 @@ def observe(
     notice_idle_powers(formula)
     if not len(table):
         raise ValueError("The data have no rows.")
+    if model.time is not None and column(table, model.time).name in space.coords:
+        raise ValueError(f"{model.time!r} cannot be both the time and one of coords.")
     numeric = dict.fromkeys([*space.coords, *exposure_columns(model, table)], Role.NUMBER)
     kept = merge_roles(covariate_roles(right, table), further_roles(formula, model, table))
     predictors = merge_roles(kept, numeric)
@@ -118,9 +120,9 @@ def _responses(left: Side, table: pd.DataFrame) -> pd.DataFrame:
 def _copies(observations: Observations, index: pd.Index) -> Bools:
     family, responses = observations.model.family, observations.responses.to_numpy()
     matrix, exposure = observations.matrix, observations.exposure
-    levels = observations.terms.fitted.levels
+    levels, (visits, visit_index) = observations.terms.fitted.levels, observations.visits
     copied = family.copied_rows(
-        observations.points, np.column_stack([matrix, *exposure, levels]), responses
+        visits[visit_index], np.column_stack([matrix, *exposure, levels]), responses
     )
     if copied.any():
         notice(
@@ -132,7 +134,7 @@ def _copies(observations: Observations, index: pd.Index) -> Bools:
     for values in responses.T:
         rows = np.flatnonzero(np.isfinite(values) & ~copied)
         sample = Sample(values[rows], matrix[rows], exposure.at(rows))
-        tied[rows] |= family.noiseless_repeats(observations.site_index[rows], sample)
+        tied[rows] |= family.noiseless_repeats(visit_index[rows], sample)
     if tied.any():
         notice(
             f"The only repeats of a site have the very same response, in "
@@ -144,6 +146,8 @@ def _copies(observations: Observations, index: pd.Index) -> Bools:
 def _require_estimable(observations: Observations) -> None:
     model, names = observations.model, observations.design.names
     observations.terms.require_estimable(model)
+    if observations.timeline and not np.ptp(observations.timeline.fitted):
+        raise ValueError(f"{model.time!r} has only one value, so nothing can change with time.")
     for name in model.varying:
         if name not in names or name == "Intercept":
             others = [other for other in names if other != "Intercept"]

@@ -82,16 +82,16 @@ class Kernel:
         """The correlation at coordinate differences `lags`, of shape (dimensions, ...)."""
         if not isinstance(self.phi, tuple):
             return self.profile(self.phi * jnp.sqrt(sum(lag * lag for lag in lags)))
-        if len(self.phi) != len(lags):
-            raise ValueError(f"phi has {len(self.phi)} decays for {len(lags)} coordinates.")
+        return self.profile(root_of(self._squared_distance(lags)))
+
+    def _squared_distance(self, lags: Lags) -> Array:
+        decays = self.phi if isinstance(self.phi, tuple) else (self.phi,) * len(lags)
+        if len(decays) != len(lags):
+            raise ValueError(f"phi has {len(decays)} decays for {len(lags)} coordinates.")
         if self.angle is not None:
             cos, sin = jnp.cos(self.angle), jnp.sin(self.angle)
             lags = (cos * lags[0] + sin * lags[1], cos * lags[1] - sin * lags[0])
-        squares = cast(
-            Array, sum((phi * lag) ** 2 for phi, lag in zip(self.phi, lags, strict=True))
-        )
-        # The root has no gradient at zero, where a missing neighbour's lag lies.
-        return self.profile(jnp.sqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).tiny)))
+        return cast(Array, sum((phi * lag) ** 2 for phi, lag in zip(decays, lags, strict=True)))
 
     def __add__(self, other: "Kernel") -> "Kernel":
         if not isinstance(other, Kernel):
@@ -132,6 +132,10 @@ class Kernel:
         cos, sin = np.cos(self.angle or 0.0), np.sin(self.angle or 0.0)
         turn = np.eye(dimensions) if self.angle is None else np.array([[cos, -sin], [sin, cos]])
         return turn * np.array(self.phi, dtype=float)
+
+    def _neighbor_metric(self, sites: Floats) -> Floats | None:
+        """The one in which neighbours are chosen."""
+        return self._metric(sites.shape[1])
 
     def _terms(self) -> list["Kernel"]:
         return [self]
@@ -210,6 +214,18 @@ class Kernel:
         names = [field.name for field in fields(cls) if field.name not in dict(static)]
         vars(kernel).update(zip(names, leaves, strict=True), **dict(static), _fixed=static)
         return kernel
+
+
+def root_of(squares: Array) -> Array:
+    """The plain root has no gradient at zero, where a missing neighbour's lag lies."""
+    return jnp.sqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).tiny))
+
+
+def without_variance(kernel: Kernel) -> Kernel:
+    """As the part of another kernel, which holds the variance."""
+    part = replace(kernel)
+    vars(part).update(vars(kernel), sigma_sq=None)
+    return part
 
 
 class Sum(Kernel):

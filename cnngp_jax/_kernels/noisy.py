@@ -1,8 +1,6 @@
 """The kernel of the response and conjugate models."""
 
-from dataclasses import replace
-
-from cnngp_jax._kernels.base import Kernel, Lags, Parameter
+from cnngp_jax._kernels.base import Kernel, Lags, Parameter, without_variance
 from cnngp_jax._types import Array, Floats
 
 
@@ -15,8 +13,7 @@ class Noisy(Kernel):
 
     @classmethod
     def around(cls, kernel: Kernel, noise_ratio: Parameter = 1.0) -> "Noisy":
-        inner = replace(kernel)
-        vars(inner).update(vars(kernel), sigma_sq=None)
+        inner = without_variance(kernel)
         return cls(sigma_sq=kernel.sigma_sq, inner=inner, noise_ratio=noise_ratio)
 
     def correlation(self, lags: Lags) -> Array:

@@ -13,9 +13,12 @@ from matplotlib.transforms import Affine2D
 from cnngp_jax._api.prediction import Prediction
 from cnngp_jax._api.validation import CrossValidation
 from cnngp_jax._geometry.grids import Grid, find_grid
+from cnngp_jax._inputs.columns.cell_values import as_labels
 from cnngp_jax._inputs.places.layout import find_raster
+from cnngp_jax._inputs.places.places import Places
+from cnngp_jax._inputs.times import require_timeline, some_times
 from cnngp_jax._plots.canvas import literal, new_figure
-from cnngp_jax._types import Floats
+from cnngp_jax._types import Floats, require_choice
 
 _MOST_CELLS_PER_ROW = 10
 _MOST_CELLS_DRAWN = 25_000_000
@@ -41,10 +44,7 @@ def maps(prediction: Prediction) -> Figure:
         axes.set(xlabel=literal(coords.columns[0]), ylabel=name)
         axes.legend()
         return figure
-    grid, shown = None, np.ones(len(frame), bool)
-    if (raster := find_raster(places)) and raster.inherited:
-        coords = raster.plane
-        grid = raster.grid if np.prod(raster.grid.shape) <= _MOST_CELLS_DRAWN else None
+    (coords, grid), shown = _plane(places), np.ones(len(frame), bool)
     if places.further and coords.duplicated().mean() >= 1 / 3:
         further = places.labels[places.further].reset_index(drop=True)
         shown = further.groupby(places.further, sort=False, dropna=False).ngroup().to_numpy() == 0
@@ -54,6 +54,38 @@ def maps(prediction: Prediction) -> Figure:
         painted = _paint(axes, coords[shown], frame[column].to_numpy()[shown], grid, cmap=colors)
         figure.colorbar(painted, shrink=0.8)
         axes.set_title(f"Predictive {column} of {name}")
+    return figure
+
+
+def maps_by_time(prediction: Prediction, column: str = "mean") -> Figure:
+    """A small map for each time, on one scale. Of more than 12 times, 12 that are evenly spread.
+
+    Args:
+        prediction: Of a fit with `time`.
+        column: `"mean"`, `"sd"`, `"lower"` or `"upper"`.
+    """
+    frame, times = prediction.to_frame(), prediction._rows.times
+    timeline = require_timeline(prediction._observations.timeline, "maps_by_time")
+    require_choice("column", column, list(frame))
+    if times is None or not np.isfinite(frame[column]).any():
+        raise ValueError(f"{prediction._estimand.name} has no values that change with time.")
+    steps, values = some_times(times), frame[column].to_numpy()
+    coords, grid = _plane(prediction._rows.places)
+    columns = int(np.ceil(np.sqrt(len(steps))))
+    rows = -(-len(steps) // columns)
+    figure, panels = new_figure(rows, columns, 10, 0.5 + 8 * rows / columns)
+    # A few hot spots would leave all else in one colour.
+    low, high = np.nanquantile(values, [0.005, 0.995])
+    labels = as_labels(timeline.labels(steps).to_series())
+    for axes, step, label in zip(panels.flat, steps, labels, strict=False):
+        painted = _paint(
+            axes, coords[times == step], values[times == step], grid, vmin=low, vmax=high
+        )
+        axes.set(title=literal(label), xlabel="", ylabel="", xticks=[], yticks=[])
+    for axes in panels.flat[len(steps) :]:
+        axes.remove()
+    title = f"Predictive {column} of {literal(prediction._estimand.name)}"
+    figure.colorbar(painted, ax=panels.flat[: len(steps)], shrink=0.6, label=title, extend="both")
     return figure
 
 
@@ -90,6 +122,15 @@ def gap_filling(cells: pd.DataFrame) -> Figure:
     row[0].contour(east, north, grid["hidden"], [0.5], colors="black", linewidths=0.7)
     row[0].set_ylabel("km north")
     return figure
+
+
+def _plane(places: Places) -> tuple[pd.DataFrame, Grid | None]:
+    """East and north, and any grid that the rows were read from."""
+    if (raster := find_raster(places)) and raster.inherited:
+        return raster.plane, raster.grid if np.prod(
+            raster.grid.shape
+        ) <= _MOST_CELLS_DRAWN else None
+    return places.coords[places.east_north], None
 
 
 def _paint(

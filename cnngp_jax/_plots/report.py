@@ -11,9 +11,10 @@ from cnngp_jax._api.result import Fit
 from cnngp_jax._api.validation import CrossValidation
 from cnngp_jax._evaluation.variogram import has_variogram
 from cnngp_jax._fitting.convergence import NUMBER_FORMATS
-from cnngp_jax._plots import checks, maps
+from cnngp_jax._plots import checks, maps, series
 from cnngp_jax._plots.canvas import png_bytes
 
+_MOST_ROWS = 200
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -37,8 +38,13 @@ th, td {{ padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd
 
 
 def render_report(
-    fit: Fit, prediction: Prediction, validation: CrossValidation | None, cautions: list[str]
+    fit: Fit,
+    prediction: Prediction,
+    validation: CrossValidation | None,
+    cautions: list[str],
+    through_time: tuple[pd.DataFrame, str] | None = None,
 ) -> str:
+    """`through_time` holds what `aggregate` gave, and which of its columns to show."""
     parts = [_text(fit._clustering_line() + ".")]
     parts += [f'<p class="warning">{escape(message)}</p>' for message in cautions]
     checked = fit.check().drop(columns="figure")
@@ -46,6 +52,8 @@ def render_report(
     parts += ["<h2>Checks</h2>", _table(checked, "words")]
     parts += ["<h2>Posterior</h2>", _table(fit.summary())]
     parts += _section("Map", maps.maps(prediction), "The prediction for a new observation.")
+    if through_time is not None:
+        parts += _of_time(prediction, *through_time)
     if validation is None:
         parts += [
             "<h2>Held-out scores</h2>",
@@ -59,7 +67,8 @@ def render_report(
         ]
         advice = "Honest intervals follow the diagonal on the right; below it they are too narrow."
         parts += _section("Calibration", checks.calibration(validation), advice)
-        parts += _section("Folds", maps.folds(validation), "Whole hexagons are held out.")
+        advice = "Rows of one colour were held out together."
+        parts += _section("Folds", maps.folds(validation), advice)
     advice = "Points far from the band at short distances call for another kernel."
     if has_variogram(fit._record):
         parts += _section("Residual variogram", checks.variogram(fit), advice)
@@ -67,6 +76,19 @@ def render_report(
     advice = "How the paper's leader clustering would trade clusters for radius on these sites."
     parts += _section("Clusters against radius", checks.radius_curve(fit.geometry), advice)
     return _PAGE.format(title=escape(fit._record.observations.formula), body="\n".join(parts))
+
+
+def _of_time(prediction: Prediction, table: pd.DataFrame, column: str) -> list[str]:
+    advice = (
+        f"The {column} over the mapped rows at each time, with its 95% band. Times share much of "
+        "their error, so a change can be certain although two bands overlap."
+    )
+    shown = table[[column, f"{column}_lower", f"{column}_upper"]]
+    return [
+        *_section(f"{column.title()}s through time", series.totals(table, column), advice),
+        _table(shown.iloc[:_MOST_ROWS]),
+        *_section("Maps by time", maps.maps_by_time(prediction), "All share one scale of colour."),
+    ]
 
 
 def _text(text: str) -> str:

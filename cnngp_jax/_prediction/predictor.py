@@ -13,7 +13,8 @@ from cnngp_jax._approximation.host import host_correlation
 from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._prediction.intercepts import InterceptDraws
 from cnngp_jax._prediction.kriging import FieldDraws
-from cnngp_jax._prediction.stream import FieldPosterior, Settings, Task, stream_tasks
+from cnngp_jax._prediction.lasting import DrawsOnDemand
+from cnngp_jax._prediction.stream import FieldPosterior, Settings, Task, given_draws, stream_tasks
 from cnngp_jax._types import Floats, Ints
 from cnngp_jax._workers import count_workers, one_blas_thread, workers
 
@@ -33,6 +34,17 @@ class Term(NamedTuple):
     column: int | None = None  # of the design, that multiplies it
 
 
+class Visits(NamedTuple):
+    """Of a space-time process."""
+
+    fitted: Floats  # sites, with the time last
+    metric: Floats | None
+
+
+# For each term, a task that draws it and the site of each row; and those rows.
+_Block: TypeAlias = tuple[list[tuple[Task, Ints]], Ints]
+
+
 class Predictor(NamedTuple):
     sites: Floats  # the fitted ones
     beta: Floats  # (K, p)
@@ -40,6 +52,7 @@ class Predictor(NamedTuple):
     terms: list[Term]
     intercepts: tuple[InterceptDraws, ...]
     settings: Settings
+    visits: Visits | None = None  # If given, the last term is theirs and points end with a time.
 
     @property
     def source(self) -> Ints:
@@ -79,19 +92,12 @@ class Predictor(NamedTuple):
             self.source,
             self.settings.seed,
         )
-        sites, site_index = distinct_sites(points)
-        streams = [
-            stream_tasks(self.sites, term.field, sites, self.settings, term.number)
-            for term in self.terms
-        ]
+        sites, site_index = distinct_sites(self._snapped(points))
+        blocks = self._in_space if self.visits is None else partial(self._in_time, self.visits)
 
         def tasks() -> Iterator[Callable[[], Iterable[Part]]]:
-            for blocks in zip(*streams, strict=True):
-                rows = np.flatnonzero(np.isin(site_index, blocks[0][0], kind="table"))
-                draw = [task for _, task in blocks]
-                yield partial(
-                    slim.block, draw, rows, site_index[rows], matrix[rows], levels[rows], digest
-                )
+            for draw, rows in blocks(sites, site_index):
+                yield partial(slim.block, draw, rows, matrix[rows], levels[rows], digest)
 
         # A joint prediction's first block comes before all others, so it gains nothing.
         n_blocks = -(-len(sites) // self.settings.block_size) - self.settings.joint
@@ -112,15 +118,53 @@ class Predictor(NamedTuple):
                 bar.update(len(rows))
                 yield rows, values
 
+    def _in_space(self, sites: Floats, site_index: Ints) -> Iterator[_Block]:
+        for blocks in zip(*self._streams(sites, self.terms), strict=True):
+            rows = np.flatnonzero(np.isin(site_index, blocks[0][0], kind="table"))
+            yield [(task, site_index[rows]) for _, task in blocks], rows
+
+    def _in_time(self, visits: Visits, new: Floats, visit_index: Ints) -> Iterator[_Block]:
+        *lasting, passing = self.terms
+        sites, site_of_visit = distinct_sites(new[:, :-1])
+        fields = [DrawsOnDemand(stream, len(sites)) for stream in self._streams(sites, lasting)]
+        settings = self.settings._replace(same_site=0.0, metric=visits.metric)
+        for some, task in stream_tasks(visits.fitted, passing.field, new, settings, passing.number):
+            rows = np.flatnonzero(np.isin(visit_index, some, kind="table"))
+            of_rows = site_of_visit[visit_index[rows]]
+            drawn = [
+                (partial(given_draws, *each.at(np.unique(of_rows))), of_rows) for each in fields
+            ]
+            yield [*drawn, (task, visit_index[rows])], rows
+
+    def _streams(self, sites: Floats, terms: list[Term]) -> list[Iterator[tuple[Ints, Task]]]:
+        return [
+            stream_tasks(self.sites, each.field, sites, self.settings, each.number)
+            for each in terms
+        ]
+
+    def _snapped(self, points: Floats) -> Floats:
+        """Nearness in space and time has no one unit, so visits are matched by equality."""
+        if self.visits is None:
+            return points
+        distance, nearest = KDTree(self.sites).query(points[:, :-1])
+        same, points = distance <= self.settings.same_site, points.copy()
+        points[same, :-1] = self.sites[nearest[same]]
+        return points
+
     def share_out_of_range(self, points: Floats) -> float:
         """The share of points whose correlation with the nearest fitted site is below 0.05."""
-        points, metric = points[:: 1 + len(points) // 20_000], self.settings.metric
-        sites, queries = (p if metric is None else p @ metric for p in (self.sites, points))
-        lags = points - self.sites[KDTree(sites).query(queries)[1]]
+        points = points[:: 1 + len(points) // 20_000]
+        in_space = _to_nearest(points[:, : self.sites.shape[1]], self.sites, self.settings.metric)
+        lags = [in_space] * len(self.terms)
+        if self.visits is not None:
+            lags[-1] = _to_nearest(points, *self.visits)
         kernels = (term.field.kernels._median() for term in self.terms)
-        return float(
-            np.mean(np.max([host_correlation(kernel, lags) for kernel in kernels], axis=0) < 0.05)
-        )
+        return float(np.mean(np.max(list(map(host_correlation, kernels, lags)), axis=0) < 0.05))
+
+
+def _to_nearest(points: Floats, sites: Floats, metric: Floats | None) -> Floats:
+    seen, queries = (each if metric is None else each @ metric for each in (sites, points))
+    return points - sites[KDTree(seen).query(queries)[1]]
 
 
 class _Combination(NamedTuple):
@@ -134,29 +178,33 @@ class _Combination(NamedTuple):
 
     def block(
         self,
-        tasks: list[Task],
+        tasks: list[tuple[Task, Ints]],
         rows: Ints,
-        site_index: Ints,
         matrix: Floats,
         levels: Ints,
         digest: Callable[[FieldDraws], Floats],
     ) -> Iterator[Part]:
-        (sites, *_), fields = zip(*(task() for task in tasks), strict=True)
-        order = np.argsort(sites)
-        place = order[np.searchsorted(sites, site_index, sorter=order)]
+        fields, places = [], []
+        for task, site_index in tasks:
+            sites, field = task()
+            order = np.argsort(sites)
+            fields.append(field)
+            places.append(order[np.searchsorted(sites, site_index, sorter=order)])
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
-            total = self._combine(matrix[part], fields, place[part])
+            total = self._combine(matrix[part], fields, [place[part] for place in places])
             for term, (group, own) in enumerate(zip(self.intercepts, levels[part].T, strict=False)):
                 total = FieldDraws(
                     *map(np.add, total, group.at(own, self.source, [self.seed, term]))
                 )
             yield rows[part], digest(total)
 
-    def _combine(self, matrix: Floats, fields: Sequence[FieldDraws], at: Ints) -> FieldDraws:
-        expected, variance = matrix @ self.beta.T, np.zeros(len(at))
-        deviation = np.zeros((len(at), len(self.source)))
-        for (loading, column), field in zip(self.terms, fields, strict=True):
+    def _combine(
+        self, matrix: Floats, fields: Sequence[FieldDraws], places: list[Ints]
+    ) -> FieldDraws:
+        expected, variance = matrix @ self.beta.T, np.zeros(len(matrix))
+        deviation = np.zeros((len(matrix), len(self.source)))
+        for (loading, column), field, at in zip(self.terms, fields, places, strict=True):
             z = np.ones((len(at), 1)) if column is None else matrix[:, [column]]
             expected += z * loading * field.expected[at]
             deviation += z * loading[self.source] * field.deviation[at]

@@ -1,6 +1,7 @@
-"""Means and totals over regions, from joint draws."""
+"""Means and totals over regions, and their changes, from joint draws."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,44 +15,71 @@ from cnngp_jax._types import Floats, Ints
 _MOST_LAGS = 50
 
 
-def summarize_regions(
+class Totals(NamedTuple):
+    """By region."""
+
+    n_rows: Ints
+    n_missing: Ints
+    size: Floats  # the sum of the weights; NaN for none
+    expected: Floats
+    draws: Floats  # (regions, draws)
+
+    def at(self, regions: Ints) -> "Totals":
+        return Totals._make(values[regions] for values in self)
+
+
+def sum_regions(
     membership: Membership,
     weights: Floats,
     means: Floats,
     draws: Iterable[tuple[Ints, Floats]],
-    source: Ints,
-) -> pd.DataFrame:
-    """`draws` yields rows and their draws, of shape (rows, draws).
-
-    `source` is the posterior draw behind each of those, which come round in turn.
-    """
+    n_draws: int,
+) -> Totals:
+    """`draws` yields rows and their draws, of shape (rows, draws)."""
     names, regions, rows = membership
     known = np.isfinite(means[rows])
-    counts = {
-        "n_rows": np.bincount(regions[known], minlength=len(names)),
-        "n_missing": np.bincount(regions[~known], minlength=len(names)),
-    }
+    counts = [np.bincount(regions[some], minlength=len(names)) for some in (known, ~known)]
     regions, rows = regions[known], rows[known]
     if not np.all(weights[rows] >= 0) or not np.isfinite(weights[rows]).all():
         raise ValueError("weights must be finite and not negative.")
     summation = sparse.csc_array((weights[rows], (regions, rows)), (len(names), len(means)))
-    totals = np.zeros((len(names), len(source)))
+    totals, size = np.zeros((len(names), n_draws)), summation.sum(axis=1)
     for some, values in draws:
         totals += summation[:, some] @ values
-    lower, upper = np.quantile(totals, [ALPHA / 2, 1 - ALPHA / 2], axis=1)
-    total = {
-        "": summation @ np.nan_to_num(means),
-        "_sd": totals.std(axis=1, ddof=1),
-        "_lower": lower,
-        "_upper": upper,
-    }
-    size = summation.sum(axis=1)
     size = np.where(size > 0, size, np.nan)
+    return Totals(counts[0], counts[1], size, summation @ np.nan_to_num(means), totals)
+
+
+def summarize_regions(totals: Totals, source: Ints) -> pd.DataFrame:
+    """`source` is the posterior draw behind each simulated one. They come round in turn."""
+    n_rows, n_missing, size, expected, draws = totals
+    total = _summary(expected, draws)
     columns = {f"mean{suffix}": values / size for suffix, values in total.items()}
     columns |= {f"total{suffix}": values + 0 * size for suffix, values in total.items()}
-    error = _error_of_ends(totals, source.max() + 1) + 0 * size
+    error = _error_of_ends(draws, source.max() + 1) + 0 * size
     errors = {"mean_mc_error": error / size, "total_mc_error": error}
-    return pd.DataFrame(counts | columns | errors, index=names)
+    return pd.DataFrame({"n_rows": n_rows, "n_missing": n_missing} | columns | errors)
+
+
+def summarize_changes(before: Totals, after: Totals) -> pd.DataFrame:
+    """A ratio has a meaning only where the earlier total is surely above zero."""
+    empty = 0 * (before.size + after.size)
+    rises = after.draws - before.draws + empty[:, None]
+    of_means = after.draws / after.size[:, None] - before.draws / before.size[:, None]
+    positive = np.where(before.draws > 0, before.draws, np.nan) + empty[:, None]
+    ratio = after.expected / np.where(np.isfinite(positive).all(axis=1), before.expected, np.nan)
+    parts = {
+        "mean": _summary(after.expected / after.size - before.expected / before.size, of_means),
+        "total": _summary(after.expected - before.expected + empty, rises),
+        "ratio": _summary(ratio, after.draws / positive),
+    }
+    columns = {name + end: values for name, own in parts.items() for end, values in own.items()}
+    return pd.DataFrame(columns | {"chance_of_increase": np.mean(rises > 0, axis=1) + empty})
+
+
+def _summary(expected: Floats, draws: Floats) -> dict[str, Floats]:
+    lower, upper = np.quantile(draws, [ALPHA / 2, 1 - ALPHA / 2], axis=1)
+    return {"": expected, "_sd": draws.std(axis=1, ddof=1), "_lower": lower, "_upper": upper}
 
 
 def _error_of_ends(totals: Floats, n_sources: int) -> Floats:

@@ -67,7 +67,7 @@ def stream_tasks(
         return
     most = len(observed) + (len(fresh) - 1) * settings.joint
     m = min(settings.neighbors, most)
-    skeleton = find_skeleton(field.kernels, observed, m)
+    skeleton = find_skeleton(field.kernels, observed, m, settings.metric)
     origin, metric, places = observed[0], settings.metric, new
     variance_at = field._replace(w=field.w[:0]).variance_at
     if metric is not None:
@@ -103,14 +103,14 @@ def stream_tasks(
     for number, (some, count) in enumerate(stages):
         if some.size:
             sites, draws = task(number, known, fresh[some], backbone, count)()
-            yield sites, partial(_given, sites, draws)
+            yield sites, partial(given_draws, sites, draws)
             known = np.concatenate([known, new[sites]])
             backbone = FieldDraws(*map(np.concatenate, zip(backbone, draws, strict=True)))
     for number, tile in enumerate(tiles, start=len(stages)):
         yield fresh[tile], task(number, known, fresh[tile], backbone, m)
 
 
-def _given(sites: Ints, draws: FieldDraws) -> tuple[Ints, FieldDraws]:
+def given_draws(sites: Ints, draws: FieldDraws) -> tuple[Ints, FieldDraws]:
     return sites, draws
 
 

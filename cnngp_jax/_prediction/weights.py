@@ -26,14 +26,18 @@ class Skeleton(NamedTuple):
     mixture: Floats  # (nodes, draws)
 
 
-def find_skeleton(kernels: Kernel, observed: Floats, m: int) -> Skeleton:
+def find_skeleton(
+    kernels: Kernel, observed: Floats, m: int, metric: Floats | None = None
+) -> Skeleton:
     """The few draws from whose B and F those of all draws follow. `kernels` holds all draws.
 
     B and F are smooth in the parameters, so their values over the posterior span few directions.
     A pivoted QR finds the draws that span them, on made-up neighbourhoods of every relevant size.
     No new site enters, so none affects the prediction at another.
     """
-    probes = _probes(observed, min(m, 12))
+    probes = _probes(observed if metric is None else observed @ metric, min(m, 12))
+    if metric is not None:
+        probes = probes._replace(offsets=np.linalg.inv(metric).T @ probes.offsets)
     noisy = np.random.default_rng(0).random(probes.present.shape) < np.resize(
         [1, 1, 0.5], (_PROBES, 1)
     )

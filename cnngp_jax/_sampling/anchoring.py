@@ -13,7 +13,7 @@ from cnngp_jax._approximation.exact import Exact
 from cnngp_jax._approximation.geometry import Clustering, Geometry
 from cnngp_jax._approximation.interpolation import CannotFactor
 from cnngp_jax._approximation.sharing import Sharing
-from cnngp_jax._geometry.graph import Graph
+from cnngp_jax._geometry.graph import Graph, reconnected
 from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._types import Array, Floats, Ints
 
@@ -125,6 +125,15 @@ def reanchored(
     return replace(geometry, clustering=used, _sharing=sharing)
 
 
+def with_new_neighbors(geometry: Geometry, covariance: Covariance, plausible: Range) -> Geometry:
+    """Chosen in the metric at the centre of the range."""
+    metric = covariance.host_kernel_at(plausible.center)._neighbor_metric(geometry._graph.points)
+    graph, clustering = reconnected(geometry._graph, metric), geometry.clustering
+    if isinstance(clustering, Anchored):
+        clustering = replace(clustering, kernel=None)
+    return first_geometry(graph, geometry.site_index, covariance, clustering, plausible, False)
+
+
 def _anchor_on(
     graph: Graph, covariance: Covariance, clustering: Anchored, plausible: Range, final: bool
 ) -> tuple[Sharing, Clustering]:
@@ -143,10 +152,14 @@ def _anchor_on(
 def _far_decays(graph: Graph, covariance: Covariance, plausible: Range) -> Floats:
     """Points along phi, which the chains may reach only after warm-up."""
     points, n = np.tile(plausible.center, (_FAR_DECAYS, 1)), len(graph.sequence)
-    if "phi" not in covariance.sampled:
+    name = "phi_time" if "phi_time" in covariance.sampled else "phi"
+    if name not in covariance.sampled:
         return points[:0]
-    j, ends = covariance.sampled.index("phi"), covariance.ends("phi")
+    j, ends = covariance.sampled.index(name), covariance.ends(name)
     seen = plausible.spread[:, j]
+    if name == "phi_time":  # It matters in proportion to phi, so that must vary too.
+        points = np.resize(plausible.widened(_MARGINS[-1]), points.shape)
+        points[:, j] = plausible.center[j]
     if np.ptp(seen) > _VAGUE or seen.max() > ends[1] - _NOISE_LIKE or n <= _CHEAP_SITES:
         reach = np.clip(ends - points[0, j], -_FARTHEST, _FARTHEST)  # to any second mode
     elif len(plausible.center) == 1 and n <= _MOST_FOR_TAIL:

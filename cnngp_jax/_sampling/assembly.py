@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._families.base import Family
 from cnngp_jax._families.shared.exposure import Exposure
+from cnngp_jax._sampling.nesting import Nesting
 from cnngp_jax._sampling.target import (
     Coregionalization,
     ModelPriors,
@@ -74,7 +75,7 @@ def stack(regression: Regression, slot_of_row: Ints) -> Stacked:
 
 
 def assemble(stacked: Stacked, geometries: Sequence[Geometry], priors: ModelPriors) -> Target:
-    """A geometry for each response, all on one graph, then for each varying coefficient."""
+    """A geometry for each response, all on one graph, each varying coefficient, and any time."""
     regression, (transform, origin) = stacked.regression, stacked.basis
     p, count = regression.matrix.shape[1], regression.responses.shape[1]
     graphs = {id(geometry._graph): geometry for geometry in geometries}
@@ -83,7 +84,13 @@ def assemble(stacked: Stacked, geometries: Sequence[Geometry], priors: ModelPrio
     processes = []
     for k, (covariance, geometry) in enumerate(zip(priors.covariances, geometries, strict=True)):
         process = Process(covariance, sites[id(geometry._graph)], geometry._sharing, site_means)
-        if k >= count:
+        if k >= count + len(regression.varying):
+            nesting = _nesting(geometries[0], geometry)
+            own = transform.T @ _site_means(regression, geometry).T
+            process = process._replace(
+                site_design=own - site_means[:, nesting.parent], nesting=nesting
+            )
+        elif k >= count:
             column = regression.varying[k - count]
             process = process._replace(
                 site_design=np.outer(transform[column], np.ones(geometry.n_sites)),
@@ -127,9 +134,19 @@ def _sites(geometry: Geometry, row: Ints) -> Sites:
     return Sites(graph.neighbors, graph.sequence, None if alone else slot)
 
 
+def _nesting(lasting: Geometry, passing: Geometry) -> Nesting:
+    parent = np.empty(passing.n_sites, np.uint32)
+    parent[_slots(passing)] = _slots(lasting)
+    return Nesting.of(lasting._graph, parent, passing._graph.points[:, -1])
+
+
+def _slots(geometry: Geometry) -> Ints:
+    return geometry._graph.slot_of_site[geometry.site_index]
+
+
 def _site_means(regression: Regression, geometry: Geometry) -> Floats:
     """Of the columns whose coefficients do not vary, by slot."""
-    slot = geometry._graph.slot_of_site[geometry.site_index]
+    slot = _slots(geometry)
     means = np.zeros((geometry.n_sites, regression.matrix.shape[1]))
     np.add.at(means, slot, regression.matrix)
     means /= np.bincount(slot)[:, None]

@@ -38,6 +38,9 @@ _CYCLES = ((FEW_SITES, 0.35, 6), (4000, 0.2, 6), (np.inf, 0.11, 3))
 class Automatic(Gibbs):
     """It makes the joint moves once the target has a guide."""
 
+    def prepare(self, target: Target) -> Target:
+        return target if target.has_time else super().prepare(target)  # It is never swept.
+
     def first_tuning(
         self, target: Target, typical: Position, plausible: Callable[[], list[Position]]
     ) -> Tuning:

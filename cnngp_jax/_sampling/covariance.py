@@ -9,6 +9,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from cnngp_jax._kernels.base import Kernel, from_free, is_angle, library_for, to_free
+from cnngp_jax._kernels.distinctness import Distinctness
 from cnngp_jax._types import Array, Floats
 
 # None for a parameter that is held at its starting value.
@@ -31,6 +32,7 @@ class Covariance(NamedTuple):
     variance_prior: Prior
     turns: dict[str, float]  # by angle, the middle of the quarter turn that it is sampled in
     gaps: tuple[dict[str, float], ...] = ()  # weights of log decays, whose sum is kept positive
+    distinctness: Distinctness | None = None
 
     @property
     def sampled(self) -> list[str]:

@@ -57,6 +57,6 @@ class Guide(NamedTuple):
     knots: Array  # (count, q) straightened steps from `free`, in units of `mixture.root`
     drift: Normal  # each entry (count, ...): its change, as a sum of bumps at the knots
     imitation: Imitation
-    corrections: tuple[Correction, ...]  # by process; none where the processes are coupled
+    corrections: tuple[Correction, ...]  # of each process that has a lumped factor
     mixture: Mixture
     cycles: Array  # of all the moves, in one iteration

@@ -4,8 +4,9 @@ It maximises the posterior of the nearest-neighbour model for y itself, with bet
 on a weighted sample of the sites that holds all of the coarse ones, since they tell the range.
 """
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from itertools import compress
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +16,41 @@ from scipy.optimize import minimize
 from cnngp_jax._approximation.host import host_conditionals
 from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, build_graph, neighborhoods, sample_sites
-from cnngp_jax._kernels.base import Kernel, from_free, is_angle, to_free
+from cnngp_jax._kernels.base import Kernel, Parameter, from_free, is_angle, to_free
 from cnngp_jax._kernels.noisy import Noisy
 from cnngp_jax._sampling.covariance import Prior
 from cnngp_jax._sampling.scalar import log_prior_of_free
-from cnngp_jax._types import Array, Floats, Ints
+from cnngp_jax._types import Array, Bools, Floats, Ints
 from cnngp_jax._xla import host_jit, padded
 
 _NEIGHBORS = 10
 _WIDEST_SD = 0.7
 _ROUND_SIZE = 512
+
+
+class KernelForm(Protocol):
+    """A pytree that makes a kernel from named values."""
+
+    def at(self, values: Mapping[str, Parameter]) -> Kernel: ...
+
+    def log_prior(self, values: Mapping[str, Parameter]) -> Array | float:
+        """Beyond each parameter's own."""
+
+    def first_steps(self, names: list[str]) -> Floats:
+        """From the guess to the points at the best of which the search begins."""
+
+
+class OneKernel(NamedTuple):
+    kernel: Kernel
+
+    def at(self, values: Mapping[str, Parameter]) -> Kernel:
+        return self.kernel._with(values)
+
+    def log_prior(self, values: Mapping[str, Parameter]) -> float:
+        return 0.0
+
+    def first_steps(self, names: list[str]) -> Floats:
+        return np.outer([0, -1, 1, -2, 2, -3, 3], ["phi" in name for name in names])
 
 
 class Pilot(NamedTuple):
@@ -56,6 +82,17 @@ class Pilot(NamedTuple):
         wide, floor = rng.standard_normal((2, len(self.names)))
         return self.step_from_mode(1.5 * self.root @ wide + 0.05 * floor)
 
+    def part(self, chosen: Bools) -> "Pilot":
+        """The margin of some parameters."""
+
+        def allows(point: Floats) -> bool:
+            whole = self.mode.copy()
+            whole[chosen] = point
+            return self.allows(whole)
+
+        root = np.linalg.cholesky(self.root[chosen] @ self.root[chosen].T)
+        return Pilot(list(compress(self.names, chosen)), self.mode[chosen], root, allows)
+
 
 class _Sample(NamedTuple):
     shapes: Neighborhoods
@@ -71,7 +108,7 @@ def run_pilot(
     slot: Ints,
     response: Floats,
     design: Floats,
-    kernel: Kernel,
+    form: KernelForm,
     priors: dict[str, Prior],
     guess: dict[str, float],
     effort: int = 1,
@@ -85,7 +122,7 @@ def run_pilot(
     names = sorted(name for name, prior in priors.items() if prior is not None)
     with jax.enable_x64(True):
         sample = _draw_sample(graph, slot, response, design, effort)
-        on_device = jax.device_put((sample, kernel, priors, guess))
+        on_device = jax.device_put((sample, form, priors, guess))
     shapes = neighborhoods(graph, sample_sites(graph, coarse=100, fine=400)[0])
 
     def evaluate(point: Floats) -> Floats:
@@ -100,13 +137,11 @@ def run_pilot(
             return False
         values = {name: from_free(name, free) for name, free in zip(names, point, strict=True)}
         return not noiseless or bool(
-            np.isfinite(host_conditionals(kernel._with(values), shapes).log_sd).all()
+            np.isfinite(host_conditionals(form.at(guess | values), shapes).log_sd).all()
         )
 
     start = np.array([to_free(name, guess[name]) for name in names])
-    along = np.array(["phi" in name for name in names])
-    if along.any():
-        start = min((start + shift * along for shift in (0, -1, 1, -2, 2, -3, 3)), key=cost)
+    start = min(map(start.__add__, form.first_steps(names)), key=cost)
     if not np.isfinite(cost(start)):
         raise ValueError(
             f"The covariance cannot be factored at the starting values {guess}. "
@@ -160,14 +195,15 @@ def _draw_sample(
 
 @host_jit
 def _log_densities(
-    fixed: tuple[_Sample, Kernel, dict[str, Prior], dict[str, Array]], point: Array
+    fixed: tuple[_Sample, KernelForm, dict[str, Prior], dict[str, Array]], point: Array
 ) -> Array:
     """The log likelihood and the log prior."""
-    sample, kernel, priors, guess = fixed
+    sample, form, priors, guess = fixed
     names = sorted(name for name, prior in priors.items() if prior is not None)
     values = guess | {name: from_free(name, point[i]) for i, name in enumerate(names)}
-    ratio = values.get("noise_ratio", values["tau_sq"] / values["sigma_sq"])
-    kernel, tau_sq = Noisy.around(kernel._with(values), ratio), ratio * values["sigma_sq"]
+    kernel = form.at(values)
+    ratio = values.get("noise_ratio", values["tau_sq"] / kernel.sigma_sq)
+    kernel, tau_sq = Noisy.around(kernel, ratio), ratio * kernel.sigma_sq
     weights, log_sd = lane_conditionals(kernel, sample.shapes, sample.noise_share)
     log_sd += jnp.log(kernel.sigma_sq) / 2
     errors = sample.values[:, -1] - jnp.sum(weights[:, :, None] * sample.values[:, :-1], axis=1)
@@ -178,7 +214,9 @@ def _log_densities(
     likelihood = -sample.weight @ log_sd - jnp.sum(jnp.log(pivots[:-1])) - pivots[-1] ** 2 / 2
     likelihood -= (sample.repeats * jnp.log(tau_sq) + sample.within_squares / tau_sq) / 2
     prior = sum(log_prior_of_free(name, priors[name], point[i]) for i, name in enumerate(names))
-    return jnp.stack([likelihood, jnp.asarray(prior, dtype=likelihood.dtype)])
+    return jnp.stack(
+        [likelihood, jnp.asarray(prior + form.log_prior(values), dtype=likelihood.dtype)]
+    )
 
 
 def _covariance_root(cost: Callable[[Floats], float], mode: Floats, step: float = 0.05) -> Floats:

@@ -34,6 +34,8 @@ def log_prior_of_free(name: str, prior: Prior, free: Array) -> Array:
 def theta_log_prior(covariance: Covariance, theta: Array) -> Array:
     free = covariance.free_at(theta).items()
     own = sum(log_prior_of_free(name, covariance.priors[name], value) for name, value in free)
+    if covariance.distinctness is not None:
+        own += covariance.distinctness.log_prior(covariance.kernel_at(theta))
     return own + covariance.order_log_prior(theta)
 
 

@@ -2,7 +2,8 @@
 
 Row r has the linear predictor `x_r' beta + sum_k z_rk w_k(s_k(r))`, where s_k(r) is its site in
 process k. z is one in the plain model, a covariate for a varying coefficient, and a loading where
-there are several responses. Components, such as random intercepts, change it by an `Effect`.
+there are several responses. A space-time process comes last. Components, such as random
+intercepts, change it by an `Effect`.
 """
 
 from typing import NamedTuple, Protocol, TypeAlias, TypeVar
@@ -19,6 +20,7 @@ from cnngp_jax._geometry.graph import Graph
 from cnngp_jax._sampling.columns import NO_COLUMNS, Columns
 from cnngp_jax._sampling.covariance import Covariance, Prior
 from cnngp_jax._sampling.guide import Guide
+from cnngp_jax._sampling.nesting import Nesting
 from cnngp_jax._types import Array, Floats, Ints, Scalar
 from cnngp_jax._xla import stored, take
 
@@ -109,6 +111,7 @@ class Process(NamedTuple):
     site_design: Array  # (p, n) the part of each column of the design that w can stand in for
     covariate: Array | None = None  # (rows,) z, of a varying coefficient
     local_sd: Array | None = None  # see `Effect`
+    nesting: Nesting | None = None  # of a space-time process
 
     def whiten(self, factors: Factors, w: Array) -> Array:
         return whiten(self.sites.neighbors, factors, w)
@@ -166,9 +169,18 @@ class Target(NamedTuple):
 
     @property
     def is_coupled(self) -> bool:
-        """Whether it has several processes, all on as many sites."""
-        sizes = [len(process.sites.sequence) for process in self.processes]
+        """Whether it has several lasting processes, all on as many sites."""
+        sizes = [len(process.sites.sequence) for process in self.lasting.processes]
         return len(sizes) > 1 and len(set(sizes)) == 1
+
+    @property
+    def has_time(self) -> bool:
+        return self.processes[-1].nesting is not None
+
+    @property
+    def lasting(self) -> "Target":
+        """Without any space-time process."""
+        return self._replace(processes=self.processes[:-1]) if self.has_time else self
 
     @property
     def has_conjugate_noise(self) -> bool:

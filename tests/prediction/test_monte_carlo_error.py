@@ -7,7 +7,7 @@ import pytest
 
 import cnngp_jax as cn
 from cnngp_jax._inputs.regions.membership import label_membership
-from cnngp_jax._prediction.regions import summarize_regions
+from cnngp_jax._prediction.regions import sum_regions, summarize_regions
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -40,5 +40,6 @@ def test_the_stated_error_of_an_intervals_ends_is_their_spread(
     draws = np.sqrt(posterior_share) * kept[:, source]
     draws += np.sqrt(1 - posterior_share) * rng.standard_normal(draws.shape)
     membership, ones = label_membership(pd.Series(np.arange(count))), np.ones(count)
-    table = summarize_regions(membership, ones, 0 * ones, [(np.arange(count), draws)], source)
+    totals = sum_regions(membership, ones, 0 * ones, [(np.arange(count), draws)], len(source))
+    table = summarize_regions(totals, source)
     assert 0.9 < table["total_mc_error"].mean() / table["total_upper"].std() < 1.5

@@ -12,6 +12,7 @@ from scipy.special import expit
 import cnngp_jax as cn
 from cnngp_jax._families.base import Family
 from cnngp_jax._families.shared.exposure import Exposure
+from cnngp_jax._kernels.space_time import SpaceTime
 from cnngp_jax._sampling.assembly import Regression, assemble, stack
 from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._sampling.gibbs import Gibbs
@@ -22,7 +23,8 @@ from cnngp_jax._xla import host_jit
 REPLICATES = 20_000
 BATCH = 2000
 REPEATS = [0, 1, 2, 3, 4, 5, 0, 0, 3, 5]
-PHI = dist.Uniform(0.5, 6.0)
+TIMES = np.array([0, 0, 1, 1, 0, 2.5, 1, 1, 2.5, 0])
+PHI, PHI_TIME = dist.Uniform(0.5, 6.0), 0.7
 CONJUGATE = {"sigma_sq": dist.InverseGamma(4.0, 3.0), "noise": dist.InverseGamma(3.0, 1.0)}
 OTHER = {"sigma_sq": dist.LogNormal(0.0, 0.6), "noise": dist.Gamma(2.0, 4.0)}
 OWN_PARAMETERS = {"gaussian": "tau_sq", "student_t": "tau_sq", "binomial": None, "poisson": None}
@@ -44,6 +46,9 @@ JOINT_CASES = {
     "gamma": OTHER | {"family": "gamma", "noise": dist.Gamma(6.0, 2.0), "rows": REPEATS},
     "beta": {"family": "beta", "sigma_sq": dist.Gamma(4.0, 20.0), "noise": dist.Gamma(8.0, 0.05)},
     "student_t": OTHER | {"family": "student_t"},
+    "time": OTHER | {"rows": REPEATS, "times": TIMES},
+    "time, varying, counts": OTHER
+    | {"family": "poisson", "varying": [1], "rows": REPEATS, "times": TIMES},
 }
 
 
@@ -64,6 +69,13 @@ def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", coun
     if "own_sites" in options:
         others = np.random.default_rng(1).random((4, 2))[options["own_sites"]]
         geometries[-1] = cn.build_geometry(others, 3, ordering="given")
+    covariance = Covariance(kernel or cn.kernels.Exponential(), {"phi": PHI}, sigma_sq, {})
+    covariances = [covariance] * len(geometries)
+    if "times" in options:
+        visits = np.column_stack([points, options["times"]])
+        geometries.append(cn.build_geometry(visits, options.get("m_in_time", 9), ordering="given"))
+        in_time = SpaceTime.like(covariance.kernel)._with({"phi_time": PHI_TIME})
+        covariances.append(covariance._replace(kernel=in_time))
     regression = Regression(
         Family.named(family),
         responses,
@@ -72,8 +84,7 @@ def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", coun
         varying,
     )
     priors = ModelPriors(
-        (Covariance(kernel or cn.kernels.Exponential(), {"phi": PHI}, sigma_sq, {}),)
-        * len(geometries),
+        tuple(covariances),
         (own_priors(family, noise),) * count,
         beta_mean=np.resize([1.0, -1.0], 2 * count),
         beta_precision=1.5 * np.eye(2 * count) + 0.3,
@@ -98,17 +109,16 @@ def joint_draws(case):
     """A target, the distances of each process's sites, and draws of positions and responses."""
     options, rng = dict((CASES | JOINT_CASES)[case]), np.random.default_rng(0)
     target, graphs = make_target(rng.random((6, 2))[options.pop("rows", slice(None))], 5, **options)
-    distances, count = (
-        [cdist(graph.points, graph.points) for graph in graphs],
-        options.get("count", 1),
-    )
+    distances, count = [distances_of(graph.points) for graph in graphs], options.get("count", 1)
 
     def draw(prior, count):
         return tuple(in_scipy(prior).rvs(REPLICATES, rng) for _ in range(count))
 
     phi, sigma_sq = (draw(prior, len(graphs)) for prior in (PHI, options["sigma_sq"]))
     w = tuple(
-        np.einsum("rij,rj->ri", root(apart, *pair), rng.standard_normal((REPLICATES, len(apart))))
+        np.einsum(
+            "rij,rj->ri", root(apart, *pair), rng.standard_normal((REPLICATES, len(apart[0])))
+        )
         for apart, *pair in zip(distances, sigma_sq, phi, strict=True)
     )
     covariance = np.linalg.inv(target.beta_precision)
@@ -135,8 +145,14 @@ def in_scipy(prior):
     return stats.gamma(prior.concentration, scale=1 / prior.rate)
 
 
+def distances_of(points):
+    """In space, and in any time."""
+    return cdist(points[:, :2], points[:, :2]), cdist(points[:, 2:], points[:, 2:])
+
+
 def root(distances, sigma_sq, phi):
-    return np.linalg.cholesky(sigma_sq[:, None, None] * np.exp(-phi[:, None, None] * distances))
+    apart = np.hypot(phi[:, None, None] * distances[0], PHI_TIME * distances[1])
+    return np.linalg.cholesky(sigma_sq[:, None, None] * np.exp(-apart))
 
 
 def law(target, position):
@@ -148,7 +164,8 @@ def law(target, position):
     for k, (process, w) in enumerate(zip(target.processes, position.w, strict=True)):
         by_row = w if process.sites.slot is None else w[..., process.sites.slot]
         varies = process.covariate is not None
-        predictor += by_row * (process.covariate if varies else position.loadings[..., group, k])
+        own_loading = 1 if several is None else position.loadings[..., group, k]
+        predictor += by_row * (process.covariate if varies else own_loading)
     own = {name: np.stack([each[name] for each in own], axis=-1)[..., group] for name in own[0]}
     shifted, size = predictor + target.exposure.offset, own.get("dispersion")
     return {

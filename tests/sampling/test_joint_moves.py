@@ -20,7 +20,7 @@ from cnngp_jax._sampling.joint.coupled import coupled_root
 from cnngp_jax._sampling.joint.free import theta_bounds, to_free
 from cnngp_jax._sampling.joint.guiding import make_guide
 from cnngp_jax._sampling.joint.mixture import fit_mixture
-from cnngp_jax._sampling.joint.root import lumped_factor
+from cnngp_jax._sampling.joint.root import lumped_factor, posterior_root
 from cnngp_jax._sampling.joint.sampler import joint_proposals
 from cnngp_jax._sampling.joint.skew import fit_skew, log_stretch, skewed, straightened
 from cnngp_jax._sampling.moves import (
@@ -31,7 +31,7 @@ from cnngp_jax._sampling.moves import (
     variances_given_w,
 )
 from cnngp_jax._sampling.moves.family_parameter import update_family_parameter
-from cnngp_jax._sampling.state import Factored, State, factors_at
+from cnngp_jax._sampling.state import Factored, Position, State, factors_at
 from cnngp_jax._sampling.substitution import solve, solve_transposed, times_transposed
 from cnngp_jax._xla import host_jit
 
@@ -197,6 +197,33 @@ def test_the_coupled_factor_equals_dense_algebra_and_whitens_what_the_rows_tie()
     rows_of_w = 10 * np.hstack([np.diag(column) for column in z.T])
     whitened = np.vstack([a, rows_of_w]) @ np.linalg.inv(u)
     assert np.linalg.cond(whitened) < 3
+
+
+@pytest.mark.parametrize("precision", [0.1, 100])
+def test_the_layered_factor_equals_dense_algebra_and_whitens_both_processes(precision):
+    rng = np.random.default_rng(0)
+    points, times = np.tile(rng.random((20, 2)), (3, 1)), np.repeat([0.0, 1, 2], 20)
+    target, _ = joint.make_target(points, 6, times=times, **joint.CONJUGATE)
+    theta, curvature = (np.log([2.0]), np.log([4.0])), np.full(60, float(precision))
+    priors = list(map(host_jit(factors_at), target.processes, theta))
+    position = Position((), np.zeros(2), theta, (1.0, 1.0), (), np.eye(1))
+    unchanged = Correction(np.zeros((60, 9)), np.zeros(60), np.ones(60))
+    root = host_jit(posterior_root)(target, position, priors, curvature, [unchanged])
+
+    def applied(name, vectors):
+        function = host_jit(lambda v: jnp.hstack(getattr(root, name)(target, (v[:20], v[20:]))))
+        return np.array(list(map(function, vectors))).T
+
+    u = applied("times", np.eye(80))
+    np.testing.assert_allclose(applied("solve", np.eye(80)), np.linalg.inv(u), atol=1e-9)
+    np.testing.assert_allclose(
+        applied("solve_transposed", np.eye(80)), np.linalg.inv(u.T), atol=1e-9
+    )
+    assert root.log_determinant == pytest.approx(np.linalg.slogdet(u)[1])
+    sites = [process.sites for process in target.processes]
+    a = block_diag(*(as_matrix(own, *prior[:2]) for own, prior in zip(sites, priors, strict=True)))
+    rows_of_w = np.hstack([own.to_rows(np.eye(len(own.sequence))) for own in sites])
+    assert np.linalg.cond(np.vstack([a, np.sqrt(precision) * rows_of_w]) @ np.linalg.inv(u)) < 3
 
 
 def test_straightening_takes_out_skew_and_is_undone_with_the_stated_jacobian():

@@ -49,7 +49,7 @@ def notice_pooled_axes(table: pd.DataFrame, used_columns: Iterable[str]) -> None
             notice(
                 f"The data have {len(values):,} values of {name!r}, which the model does not use, "
                 "so they are pooled as repeated measurements of one surface. Select one, or put "
-                f"{name!r} in the formula or in coords."
+                f"{name!r} in the formula, in coords or in time."
             )
 
 

@@ -14,6 +14,9 @@ from cnngp_jax._inputs.places.further_axes import declared_axes, telling_columns
 from cnngp_jax._inputs.places.space import Space
 from cnngp_jax._types import Floats
 
+# With more cells than this for each row, times are labels of the rows and not an axis.
+_SPARSEST_CUBE = 20
+
 
 class Source(NamedTuple):
     """The grid that the rows were read from. They may have been moved since."""
@@ -44,11 +47,16 @@ class Places(NamedTuple):
         return [name for name in self.labels if name not in self.east_north]
 
 
-def read_places(space: Space, table: pd.DataFrame) -> Places:
+def read_places(space: Space, table: pd.DataFrame, time: str | None = None) -> Places:
     coords, crs = space.read(table, strict=False)
     crs = crs or (WGS84 if space.lonlat else None)
     axes = declared_axes(table)
     further = list(axes) or telling_columns(table, list(coords))
+    if time is not None and has_column(table, time):
+        steps = column(table, time)
+        further = [steps.name, *(name for name in further if name != steps.name)]
+        if steps.nunique() * len(coords.drop_duplicates()) <= _SPARSEST_CUBE * len(table):
+            axes = {steps.name: {}} | axes
     labels = coords.copy()
     for name in dict.fromkeys([*coords.columns[2:], *further, *coords.columns[:2]]):
         given = column(table, name)

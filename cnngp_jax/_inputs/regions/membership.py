@@ -28,6 +28,17 @@ def label_membership(labels: pd.Series) -> Membership:
     return Membership(pd.Index(names, name=labels.name or "region"), codes[rows], rows)
 
 
+def by_time(membership: Membership, steps: Ints, times: pd.Index, keep_empty: bool) -> Membership:
+    """A region for each of these at each time. `steps` are each row's time, or -1."""
+    names, regions, rows = membership
+    regions, rows = regions[steps[rows] >= 0], rows[steps[rows] >= 0]
+    pairs = regions.astype(np.int64) * len(times) + steps[rows]
+    kept = np.arange(len(names) * len(times)) if keep_empty else np.unique(pairs)
+    outer = names[kept // len(times)]
+    levels = [*map(outer.get_level_values, range(outer.nlevels)), times[kept % len(times)]]
+    return Membership(pd.MultiIndex.from_arrays(levels), np.searchsorted(kept, pairs), rows)
+
+
 def polygon_membership(polygons: Polygons, points: Floats, crs: str | None) -> Membership:
     """Decided in the polygons' CRS, in which their edges are straight. They may overlap."""
     import shapely

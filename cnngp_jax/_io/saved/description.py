@@ -16,6 +16,7 @@ from cnngp_jax._fitting.priors import UnsavedPrior
 from cnngp_jax._fitting.record import Continuation
 from cnngp_jax._geometry.mosaic import Layer
 from cnngp_jax._io.saved.priors import describe_prior, restore_prior
+from cnngp_jax._kernels.distinctness import Distinctness
 from cnngp_jax._sampling.adaptation import Proposal
 from cnngp_jax._sampling.chain import Chain, Trace
 from cnngp_jax._sampling.components.intercepts import InterceptsPrior
@@ -35,7 +36,7 @@ Json: TypeAlias = Any  # or whatever it describes
 Upgrades: TypeAlias = Mapping[str, Callable[..., object]]
 # Files hold the names of these classes and of their fields, so changing one needs a migration.
 _KINDS = (
-    *(Anchored, Exact, Leader, ModelPriors, Covariance, UnsavedPrior),
+    *(Anchored, Exact, Leader, ModelPriors, Covariance, Distinctness, UnsavedPrior),
     *(Continuation, Tuning, Reference, Run, Chain, Position, Proposal, Moments, Trace, Draws),
     *(Guide, Correction, Imitation, Mixture, Normal, Skew),
     *(InterceptsPrior, NoisePrior, SurfacesPrior, Layer),

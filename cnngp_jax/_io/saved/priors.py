@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from cnngp_jax._fitting.binary_prior import BinaryVariance
 from cnngp_jax._fitting.priors import UnsavedPrior
 from cnngp_jax._sampling.program import flatten
 
@@ -36,7 +37,7 @@ def describe_prior(prior: dist.Distribution) -> Description:
 
 def restore_prior(description: Description) -> dist.Distribution | UnsavedPrior:
     name = description["prior"]
-    kind = vars(dist).get(name)
+    kind = (vars(dist) | {BinaryVariance.__name__: BinaryVariance}).get(name)
     known = isinstance(kind, type) and issubclass(kind, dist.Distribution)
     if kind is None or not known or "arguments" not in description:
         return UnsavedPrior(name)

@@ -18,7 +18,8 @@ from jax.scipy.linalg import solve_triangular
 from cnngp_jax._approximation.sharing import Factors
 from cnngp_jax._sampling.guide import Guide, Normal
 from cnngp_jax._sampling.joint.free import at_free, to_free
-from cnngp_jax._sampling.joint.root import Root, posterior_root
+from cnngp_jax._sampling.joint.layered import Root
+from cnngp_jax._sampling.joint.root import posterior_root
 from cnngp_jax._sampling.joint.skew import straightened
 from cnngp_jax._sampling.state import (
     Factored,
@@ -81,8 +82,7 @@ def frame_at(
     factored = tuple(map(_factored, target.processes, position.theta, last))
     sigma = jnp.sqrt(jnp.stack(position.sigma_sq))
     priors = tuple(map(_scaled, factored, sigma))
-    loadings = [loading(target, position, k) for k in range(len(priors))]
-    root = posterior_root(target, priors, loadings, curvature, guide.corrections)
+    root = posterior_root(target, position, priors, curvature, guide.corrections)
 
     shift = position.beta - guide.beta
     start = tuple(w - shift @ by for w, by in zip(guess.w, guide.imitation.fields, strict=True))

@@ -1,13 +1,22 @@
 """U, a cheap triangular matrix with A's pattern whose U'U is near w's posterior precision."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from cnngp_jax._approximation.sharing import Factors
 from cnngp_jax._sampling.guide import Correction
-from cnngp_jax._sampling.joint.coupled import CoupledRoot, coupled_root
+from cnngp_jax._sampling.joint.coupled import coupled_root
+from cnngp_jax._sampling.joint.layered import (
+    LayeredRoot,
+    Root,
+    scale_variances,
+    shielded_factor,
+    unabsorbed,
+)
+from cnngp_jax._sampling.nesting import Nesting
+from cnngp_jax._sampling.state import Position, loading
 from cnngp_jax._sampling.substitution import pass_back, solve, solve_transposed
 from cnngp_jax._sampling.target import Fields, Process, Sites, Target
 from cnngp_jax._types import Array
@@ -33,22 +42,45 @@ class SeparateRoot(NamedTuple):
         return tuple(map(solve_transposed, _sites(target), self.factors, vectors))
 
 
-Root: TypeAlias = SeparateRoot | CoupledRoot
-
-
 def posterior_root(
     target: Target,
+    position: Position,
     priors: Sequence[Factors],
-    loadings: Sequence[Array | float],
     curvature: Array,
     corrections: Sequence[Correction],
 ) -> Root:
-    sites = _sites(target)
+    sites, loadings = _sites(target), [loading(target, position, k) for k in range(len(priors))]
+    if (nesting := target.processes[-1].nesting) is not None:
+        return _layered_root(target, nesting, position, priors, curvature, *corrections)
     if target.is_coupled:
         data = [[sites[0].sum_by_site(a * b * curvature) for a in loadings] for b in loadings]
         return coupled_root(sites[0], priors, jnp.moveaxis(jnp.array(data), 2, 0))
     own = [each.sum_by_site(z * z * curvature) for each, z in zip(sites, loadings, strict=True)]
     return SeparateRoot(tuple(map(lumped_factor, sites, priors, own, corrections)))
+
+
+def _layered_root(
+    target: Target,
+    nesting: Nesting,
+    position: Position,
+    priors: Sequence[Factors],
+    curvature: Array,
+    correction: Correction,
+) -> LayeredRoot:
+    first, last = target.processes[0].sites, target.processes[-1]
+    data = last.sites.sum_by_site(curvature)
+    left = curvature * unabsorbed(last.sites, priors[-1], data)
+    if target.is_coupled:
+        lasting = posterior_root(target.lasting, position, priors[:-1], left, ())
+    else:
+        kernel = last.covariance.kernel_at(position.theta[-1])
+        variances = scale_variances(nesting, kernel._with({"sigma_sq": position.sigma_sq[-1]}))
+        lasting = SeparateRoot(
+            (shielded_factor(first, priors[0], first.sum_by_site(left), *variances),)
+        )
+    loadings = (loading(target, position, k) for k in range(len(priors) - 1))
+    ties = stored(tuple(last.sites.sum_by_site(z * curvature) for z in loadings))
+    return LayeredRoot(lasting, lumped_factor(last.sites, priors[-1], data, correction), ties)
 
 
 def _sites(target: Target) -> list[Sites]:
