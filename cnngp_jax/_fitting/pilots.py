@@ -18,6 +18,7 @@ from cnngp_jax._fitting.specification import Specification
 from cnngp_jax._fitting.time_pilot import KernelPair, run_time_pilot
 from cnngp_jax._geometry.graph import Graph, build_graph
 from cnngp_jax._geometry.sites import sum_by
+from cnngp_jax._geometry.visits import visit_graph
 from cnngp_jax._kernels.base import Kernel, from_free, to_free
 from cnngp_jax._sampling.assembly import Stacked, stack
 from cnngp_jax._sampling.covariance import decays_of
@@ -128,7 +129,7 @@ def run_pilots(spec: Specification, method: Method, resolved: ResolvedPriors) ->
         visits, index = observations.visits
         kernel = spec.kernels[-1]._with(by_process[-1].guess | pilot.step_from_mode(0.0))
         metric = kernel._neighbor_metric(visits)
-        graphs.append((build_graph(visits, spec.neighbors, metric=metric), index))
+        graphs.append((visit_graph(visits, spec.neighbors, metric), index))
     return Pilots(graphs, stacked, by_process, pilots + passing, residuals, loadings, beta)
 
 

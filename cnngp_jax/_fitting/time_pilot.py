@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cnngp_jax._fitting.priors import ProcessPriors
-from cnngp_jax._geometry.graph import Graph, build_graph
-from cnngp_jax._geometry.neighbors import ABSENT, nearest_earlier
+from cnngp_jax._geometry.visits import visit_graph
 from cnngp_jax._kernels.base import Kernel, Lags, Parameter, without_variance
 from cnngp_jax._kernels.distinctness import Distinctness
 from cnngp_jax._sampling.pilot import Pilot, run_pilot
@@ -82,10 +81,10 @@ def run_time_pilot(
     priors, guess = lasting.priors | _marked(passing.priors), lasting.guess | _marked(passing.guess)
 
     def metric() -> Floats:
-        return np.asarray(kernels.passing._with(_unmarked(guess))._neighbor_metric(sites))
+        return kernels.passing._with(_unmarked(guess))._neighbor_metric(sites)
 
     for _ in range(2):
-        graph = _mixed_graph(sites, before := metric())
+        graph = visit_graph(sites, _NEIGHBORS, before := metric())
         data = (graph, graph.slot_of_site[site_index], response, design)
         pilot = run_pilot(*data, kernels, priors, guess, effort=2, noiseless=True)
         guess |= {name: float(value) for name, value in pilot.step_from_mode(0.0).items()}
@@ -94,22 +93,6 @@ def run_time_pilot(
     marked = np.array([name.startswith(_PASSING) for name in pilot.names], dtype=bool)
     own = pilot.part(marked)
     return pilot.part(~marked), own._replace(names=list(_unmarked(dict.fromkeys(own.names))))
-
-
-def _mixed_graph(sites: Floats, metric: Floats) -> Graph:
-    """Neighbours are by turns the nearest in space and time, and the nearest at any time."""
-    graph = build_graph(sites, _NEIGHBORS, metric=metric)
-    order, slots = graph.sequence, np.arange(len(sites))[:, None]
-    ranks = nearest_earlier((graph.points @ metric)[order, :-1], graph.m)
-    in_space = np.empty_like(graph.neighbors)
-    in_space[order] = np.where(ranks == ABSENT, order[:, None], order[ranks])
-    both = np.stack([graph.neighbors, in_space], axis=2).reshape(len(sites), -1)
-    useless = both == slots
-    for k in range(1, both.shape[1]):
-        useless[:, k] |= (both[:, :k] == both[:, [k]]).any(axis=1)
-    chosen = np.argsort(useless, axis=1, kind="stable")[:, : graph.m]
-    neighbors = np.take_along_axis(np.where(useless, slots, both), chosen, axis=1)
-    return graph._replace(neighbors=neighbors.astype(graph.neighbors.dtype))
 
 
 def _marked(values: Mapping[str, Value]) -> dict[str, Value]:

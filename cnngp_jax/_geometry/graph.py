@@ -60,15 +60,6 @@ def build_graph(sites: Floats, m: int, maximin: bool = True, metric: Floats | No
     )
 
 
-def reconnected(graph: Graph, metric: Floats | None) -> Graph:
-    """With the order and the neighbours of another metric, and every site in the same slot."""
-    new = build_graph(graph.points, graph.m, metric=metric)
-    return graph._replace(
-        neighbors=new.site_of_slot[new.neighbors[new.slot_of_site]],
-        sequence=new.site_of_slot[new.sequence],
-    )
-
-
 def neighborhoods(graph: Graph, slots: Ints) -> Neighborhoods:
     """The neighbourhoods of some slots."""
     neighbors = graph.neighbors[slots]

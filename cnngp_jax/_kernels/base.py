@@ -133,9 +133,10 @@ class Kernel:
         turn = np.eye(dimensions) if self.angle is None else np.array([[cos, -sin], [sin, cos]])
         return turn * np.array(self.phi, dtype=float)
 
-    def _neighbor_metric(self, sites: Floats) -> Floats | None:
+    def _neighbor_metric(self, sites: Floats) -> Floats:
         """The one in which neighbours are chosen."""
-        return self._metric(sites.shape[1])
+        metric = self._metric(sites.shape[1])
+        return np.eye(sites.shape[1]) if metric is None else metric
 
     def _terms(self) -> list["Kernel"]:
         return [self]

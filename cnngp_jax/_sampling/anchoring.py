@@ -13,7 +13,8 @@ from cnngp_jax._approximation.exact import Exact
 from cnngp_jax._approximation.geometry import Clustering, Geometry
 from cnngp_jax._approximation.interpolation import CannotFactor
 from cnngp_jax._approximation.sharing import Sharing
-from cnngp_jax._geometry.graph import Graph, reconnected
+from cnngp_jax._geometry.graph import Graph
+from cnngp_jax._geometry.visits import reconnected
 from cnngp_jax._sampling.covariance import Covariance
 from cnngp_jax._types import Array, Floats, Ints
 

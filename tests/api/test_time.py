@@ -23,7 +23,8 @@ from cnngp_jax._fitting.methods.latent import Latent
 from cnngp_jax._fitting.pilots import settle_priors
 from cnngp_jax._fitting.predicting import Estimand, make_predictor
 from cnngp_jax._fitting.starts import Start
-from cnngp_jax._geometry.graph import build_graph, reconnected
+from cnngp_jax._geometry.graph import build_graph
+from cnngp_jax._geometry.visits import reconnected
 from cnngp_jax._kernels.space_time import time_step
 from cnngp_jax._options import ModelOptions
 from cnngp_jax._prediction.stream import Settings
@@ -109,16 +110,19 @@ def test_the_density_is_the_dense_gps_when_every_earlier_site_is_a_neighbour(lon
         assert ours == pytest.approx(law.logpdf(w), abs=1e-4)
 
 
-def test_new_neighbours_keep_the_slots_and_are_the_nearest_earlier_in_their_metric():
+def test_new_neighbours_keep_the_slots_and_are_the_nearest_earlier_in_two_metrics():
     metric = np.diag([1.0, 1.0, 9.0])
-    old = build_graph(np.random.default_rng(0).random((80, 3)), 4)
+    old = build_graph(np.random.default_rng(0).random((80, 3)), 6)
     new = reconnected(old, metric)
     np.testing.assert_array_equal(new.points, old.points)
     seen = (new.points @ metric)[new.sequence]
     assert dense.maximin(seen) == list(range(80))
-    for rank in range(4, 80):
-        nearest = new.sequence[dense.nearest(seen[:rank], seen[rank], 4)]
-        np.testing.assert_array_equal(new.neighbors[new.sequence[rank]], nearest)
+    for rank in range(6, 80):
+        found = set(new.neighbors[new.sequence[rank]])
+        assert len(found) == 6
+        assert found <= set(new.sequence[:rank])
+        for points, count in ((seen, 4), (seen / [1, 1, 16], 2)):
+            assert found >= set(new.sequence[dense.nearest(points[:rank], points[rank], count)])
 
 
 def test_the_step_is_the_gap_between_surveys_however_their_times_are_scattered():
