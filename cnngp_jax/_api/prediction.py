@@ -27,7 +27,10 @@ _MAX_DRAW_BYTES = 2**31
 
 
 class Prediction:
-    """Made by `Fit.predict`. Holds a few numbers a row, and makes the draws again on request."""
+    """Made by `Fit.predict`. Holds a few numbers a row, and makes the draws again on request.
+
+    Of a fit with `time`, it keeps the draws if they take no more than 270 MB.
+    """
 
     def __init__(
         self,

@@ -21,6 +21,7 @@ from cnngp_jax._types import Floats, Ints, caution
 
 _MANY_OUT_OF_RANGE = 0.1
 _ROWS_AT_ONCE = 16_384
+_MOST_KEPT = 2**26  # values
 Rows: TypeAlias = Ints | slice
 
 
@@ -90,10 +91,16 @@ class OfPredictor(_OfOnePart):
     def _find_marginals(self) -> Marginals:
         self._warn_if_out_of_range()
         mean, variance = np.empty((2, len(self.rows.usable)))
-        for some, moments in self._predictor.moments(
-            *self._given, self.estimand.family.predictor_variance
-        ):
-            mean[some], variance[some] = moments
+        self._kept: list[Part] = []
+        given, predictor = (*self._given, self.estimand.family.predictor_variance), self._predictor
+        # Totals nearly always follow a prediction through time, and need the same draws again.
+        if predictor.visits is not None and len(mean) * len(self.source) <= _MOST_KEPT:
+            for some, values in predictor.moments_and_draws(*given):
+                mean[some], variance[some] = values[:, :2].T
+                self._kept.append((some, (values[:, 2:] - values[:, :1]).astype(np.float32)))
+        else:
+            for some, moments in predictor.moments(*given):
+                mean[some], variance[some] = moments
         own = {name: np.empty(len(mean)) for name in self._predictor.family_parameters}
         for chunk in self._chunks():
             for name, draws in self._parameters(chunk).items():
@@ -109,7 +116,8 @@ class OfPredictor(_OfOnePart):
         seeds = [self._predictor.settings.seed, self.estimand.response]
         seeds += [fingerprint(np.hstack([new.visits, new.matrix]), fitted)]
         rng = np.random.default_rng(np.random.SeedSequence(seeds).spawn(1)[0])
-        for some, draws in self._predictor.draws(*self._given):
+        kept = ((some, self.mean[new.usable[some], None] + rest) for some, rest in self._kept)
+        for some, draws in kept if self._kept else self._predictor.draws(*self._given):
             exposure = new.exposure.at(new.usable[some, None])
             own = {
                 name: each[:, self.source % each.shape[1]]

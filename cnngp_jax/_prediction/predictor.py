@@ -20,6 +20,8 @@ from cnngp_jax._workers import count_workers, one_blas_thread, workers
 
 _ROWS_AT_ONCE = 4096
 _BLOCK_SECONDS = 6.0
+# A looser tolerance, since two vague decays would take three times the factorisations.
+_IN_TIME = 1e-2
 
 # Some rows, and values for them.
 Part: TypeAlias = tuple[Ints, Floats]
@@ -69,6 +71,13 @@ class Predictor(NamedTuple):
     def draws(self, points: Floats, matrix: Floats, levels: Ints) -> Iterator[Part]:
         """Some rows and draws of their linear predictor, the same on every call."""
         return self._digested(points, matrix, levels, FieldDraws.draws, self.settings.block_size)
+
+    def moments_and_draws(
+        self, points: Floats, matrix: Floats, levels: Ints, variance_of: Callable[[Floats], Floats]
+    ) -> Iterator[Part]:
+        """Both in one pass: for each row its mean, its variance, and then its draws."""
+        digest = partial(_moments_and_draws, variance_of=variance_of)
+        return self._digested(points, matrix, levels, digest, self.settings.block_size)
 
     def _digested(
         self,
@@ -127,7 +136,7 @@ class Predictor(NamedTuple):
         *lasting, passing = self.terms
         sites, site_of_visit = distinct_sites(new[:, :-1])
         fields = [DrawsOnDemand(stream, len(sites)) for stream in self._streams(sites, lasting)]
-        settings = self.settings._replace(same_site=0.0, metric=visits.metric)
+        settings = self.settings._replace(same_site=0.0, metric=visits.metric, tolerance=_IN_TIME)
         for some, task in stream_tasks(visits.fitted, passing.field, new, settings, passing.number):
             rows = np.flatnonzero(np.isin(visit_index, some, kind="table"))
             of_rows = site_of_visit[visit_index[rows]]
@@ -160,6 +169,10 @@ class Predictor(NamedTuple):
             lags[-1] = _to_nearest(points, *self.visits)
         kernels = (term.field.kernels._median() for term in self.terms)
         return float(np.mean(np.max(list(map(host_correlation, kernels, lags)), axis=0) < 0.05))
+
+
+def _moments_and_draws(field: FieldDraws, variance_of: Callable[[Floats], Floats]) -> Floats:
+    return np.hstack([field.moments(variance_of).T, field.draws()])
 
 
 def _to_nearest(points: Floats, sites: Floats, metric: Floats | None) -> Floats:

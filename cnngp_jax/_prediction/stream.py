@@ -11,7 +11,7 @@ from cnngp_jax._prediction.kriging import FieldDraws, krige_block
 from cnngp_jax._prediction.plan import BLOCK_SIZE, known_neighbors, plan_block, split_sites
 from cnngp_jax._prediction.seeds import fingerprint
 from cnngp_jax._prediction.surfaces import SurfaceDraws
-from cnngp_jax._prediction.weights import Skeleton, find_skeleton
+from cnngp_jax._prediction.weights import TOLERANCE, Skeleton, find_skeleton
 from cnngp_jax._types import Floats, Ints
 from cnngp_jax.kernels import Kernel
 
@@ -44,6 +44,7 @@ class Settings(NamedTuple):
     metric: Floats | None = None  # neighbours are nearest among `points @ metric`
     n_jobs: int = 1
     progress: bool = False
+    tolerance: float = TOLERANCE  # of interpolated weights, in conditional sds
 
 
 # Each call gives indices into the new points, and the draws there. It can run in any process.
@@ -67,7 +68,7 @@ def stream_tasks(
         return
     most = len(observed) + (len(fresh) - 1) * settings.joint
     m = min(settings.neighbors, most)
-    skeleton = find_skeleton(field.kernels, observed, m, settings.metric)
+    skeleton = find_skeleton(field.kernels, observed, m, settings.metric, settings.tolerance)
     origin, metric, places = observed[0], settings.metric, new
     variance_at = field._replace(w=field.w[:0]).variance_at
     if metric is not None:

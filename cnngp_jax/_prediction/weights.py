@@ -16,7 +16,7 @@ from cnngp_jax._xla import host_jit, padded
 from cnngp_jax.kernels import Kernel
 
 _PROBES = 32
-_TOLERANCE = 1e-3
+TOLERANCE = 1e-3
 _MAX_NODES = 48
 _ROUND_DRAWS = 1024
 
@@ -27,7 +27,7 @@ class Skeleton(NamedTuple):
 
 
 def find_skeleton(
-    kernels: Kernel, observed: Floats, m: int, metric: Floats | None = None
+    kernels: Kernel, observed: Floats, m: int, metric: Floats | None, tolerance: float
 ) -> Skeleton:
     """The few draws from whose B and F those of all draws follow. `kernels` holds all draws.
 
@@ -50,7 +50,7 @@ def find_skeleton(
     features = np.hstack([(weights / scale).reshape(len(log_sd), -1), log_sd]) / np.sqrt(_PROBES)
     center = int(np.argmin(np.sum((features - features.mean(axis=0)) ** 2, axis=1)))
     triangle, pivots = qr((features - features[center]).T, mode="r", pivoting=True)
-    rank = min(int(np.sum(np.abs(np.diag(triangle)) > _TOLERANCE)), _MAX_NODES - 1)
+    rank = min(int(np.sum(np.abs(np.diag(triangle)) > tolerance)), _MAX_NODES - 1)
     mixture = np.empty((rank + 1, len(features)), dtype=np.float32)
     mixture[1:, pivots] = solve_triangular(triangle[:rank, :rank], triangle[:rank])
     mixture[0] = 1 - mixture[1:].sum(axis=0)

@@ -70,11 +70,11 @@ class Automatic(Gibbs):
             guide = make_guide(target, typical, mixture, free.shape[1] > 40)
         except CannotFactor:  # The medians need not be a point that any chain has been at.
             guide = make_guide(target, current[0], mixture, False)
+        cycles = _warmup_cycles(target)
         if checks_left == 0:
             wanted, most = next(aim for size, *aim in _CYCLES if target.n_latent <= size)
-            cycles = np.clip(np.ceil(wanted / rate), 1, most)
-            guide = guide._replace(cycles=np.array(int(cycles)))
-        return Tuning(guide=guide)
+            cycles = int(np.clip(np.ceil(cycles * wanted / rate), 1, most))
+        return Tuning(guide=guide._replace(cycles=np.array(cycles)))
 
     def first_proposals(
         self, target: Target, position: Position, plausible: Sequence[Mapping[str, Floats]]
@@ -96,6 +96,11 @@ class Automatic(Gibbs):
         if target.guide is None:
             return super().step(key, target, state, proposals)
         return joint_step(key, target, target.guide, state, proposals)
+
+
+def _warmup_cycles(target: Target) -> int:
+    """With time there are twice the parameters to learn the shape of."""
+    return 2 if target.has_time and target.n_latent <= _CYCLES[1][0] else 1
 
 
 def _suits_gibbs(target: Target, typical: Position) -> bool:

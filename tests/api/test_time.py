@@ -265,7 +265,7 @@ class TestAgainstTheDenseGP:
 @pytest.mark.long
 def test_both_variances_and_all_decays_are_recovered_and_clustered():
     table = survey(np.random.default_rng(0).random((1500, 2)), np.resize(YEARS, 1500))
-    fit = cn.fit("z ~ u", table, time="year", **QUICK)
+    fit = cn.fit("z ~ u", table, time="year", **QUICK | {"chains": 2, "warmup": 400, "draws": 200})
     draws = fit.to_arviz()["posterior"]
     for name, truth in TRUTH.items():
         logarithms = np.log(draws[name].to_numpy())

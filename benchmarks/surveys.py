@@ -1,0 +1,194 @@
+"""Space and time: scores, totals and mixing on surveys, and the coverage of a change in total.
+
+python benchmarks/surveys.py DATA [pcod index argo fia change] [--chains 4] [--replicates 100]
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+import cnngp_jax as cn
+
+COD = ("density ~ 0 + C(year) + depth_scaled + depth_scaled2", "X", "Y")
+TRUTH = {
+    **{"sigma_sq": 1.0, "phi": 4.0, "tau_sq": 0.2},
+    **{"sigma_sq[space-time]": 0.5, "phi[space-time]": 6.0, "phi_time[space-time]": 0.5},
+}
+YEARS, PLOTS_A_YEAR, SIDE = (0, 1, 2, 4, 5, 7), 100, 12
+
+
+def describe(fit: cn.Fit) -> str:
+    summary, cost = fit.summary(), fit.clustering_cost()
+    rate = 1000 * summary["ess_bulk"] / fit._record.posterior.beta[..., 0].size
+    return (
+        f"{rate.min():.0f} effective draws per 1,000 ({rate.idxmin()}), least ESS "
+        f"{summary[['ess_bulk', 'ess_tail']].min(axis=None):.0f}, R-hat "
+        f"{summary['r_hat'].max():.3f}, kappa / n {cost['share']:.1%}, KL {cost['kl_tails']:.2g}"
+    )
+
+
+def with_and_without(table: pd.DataFrame, truth: str, when: str, **options) -> None:
+    fitted, held = (table[table["holdout"] == flag] for flag in (0, 1))
+    for column in (None, when):
+        began = time.perf_counter()
+        fit = cn.fit(data=fitted, time=column, progress=False, **options)
+        print(f"time={column}: {time.perf_counter() - began:.0f} s, {describe(fit)}")
+        scores = fit.predict(held, progress=False).score(held[truth])
+        print(" ", scores.round(3).to_dict(), flush=True)
+    print(fit.summary().to_string(), flush=True)
+
+
+def pcod(arguments: argparse.Namespace) -> None:
+    model = {"formula": COD[0], "coords": COD[1:], "family": "gamma", "hurdle": True}
+    table = pd.read_csv(arguments.data / "pcod.csv")
+    with_and_without(table, "density", "year", **model, **sampling(arguments))
+
+
+def argo(arguments: argparse.Namespace) -> None:
+    model = {"formula": "temp100 ~ lat + I(lat**2)", "coords": ("lon", "lat"), "lonlat": True}
+    table = pd.read_csv(arguments.data / "argo.csv.gz")
+    with_and_without(table, "temp100", "day", **model, **sampling(arguments))
+
+
+def sampling(arguments: argparse.Namespace) -> dict[str, int]:
+    return {"chains": arguments.chains, "n_jobs": arguments.jobs}
+
+
+def cnngp(*words: object) -> float:
+    """The seconds that a command takes, in a process of its own."""
+    began, program = time.perf_counter(), Path(sys.executable).with_name("cnngp")
+    subprocess.run([program, *map(str, words), "--no-progress"], check=True, stdout=subprocess.PIPE)
+    return time.perf_counter() - began
+
+
+def index(arguments: argparse.Namespace) -> None:
+    """In tonnes. Each cell has 4 square kilometres, and the density is in kilograms."""
+    data, out = arguments.data, arguments.scratch
+    years = sorted(set(pd.read_csv(data / "pcod.csv")["year"]))
+    fitting = cnngp(
+        *("fit", data / "pcod.csv", "--formula", COD[0], "--coords", *COD[1:], "--time", "year"),
+        *(
+            "--hurdle",
+            "--family",
+            "gamma",
+            "--draws",
+            300,
+            "--min-ess",
+            400,
+            "--out",
+            out / "cod.nc",
+        ),
+    )
+    predicting = cnngp(
+        *("predict", out / "cod.nc", data / "pcod_grid.csv", "--target", "signal"),
+        *(word for year in years for word in ("--time", year)),
+        *("--weights", 0.004, "--out", out / "map.nc", "--regions-out", out / "totals.csv"),
+    )
+    fit = cn.load(out / "cod.nc")
+    print(f"{fitting:.0f} s to fit, {predicting:.0f} s to totals; {describe(fit)}; {fit.timings}")
+    totals = pd.read_csv(out / "totals.csv", index_col="year").filter(regex="total(_.*er)?$")
+    script = [shutil.which("Rscript") or "false", Path(__file__).with_name("index.R")]
+    peer = subprocess.run(
+        [*script, data, out / "peer.csv"], capture_output=True, text=True, check=False
+    )
+    if peer.returncode:
+        print(f"sdmTMB is skipped. {peer.stderr}", totals.round(), sep="\n")
+        return
+    seconds, totals = (
+        float(peer.stdout.split()[-1]),
+        totals.join(pd.read_csv(out / "peer.csv", index_col="year")),
+    )
+    print(totals.round().assign(inside=totals["total"].between(totals["lwr"], totals["upr"])))
+    print(f"{(fitting + predicting) / seconds:.2f} times sdmTMB's {seconds:.0f} s", flush=True)
+
+
+def fia(arguments: argparse.Namespace) -> None:
+    """In megagrams. Each cell has 2,500 hectares."""
+    data, out = arguments.data, arguments.scratch
+    fitting = cnngp(
+        *("fit", data / "fia.csv.gz", "--formula", "sqrt(agb) ~ tcc", "--time", "year", "--hurdle"),
+        *("--chains", arguments.chains, "--jobs", arguments.jobs, "--out", out / "fia.nc"),
+    )
+    predicting = cnngp(
+        *("predict", out / "fia.nc", data / "fia_grid.csv.gz", "--out", out / "map.nc"),
+        *("--regions", "county", "--weights", 2500, "--regions-out", out / "totals.csv"),
+        *("--change", 2016, 2024, "--change-out", out / "change.csv"),
+    )
+    fit = cn.load(out / "fia.nc")
+    print(f"{fitting:.0f} s to fit, {predicting:.0f} s to totals; {describe(fit)}")
+    print(fit.summary().to_string())
+    totals, changes = (pd.read_csv(out / f"{name}.csv") for name in ("totals", "change"))
+    inside = totals["total"].between(totals["total_lower"], totals["total_upper"])
+    print(f"{len(totals)} totals, {inside.sum()} of them inside their own intervals")
+    print(totals[totals["county"] == "King"].filter(regex="year|total").to_string())
+    print(changes.filter(regex="county|ratio|chance").head().to_string(), flush=True)
+
+
+def change(arguments: argparse.Namespace) -> None:
+    """From the dense GP, with new plots each year. The totals are of the signal on a grid."""
+    rng, cells = np.random.default_rng(0), (np.indices((SIDE, SIDE)).reshape(2, -1).T + 0.5) / SIDE
+    count, grid = PLOTS_A_YEAR * len(YEARS), pd.DataFrame(cells, columns=["x", "y"])
+    times, pairs = (
+        (0, 1, 3, 7, 8),
+        {"next": (0, 1), "between": (1, 3), "ahead": (7, 8), "all": (0, 7)},
+    )
+    places = np.vstack([rng.random((count, 2)), np.tile(cells, (len(times), 1))])
+    years = np.r_[np.repeat(YEARS, PLOTS_A_YEAR), np.repeat(times, len(cells))]
+    space, lags = cdist(places, places), np.abs(years - years[:, None])
+    apart = np.hypot(TRUTH["phi[space-time]"] * space, TRUTH["phi_time[space-time]"] * lags)
+    covariance = TRUTH["sigma_sq"] * np.exp(-TRUTH["phi"] * space)
+    root = np.linalg.cholesky(covariance + TRUTH["sigma_sq[space-time]"] * np.exp(-apart))
+    table = pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "year": years})
+    settings = {"time": "year", "chains": 1, "warmup": 300, "draws": 300, "progress": False}
+    covered, errors, west = [], [], grid["x"] < 0.25
+    for seed in range(arguments.replicates):
+        signal = 5 + root @ rng.standard_normal(len(root))
+        noise = rng.normal(0, np.sqrt(TRUTH["tau_sq"]), count)
+        fit = cn.fit("z ~ 1", table[:count].assign(z=signal[:count] + noise), seed=seed, **settings)
+        prediction = fit.predict(grid, times=times, target="signal", progress=False)
+        truth = dict(zip(times, signal[count:].reshape(len(times), -1), strict=True))
+        rows, found = fit.summary().loc[list(TRUTH)], {}
+        for region, weights in (("whole", np.ones(len(grid))), ("west", 1.0 * west)):
+            for name, (start, end) in pairs.items():
+                row = prediction.change(start, end, weights=weights).iloc[0]
+                real = weights @ (truth[end] - truth[start])
+                found[f"{name}, {region}"] = row["total_lower"] <= real <= row["total_upper"]
+        covered.append(found | dict(pd.Series(TRUTH).between(rows["lower"], rows["upper"])))
+        medians = fit.to_arviz()["posterior"][list(TRUTH)].median()
+        errors.append({name: float(medians[name]) / TRUTH[name] for name in TRUTH})
+        if len(covered) % 20 == 0:
+            print(len(covered), "covered", pd.DataFrame(covered).mean().round(3).to_dict())
+            print(
+                "  estimate over truth",
+                pd.DataFrame(errors).median().round(2).to_dict(),
+                flush=True,
+            )
+
+
+def main() -> None:
+    cases = {each.__name__: each for each in (pcod, index, argo, fia, change)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("cases", nargs="*", default=list(cases))
+    for flag, default in (("--chains", 4), ("--jobs", -1), ("--replicates", 100)):
+        parser.add_argument(flag, type=int, default=default)
+    warnings.simplefilter("ignore", UserWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        arguments = parser.parse_intermixed_args(
+            namespace=argparse.Namespace(scratch=Path(scratch))
+        )
+        for name in arguments.cases:
+            cases[name](arguments)
+
+
+if __name__ == "__main__":
+    main()
