@@ -21,7 +21,7 @@ from cnngp_jax._xla import as_one_kernel, entry, stored, take, with_entry
 # From a slot and the value that it would hand over, to the one that it does.
 Filter: TypeAlias = Callable[[Array, Array], Array]
 
-_FITS_THE_CACHE = 600_000
+_FITS_THE_CACHE = 60_000
 
 
 def _as_it_is(slot: Array, value: Array) -> Array:
