@@ -53,9 +53,13 @@ def files(tmp_path, monkeypatch):
     with rasterio.open("stack.tif", "w", "GTiff", 10, 8, 2, dtype="float64", **place) as raster:
         bands = [table["z"].mask(table["holdout"] == 1), table["u"]]
         raster.write(np.reshape(bands, (2, 8, 10)))
+    grid = table[["x", "y", "county"]].assign(depth=table["deficit"])
+    grid.to_csv("grid.csv", index=False)
+    tows = grid.assign(year=2019 + table.index % 3, density=table["agb"])
+    tows.to_csv("tows.csv", index=False)
     counties = {"name": ["west"], "geometry": [shapely.box(0, 0, 5, 8)]}
     geopandas.GeoDataFrame(counties, crs=28992).to_file("counties.gpkg")
-    return {"cn": cn, "data": fitted, "new_data": table, "plots": table}
+    return {"cn": cn, "data": fitted, "new_data": table, "plots": table, "tows": tows, "grid": grid}
 
 
 @pytest.mark.manual
