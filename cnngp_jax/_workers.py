@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
 from itertools import islice
 from numbers import Integral
+from threading import Thread
 from typing import TypeVar
 
 import cloudpickle
@@ -82,6 +84,29 @@ def workers(count: int) -> Iterator[Workers]:
         # loky takes a worker that has loaded the data for one that leaks, and replaces it.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
         yield Workers(pool, count)
+
+
+def side_by_side(
+    first: Callable[[], Result], second: Callable[[], Result]
+) -> tuple[Result, Result]:
+    """The second runs in a thread. That helps where the time goes to NumPy and XLA."""
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(second())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    # The limit is the whole process's, so one thread must not lift it under the other.
+    with one_blas_thread():
+        thread = Thread(target=run, daemon=True)  # An interruption need not wait for it.
+        thread.start()
+        try:
+            return first(), outcome.result()
+        except Exception:
+            thread.join()
+            raise
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

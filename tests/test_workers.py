@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 from functools import partial
 
 import dense
@@ -20,6 +21,7 @@ from cnngp_jax._cli.main import main
 from cnngp_jax._fitting import schedule
 from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._sampling import runner
+from cnngp_jax._workers import side_by_side
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -71,6 +73,14 @@ def test_prediction_blocks_in_processes(fit):
 
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.long
+def test_two_tasks_run_side_by_side_and_pass_on_their_errors():
+    meeting = threading.Barrier(2, timeout=30)
+    assert sorted(side_by_side(meeting.wait, meeting.wait)) == [0, 1]
+    for tasks in ((int, {}.popitem), ({}.popitem, int)):
+        with pytest.raises(KeyError, match="empty"):
+            side_by_side(*tasks)
+
+
 def test_a_kernel_defined_on_the_spot_is_fitted_by_workers_and_reloaded(tmp_path):
     class Powered(cn.kernels.Kernel):
         power: float = 0.7

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,11 @@ from cnngp_jax._inputs.new_rows import held_out_values
 from cnngp_jax._prediction.predictor import Part
 from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._types import Floats
+from cnngp_jax._workers import count_workers, on_this_machine, side_by_side
 
 # Added to a seed for the presence, so that the parts share no random numbers.
 PRESENCE_SEED = 2**40
+_WORTH_A_THREAD = 5000  # rows
 
 
 def split_priors(given: Priors) -> tuple[Priors, Priors]:
@@ -55,8 +58,15 @@ class OfHurdle(Predictive):
     ) -> None:
         assert record.presence is not None
         self._all_rows, self.estimand = record.presence.observations, estimand
-        self._presence = presence_of(record.presence, estimand.target, table, settings, unseen)
-        self._positive = OfPredictor(record, estimand, table, settings, unseen)
+        # A few blocks gain nothing from workers, since the first must come before the others.
+        few = _WORTH_A_THREAD < len(table) <= 3 * settings.block_size
+        together = few and on_this_machine() and count_workers(settings.n_jobs, 2) == 2
+        given = (table, settings._replace(n_jobs=1) if together else settings, unseen)
+        presence = partial(presence_of, record.presence, estimand.target, *given)
+        positive = partial(OfPredictor, record, estimand, *given)
+        self._presence, self._positive = (
+            side_by_side(presence, positive) if together else (presence(), positive())
+        )
         self.rows, self.source = self._positive.rows, self._positive.source
         mixture = self._mixed(self._presence.marginals, self._positive.marginals)
         self.marginals = mixture if estimand.noisy else self._product()

@@ -14,6 +14,7 @@ from cnngp_jax._fitting.plan import StoppingRule
 from cnngp_jax._fitting.record import Continuation, Timings
 from cnngp_jax._fitting.starts import revived
 from cnngp_jax._sampling.anchoring import Range, reanchored, with_new_neighbors
+from cnngp_jax._sampling.automatic import with_new_proposal
 from cnngp_jax._sampling.chain import REFRESH, compile_programs
 from cnngp_jax._sampling.program import can_send_programs
 from cnngp_jax._sampling.runner import rough_seconds, rounds
@@ -25,6 +26,7 @@ from cnngp_jax._workers import Workers, count_workers, workers
 _CHECKS = (0.2, 0.5, 0.9)
 # For a sampler that leans on the pilot's guess until its first check.
 _EARLY_CHECK = 0.06
+_PROPOSAL_STEP = 25
 
 
 def warmup_checks(warmup: int, early: bool = False) -> tuple[int, ...]:
@@ -43,6 +45,9 @@ def steps(progress: Progress, rule: StoppingRule, timings: Timings) -> Iterator[
     ):
         advanced = partial(_advanced, pool=pool, bar=bar, timings=timings)
         while checks := progress.continuation.checks:
+            for stop in _proposal_stops(progress, checks[0]):
+                progress = yield from advanced(progress, stop)
+                yield (progress := _with_new_proposal(progress))
             progress = yield from advanced(progress, checks[0])
             bar.set_description("checking")
             yield (progress := _checked(progress, timings))
@@ -90,6 +95,24 @@ def _advanced(
         yield (progress := progress.with_run(run))
         began = time.perf_counter()
     return progress
+
+
+def _proposal_stops(progress: Progress, check: int) -> list[int]:
+    """With time, theta has so many ridges that the checks alone are too few to learn them."""
+    stops = range(2 * _PROPOSAL_STEP, check, _PROPOSAL_STEP) if progress.target.has_time else ()
+    return [stop for stop in stops if stop >= progress.run.iteration]
+
+
+def _with_new_proposal(progress: Progress) -> Progress:
+    """A resumed run may do it a second time, to the same effect."""
+    (run, checks, tuning), target = progress.continuation, progress.target
+    guide = tuning.guide and with_new_proposal(
+        target, tuning.guide, run.between(run.iteration // 2).draws
+    )
+    tuning = tuning._replace(guide=guide)
+    return progress._replace(
+        target=tuning.applied(target), continuation=Continuation(run, checks, tuning)
+    )
 
 
 def _checked(progress: Progress, timings: Timings) -> Progress:

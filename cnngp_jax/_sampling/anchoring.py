@@ -32,6 +32,7 @@ _VAGUE, _NOISE_LIKE = 4.0, 2.5
 _CHEAP_SITES, _FAR_DECAYS, _FARTHEST = 1000, 21, 9.0
 # Else they cover the tail towards long ranges, which takes no more than one block of fields.
 _MOST_FOR_TAIL, _TAIL = 50_000, (-2.0, 0.4)
+_FINER, _WEAK_IN_TIME = 1.2, 1.2
 
 
 class Range(NamedTuple):
@@ -140,7 +141,11 @@ def _anchor_on(
 ) -> tuple[Sharing, Clustering]:
     clustering = replace(clustering, kernel=covariance.host_kernel_at(plausible.center))
     wide, narrow = map(plausible.widened, _MARGINS)
-    for points in (np.vstack([wide, _far_decays(graph, covariance, plausible)]), narrow):
+    far = [
+        _far_decays(graph, covariance, plausible),
+        *[_whole_map(covariance, plausible)] * (not final),
+    ]
+    for points in (np.vstack([wide, *far]), narrow):
         kernels = list(map(covariance.allowed_kernel_near, points))
         with suppress(CannotFactor):
             # A rough pilot or drifting chains overstate the range, and must not cost many clusters.
@@ -167,5 +172,25 @@ def _far_decays(graph: Graph, covariance: Covariance, plausible: Range) -> Float
         points, reach = points[:6], np.array(_TAIL)
     else:
         return points[:0]
-    points[:, j] += np.linspace(reach[0], reach[1], len(points))
+    points[:, j] += (steps := np.linspace(reach[0], reach[1], len(points)))
+    if name == "phi_time" and "phi" in covariance.sampled:
+        # The slower the change, the nearer the visits that tell of it, and the finer it can be.
+        points[::2, covariance.sampled.index("phi")] += np.clip(-steps[::2] / 2, 0, _FINER)
+    return points
+
+
+def _whole_map(covariance: Covariance, plausible: Range) -> Floats:
+    """A weak space-time process can have a second mode, as a level of the whole map at each time.
+
+    Warm-up could not find it under an approximation that fails there.
+    """
+    points = np.resize(plausible.spread, (_FAR_DECAYS, len(plausible.center)))
+    if not {"phi", "phi_time"} <= set(covariance.sampled):
+        return points[:0]
+    j, k = map(covariance.sampled.index, ("phi", "phi_time"))
+    if np.ptp(plausible.spread[:, j]) < _WEAK_IN_TIME:
+        return points[:0]
+    longest = max(covariance.ends("phi")[0], plausible.center[j] - _FARTHEST)
+    points[:, j] = np.linspace(plausible.center[j], longest, len(points))
+    points[::2, k] = min(covariance.ends("phi_time")[1] - 1, plausible.center[k] + _VAGUE)
     return points

@@ -13,6 +13,7 @@ from numpyro.diagnostics import effective_sample_size
 from cnngp_jax._approximation.interpolation import CannotFactor
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
 from cnngp_jax._sampling.gibbs import Gibbs
+from cnngp_jax._sampling.guide import Guide
 from cnngp_jax._sampling.joint.free import theta_bounds, to_free
 from cnngp_jax._sampling.joint.guiding import make_guide
 from cnngp_jax._sampling.joint.mixture import fit_mixture
@@ -32,6 +33,7 @@ _AFFORDABLE, _WEAK_SHARE = 20_000, 0.88
 # Up to so many values of w: the rate that the cycles aim at, and the most of them. Few sites are
 # cheap, and have tails that a warm-up may not have met.
 _CYCLES = ((FEW_SITES, 0.35, 6), (4000, 0.2, 6), (np.inf, 0.11, 3))
+_LEAST_SD = 0.005
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Automatic(Gibbs):
         sample = free.reshape(free.shape[0] * free.shape[1], -1)
         typical = recent.median()._replace(w=w)
         mixture = fit_mixture(
-            sample, theta_bounds(target), 0.005, target.guide and target.guide.mixture
+            sample, theta_bounds(target), _LEAST_SD, target.guide and target.guide.mixture
         )
         try:
             guide = make_guide(target, typical, mixture, free.shape[1] > 40)
@@ -73,7 +75,9 @@ class Automatic(Gibbs):
         cycles = _warmup_cycles(target)
         if checks_left == 0:
             wanted, most = next(aim for size, *aim in _CYCLES if target.n_latent <= size)
-            cycles = int(np.clip(np.ceil(cycles * wanted / rate), 1, most))
+            # With time there are often small modes that a warm-up has not met.
+            least = 1 + target.has_time * (1 + (target.n_latent <= _AFFORDABLE))
+            cycles = int(np.clip(np.ceil(cycles * wanted / rate), least, most))
         return Tuning(guide=guide._replace(cycles=np.array(cycles)))
 
     def first_proposals(
@@ -96,6 +100,14 @@ class Automatic(Gibbs):
         if target.guide is None:
             return super().step(key, target, state, proposals)
         return joint_step(key, target, target.guide, state, proposals)
+
+
+def with_new_proposal(target: Target, guide: Guide, recent: Draws) -> Guide:
+    """It costs far less than a new guide."""
+    sample = np.concatenate(np.asarray(to_free(target, recent, np)))
+    return guide._replace(
+        proposal=fit_mixture(sample, theta_bounds(target), _LEAST_SD, guide.mixture)
+    )
 
 
 def _warmup_cycles(target: Target) -> int:

@@ -58,5 +58,6 @@ class Guide(NamedTuple):
     drift: Normal  # each entry (count, ...): its change, as a sum of bumps at the knots
     imitation: Imitation
     corrections: tuple[Correction, ...]  # of each process that has a lumped factor
-    mixture: Mixture
+    mixture: Mixture  # when the guide was made
+    proposal: Mixture  # the same, or fitted to later draws
     cycles: Array  # of all the moves, in one iteration

@@ -13,6 +13,7 @@ from scipy.special import expit
 import cnngp_jax as cn
 from cnngp_jax._api.fitting import specify_parts
 from cnngp_jax._cli.main import main
+from cnngp_jax._fitting import hurdle
 from cnngp_jax._inputs.formulas.terms import group_terms, parse_formula
 from cnngp_jax._options import ModelOptions
 
@@ -141,6 +142,11 @@ class TestHurdle:
         assert_saved_and_extended(fitted("mass"), tmp_path)
         terms = fitted("mass").to_arviz(log_likelihood=True)["log_likelihood"]
         assert terms.sizes["row"] == len(DATA) + np.sum(DATA["mass"] > 0)
+
+    def test_parts_predicted_side_by_side_are_as_in_turn(self, monkeypatch):
+        monkeypatch.setattr(hurdle, "_WORTH_A_THREAD", 0)
+        draws = [fitted("mass").predict(NEW, draws=20, n_jobs=jobs).draws() for jobs in (1, 2)]
+        np.testing.assert_array_equal(*draws)
 
     def test_a_checkpoint_resumes_both_parts(self, tmp_path):
         options = MODELS["mass"][1] | QUICK | {"checkpoint": tmp_path / "run"}

@@ -87,8 +87,18 @@ def frame_at(
     shift = position.beta - guide.beta
     start = tuple(w - shift @ by for w, by in zip(guess.w, guide.imitation.fields, strict=True))
     start = under_loadings(target, guide, position, start)
+    gap = guess.predictor - position.beta @ target.design
+    if target.has_time:
+        # Where this process is weak its parameters range so far that the guess may not suit at all.
+        last, rest = target.processes[-1], _to_rows(target.lasting, position, start[:-1])
+        own = last.sites.to_rows(start[-1])
+        bend = jnp.sum(last.whiten(priors[-1], start[-1]) ** 2) + jnp.sum(curvature * own**2)
+        start = (
+            *start[:-1],
+            start[-1] * (own @ (slope + curvature * (gap - rest))) / (bend + 1e-300),
+        )
     # One step towards the mode, preconditioned by U, and of the best length.
-    gap = guess.predictor - position.beta @ target.design - _to_rows(target, position, start)
+    gap -= _to_rows(target, position, start)
     pull = _pull(target, position, priors, start, slope + curvature * gap)
     direction = root.solve(target, root.solve_transposed(target, pull))
     whitened = tuple(map(Process.whiten, target.processes, priors, direction))

@@ -62,6 +62,16 @@ def theta_bounds(target: Target) -> Floats:
     return np.vstack([process.covariance.bounds() for process in target.processes])
 
 
+def entry_names(target: Target) -> list[tuple[int | None, str]]:
+    """Of the free vector of one response: each entry's process, if it has one, and its name."""
+    numbered = enumerate(process.covariance for process in target.processes)
+    return [
+        *((k, name) for k, each in numbered for name in each.sampled),
+        *((k, "sigma_sq") for k, _ in _sampled_variances(target)),
+        *((None, name) for _, name in _of_family(target)),
+    ]
+
+
 def _sampled_variances(target: Target) -> list[tuple[int, Covariance]]:
     numbered = enumerate(process.covariance for process in target.processes)
     return [(k, each) for k, each in numbered if each.variance_prior is not None]

@@ -54,7 +54,16 @@ def make_guide(target: Target, typical: Position, mixture: Mixture, drifting: bo
     curvature = posterior.derivatives(np.asarray(normal.predictor), np.exp(normal.log_sd))[1]
     corrections = posterior.corrections(curvature)
     return Guide(
-        typical.beta, free, normal, knots, drift, imitation, corrections, mixture, np.array(1)
+        typical.beta,
+        free,
+        normal,
+        knots,
+        drift,
+        imitation,
+        corrections,
+        mixture,
+        mixture,
+        np.array(1),
     )
 
 

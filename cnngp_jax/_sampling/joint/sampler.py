@@ -39,7 +39,7 @@ def joint_step(
     key: Array, target: Target, guide: Guide, state: State, proposals: tuple[Proposal, ...]
 ) -> Cycled:
     walk, rotation, shifts, own_walks = *proposals[:2], proposals[2:4], proposals[4:]
-    count = 3 if target.n_latent <= FEW_SITES or target.has_time else 2
+    count = 4 if target.has_time else 3 if target.n_latent <= FEW_SITES else 2
 
     def cycle(number: Array, carry: Cycled) -> Cycled:
         keys = jax.random.split(jax.random.fold_in(key, number), 6 + len(own_walks))

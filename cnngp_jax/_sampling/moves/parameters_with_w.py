@@ -14,6 +14,7 @@ from cnngp_jax._sampling.adaptation import Outcome, Proposal, acceptance_chance,
 from cnngp_jax._sampling.guide import Guide
 from cnngp_jax._sampling.joint.frame import Frame, frame_at, guess_at
 from cnngp_jax._sampling.joint.free import at_free, free_log_prior, to_free
+from cnngp_jax._sampling.joint.leaps import leap
 from cnngp_jax._sampling.joint.mixture import draw_from, mixture_log_density
 from cnngp_jax._sampling.joint.skew import log_stretch, skewed, straightened
 from cnngp_jax._sampling.state import Factored, Position, State, row_parameters
@@ -35,24 +36,29 @@ def update_parameters_with_w(
 ) -> tuple[Framed, Outcome]:
     """Of `count` proposals the last is a random walk shaped as the mixture, whence come the rest.
 
+    With time, the second is a leap instead.
     A pass before them proposes the position itself, so that its frame is compiled only once.
     """
 
-    skew = guide.mixture.skew
+    skew = guide.proposal.skew
 
     def attempt(number: Array, carry: tuple[Framed, Outcome]) -> tuple[Framed, Outcome]:
         (old, outcome), first = carry, number == 0
         walk_key, mixture_key, accept_key = jax.random.split(jax.random.fold_in(key, number), 3)
         start, walks = straightened(skew, to_free(target, old.position)), number == count
-        step = guide.mixture.root @ propose(walk_key, walk, jnp.zeros_like(start))
-        end = jnp.where(walks, start + step, draw_from(mixture_key, guide.mixture))
+        step = guide.proposal.root @ propose(walk_key, walk, jnp.zeros_like(start))
+        end = jnp.where(walks, start + step, draw_from(mixture_key, guide.proposal))
+        leaps = target.has_time and number == 2
+        if target.has_time:
+            far = straightened(skew, to_free(target, old.position) + leap(walk_key, target))
+            end = jnp.where(leaps, far, end)
         moved = at_free(target, old.position, skewed(skew, end))
         moved = jax.tree.map(lambda *both: jnp.where(first, *both), old.position, moved)
         new = _framed(target, guide, moved, old.frame.factored, (old.xi, old.zeta), first)
         gain = new.log_density - old.log_density + new.rest - old.rest
-        odds = mixture_log_density(guide.mixture, start) - mixture_log_density(guide.mixture, end)
-        gain += log_stretch(skew, end) - log_stretch(skew, start)
-        acceptance = acceptance_chance(gain + jnp.where(walks, 0, odds))
+        odds = mixture_log_density(guide.proposal, start) - mixture_log_density(guide.proposal, end)
+        odds = log_stretch(skew, end) - log_stretch(skew, start) + jnp.where(walks, 0, odds)
+        acceptance = acceptance_chance(gain + jnp.where(leaps, 0, odds))
         kept = lax.cond(
             first | (jax.random.uniform(accept_key) < acceptance), lambda: new, lambda: old
         )
@@ -64,7 +70,7 @@ def update_parameters_with_w(
     unused = (position.w, jnp.zeros(len(guide.imitation.reading)))
     in_place = partial(_framed, target, guide, position, state.factored, unused, True)
     outcome = Outcome(walk.mean, jnp.ones(()), jnp.array(False))
-    if len(guide.mixture.root) == 0:
+    if len(guide.proposal.root) == 0:
         return in_place(), outcome
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(in_place))
     blank = blank._replace(position=position, frame=blank.frame._replace(factored=state.factored))
