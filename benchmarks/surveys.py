@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from scipy.spatial.distance import cdist
 
 import cnngp_jax as cn
@@ -23,7 +24,8 @@ TRUTH = {
     **{"sigma_sq": 1.0, "phi": 4.0, "tau_sq": 0.2},
     **{"sigma_sq[space-time]": 0.5, "phi[space-time]": 6.0, "phi_time[space-time]": 0.5},
 }
-YEARS, PLOTS_A_YEAR, SIDE = (0, 1, 2, 4, 5, 7), 100, 12
+YEARS, PLOTS, SIDE = (0, 1, 2, 4, 5, 7), 600, 12
+TIMES, PAIRS = (0, 1, 3, 7, 8), ((0, 1), (0, 7), (1, 3), (7, 8))
 
 
 def describe(fit: cn.Fit) -> str:
@@ -133,45 +135,52 @@ def fia(arguments: argparse.Namespace) -> None:
     print(changes.filter(regex="county|ratio|chance").head().to_string(), flush=True)
 
 
-def change(arguments: argparse.Namespace) -> None:
-    """From the dense GP, with new plots each year. The totals are of the signal on a grid."""
-    rng, cells = np.random.default_rng(0), (np.indices((SIDE, SIDE)).reshape(2, -1).T + 0.5) / SIDE
-    count, grid = PLOTS_A_YEAR * len(YEARS), pd.DataFrame(cells, columns=["x", "y"])
-    times, pairs = (
-        (0, 1, 3, 7, 8),
-        {"next": (0, 1), "between": (1, 3), "ahead": (7, 8), "all": (0, 7)},
+def design() -> tuple[pd.DataFrame, np.ndarray]:
+    """New plots each year and then a grid at each of `TIMES`, with the dense GP's Cholesky root."""
+    cells = (np.indices((SIDE, SIDE)).reshape(2, -1).T + 0.5) / SIDE
+    places = np.vstack(
+        [np.random.default_rng(0).random((PLOTS, 2)), np.tile(cells, (len(TIMES), 1))]
     )
-    places = np.vstack([rng.random((count, 2)), np.tile(cells, (len(times), 1))])
-    years = np.r_[np.repeat(YEARS, PLOTS_A_YEAR), np.repeat(times, len(cells))]
+    years = np.r_[np.resize(YEARS, PLOTS), np.repeat(TIMES, len(cells))]
     space, lags = cdist(places, places), np.abs(years - years[:, None])
     apart = np.hypot(TRUTH["phi[space-time]"] * space, TRUTH["phi_time[space-time]"] * lags)
     covariance = TRUTH["sigma_sq"] * np.exp(-TRUTH["phi"] * space)
     root = np.linalg.cholesky(covariance + TRUTH["sigma_sq[space-time]"] * np.exp(-apart))
-    table = pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "year": years})
-    settings = {"time": "year", "chains": 1, "warmup": 300, "draws": 300, "progress": False}
-    covered, errors, west = [], [], grid["x"] < 0.25
-    for seed in range(arguments.replicates):
-        signal = 5 + root @ rng.standard_normal(len(root))
-        noise = rng.normal(0, np.sqrt(TRUTH["tau_sq"]), count)
-        fit = cn.fit("z ~ 1", table[:count].assign(z=signal[:count] + noise), seed=seed, **settings)
-        prediction = fit.predict(grid, times=times, target="signal", progress=False)
-        truth = dict(zip(times, signal[count:].reshape(len(times), -1), strict=True))
-        rows, found = fit.summary().loc[list(TRUTH)], {}
-        for region, weights in (("whole", np.ones(len(grid))), ("west", 1.0 * west)):
-            for name, (start, end) in pairs.items():
-                row = prediction.change(start, end, weights=weights).iloc[0]
-                real = weights @ (truth[end] - truth[start])
-                found[f"{name}, {region}"] = row["total_lower"] <= real <= row["total_upper"]
-        covered.append(found | dict(pd.Series(TRUTH).between(rows["lower"], rows["upper"])))
-        medians = fit.to_arviz()["posterior"][list(TRUTH)].median()
-        errors.append({name: float(medians[name]) / TRUTH[name] for name in TRUTH})
-        if len(covered) % 20 == 0:
-            print(len(covered), "covered", pd.DataFrame(covered).mean().round(3).to_dict())
-            print(
-                "  estimate over truth",
-                pd.DataFrame(errors).median().round(2).to_dict(),
-                flush=True,
-            )
+    return pd.DataFrame({"x": places[:, 0], "y": places[:, 1], "year": years}), root
+
+
+def replicate(seed: int) -> dict[str, float]:
+    """Whether each interval covers, and each parameter's posterior median over its true value."""
+    warnings.simplefilter("ignore", UserWarning)
+    (table, root), rng = design(), np.random.default_rng(seed + 1)
+    signal = 5 + root @ rng.standard_normal(len(root))
+    plots, grid = (
+        table[:PLOTS].assign(z=rng.normal(signal[:PLOTS], TRUTH["tau_sq"] ** 0.5)),
+        table[PLOTS:],
+    )
+    fit = cn.fit(
+        "z ~ 1", plots, time="year", seed=seed, chains=1, warmup=300, draws=300, progress=False
+    )
+    prediction, found = fit.predict(grid, target="signal", progress=False), {}
+    for region, weights in (("whole", 0 * grid["x"] + 1), ("west", 1.0 * (grid["x"] < 0.25))):
+        truth = (weights * signal[PLOTS:]).groupby(grid["year"]).sum()
+        for start, end in PAIRS:
+            row = prediction.change(start, end, weights=weights).iloc[0]
+            covers = row["total_lower"] <= truth[end] - truth[start] <= row["total_upper"]
+            found[f"{region}, {start} to {end}"] = covers
+    rows, medians = fit.summary().loc[list(TRUTH)], fit.to_arviz()["posterior"].median()
+    found |= dict(pd.Series(TRUTH).between(rows["lower"], rows["upper"]))
+    return found | {f"{name} over truth": float(medians[name]) / TRUTH[name] for name in TRUTH}
+
+
+def change(arguments: argparse.Namespace) -> None:
+    pool, found = Parallel(arguments.jobs, return_as="generator"), []
+    for result in pool(map(delayed(replicate), range(arguments.replicates))):
+        found.append(result)
+        if len(found) % 10 == 0:
+            table = pd.DataFrame(found)
+            figures = table.select_dtypes(bool).mean(), table.select_dtypes(float).median()
+            print(len(found), pd.concat(figures).round(2).to_dict(), flush=True)
 
 
 def main() -> None:

@@ -354,3 +354,23 @@ def test_cross_validation_holds_out_whole_times_or_the_last():
         cn.cross_validate("z ~ C(year)", table, hold_out="last", **options)
     with pytest.raises(ValueError, match="needs a fit that changes with time"):
         cn.cross_validate("z ~ u", table, hold_out="times")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("count ~ u", {"family": "poisson", "varying": ["u"], "kernel": "matern32"}),
+        ("z ~ u", {"family": "student_t", "nonstationary": True, "anisotropy": "rotated"}),
+    ],
+)
+def test_time_combines_with_other_families_processes_and_kernels(formula, options):
+    rng = np.random.default_rng(3)
+    table = survey(rng.random((360, 2)), np.resize(YEARS, 360))
+    table["count"] = rng.poisson(np.exp(1.5 + 0.3 * table["u"] + table["w"]))
+    options = options | QUICK | {"neighbors": 8, "warmup": 100, "draws": 100}
+    fit, held = cn.fit(formula, table[:300], time="year", **options), table[300:]
+    prediction, observed = fit.predict(held, draws=100), held[formula.split()[0]]
+    scores = prediction.score(observed)
+    assert scores["crps"] < 0.9 * prediction.baseline_score(observed)["crps"]
+    assert scores["coverage"] > 0.95 - 3.5 * np.sqrt(0.05 * 0.95 / len(held))

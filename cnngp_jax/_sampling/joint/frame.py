@@ -90,9 +90,9 @@ def frame_at(
     gap = guess.predictor - position.beta @ target.design
     if target.has_time:
         # Where this process is weak its parameters range so far that the guess may not suit at all.
-        last, rest = target.processes[-1], _to_rows(target.lasting, position, start[:-1])
-        own = last.sites.to_rows(start[-1])
-        bend = jnp.sum(last.whiten(priors[-1], start[-1]) ** 2) + jnp.sum(curvature * own**2)
+        passing, rest = target.processes[-1], _to_rows(target.lasting, position, start[:-1])
+        own = passing.sites.to_rows(start[-1])
+        bend = jnp.sum(passing.whiten(priors[-1], start[-1]) ** 2) + jnp.sum(curvature * own**2)
         start = (
             *start[:-1],
             start[-1] * (own @ (slope + curvature * (gap - rest))) / (bend + 1e-300),
@@ -103,8 +103,8 @@ def frame_at(
     direction = root.solve(target, root.solve_transposed(target, pull))
     whitened = tuple(map(Process.whiten, target.processes, priors, direction))
     by_row = _to_rows(target, position, direction)
-    bend = inner(whitened, whitened) + jnp.sum(curvature * by_row**2)
-    length = inner(pull, direction) / (bend + 1e-300)
+    stiffness = inner(whitened, whitened) + jnp.sum(curvature * by_row**2)
+    length = inner(pull, direction) / (stiffness + 1e-300)
     return Frame(factored, sigma, root, combined(start, length, direction), curvature)
 
 
