@@ -75,8 +75,9 @@ class Automatic(Gibbs):
         cycles = _warmup_cycles(target)
         if checks_left == 0:
             wanted, most = next(aim for size, *aim in _CYCLES if target.n_latent <= size)
-            # With time there are often small modes that a warm-up has not met.
-            least = 1 + target.has_time * (1 + (target.n_latent <= _AFFORDABLE))
+            least = 1
+            if target.has_time:  # It often has small modes that a warm-up has not met.
+                least, most = (4, 6) if target.n_latent <= _AFFORDABLE else (2, most)
             cycles = int(np.clip(np.ceil(cycles * wanted / rate), least, most))
         return Tuning(guide=guide._replace(cycles=np.array(cycles)))
 
