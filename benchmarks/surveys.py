@@ -1,6 +1,6 @@
 """Space and time: scores, totals and mixing on surveys, and the coverage of a change in total.
 
-python benchmarks/surveys.py DATA [pcod index argo fia change] [--chains 4] [--replicates 100]
+python benchmarks/surveys.py DATA [index pcod argo fia change] [--chains 4] [--replicates 100]
 """
 
 import argparse
@@ -19,7 +19,12 @@ from scipy.spatial.distance import cdist
 
 import cnngp_jax as cn
 
-COD = ("density ~ 0 + C(year) + depth_scaled + depth_scaled2", "X", "Y")
+COD = {
+    "formula": "density ~ 0 + C(year) + depth_scaled + depth_scaled2",
+    "coords": ("X", "Y"),
+    "family": "gamma",
+    "hurdle": True,
+}
 TRUTH = {
     **{"sigma_sq": 1.0, "phi": 4.0, "tau_sq": 0.2},
     **{"sigma_sq[space-time]": 0.5, "phi[space-time]": 6.0, "phi_time[space-time]": 0.5},
@@ -50,9 +55,8 @@ def with_and_without(table: pd.DataFrame, truth: str, when: str, **options) -> N
 
 
 def pcod(arguments: argparse.Namespace) -> None:
-    model = {"formula": COD[0], "coords": COD[1:], "family": "gamma", "hurdle": True}
     table = pd.read_csv(arguments.data / "pcod.csv")
-    with_and_without(table, "density", "year", **model, **sampling(arguments))
+    with_and_without(table, "density", "year", **COD, **sampling(arguments))
 
 
 def argo(arguments: argparse.Namespace) -> None:
@@ -74,30 +78,14 @@ def cnngp(*words: object) -> float:
 
 def index(arguments: argparse.Namespace) -> None:
     """In tonnes. Each cell has 4 square kilometres, and the density is in kilograms."""
-    data, out = arguments.data, arguments.scratch
-    years = sorted(set(pd.read_csv(data / "pcod.csv")["year"]))
-    fitting = cnngp(
-        *("fit", data / "pcod.csv", "--formula", COD[0], "--coords", *COD[1:], "--time", "year"),
-        *(
-            "--hurdle",
-            "--family",
-            "gamma",
-            "--draws",
-            300,
-            "--min-ess",
-            400,
-            "--out",
-            out / "cod.nc",
-        ),
-    )
-    predicting = cnngp(
-        *("predict", out / "cod.nc", data / "pcod_grid.csv", "--target", "signal"),
-        *(word for year in years for word in ("--time", year)),
-        *("--weights", 0.004, "--out", out / "map.nc", "--regions-out", out / "totals.csv"),
-    )
-    fit = cn.load(out / "cod.nc")
+    data, out, began = arguments.data, arguments.scratch, time.perf_counter()
+    tows, grid = cn.read_table(data / "pcod.csv"), cn.read_table(data / "pcod_grid.csv")
+    fit = cn.fit(data=tows, time="year", draws=300, min_ess=400, progress=False, **COD)
+    fitted = time.perf_counter()
+    prediction = fit.predict(grid, times=tows["year"].unique(), target="signal", progress=False)
+    totals = prediction.aggregate(weights=0.004).filter(regex="total(_.*er)?$")
+    fitting, predicting = fitted - began, time.perf_counter() - fitted
     print(f"{fitting:.0f} s to fit, {predicting:.0f} s to totals; {describe(fit)}; {fit.timings}")
-    totals = pd.read_csv(out / "totals.csv", index_col="year").filter(regex="total(_.*er)?$")
     script = [shutil.which("Rscript") or "false", Path(__file__).with_name("index.R")]
     peer = subprocess.run(
         [*script, data, out / "peer.csv"], capture_output=True, text=True, check=False
@@ -184,7 +172,7 @@ def change(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    cases = {each.__name__: each for each in (pcod, index, argo, fia, change)}
+    cases = {each.__name__: each for each in (index, pcod, argo, fia, change)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("cases", nargs="*", default=list(cases))
