@@ -66,7 +66,7 @@ def argo(arguments: argparse.Namespace) -> None:
 
 
 def sampling(arguments: argparse.Namespace) -> dict[str, int]:
-    return {"chains": arguments.chains, "n_jobs": arguments.jobs}
+    return {"chains": arguments.chains, "draws": arguments.draws, "n_jobs": arguments.jobs}
 
 
 def cnngp(*words: object) -> float:
@@ -106,7 +106,16 @@ def fia(arguments: argparse.Namespace) -> None:
     data, out = arguments.data, arguments.scratch
     fitting = cnngp(
         *("fit", data / "fia.csv.gz", "--formula", "sqrt(agb) ~ tcc", "--time", "year", "--hurdle"),
-        *("--chains", arguments.chains, "--jobs", arguments.jobs, "--out", out / "fia.nc"),
+        *(
+            "--chains",
+            arguments.chains,
+            "--jobs",
+            arguments.jobs,
+            "--draws",
+            arguments.draws,
+            "--out",
+            out / "fia.nc",
+        ),
     )
     predicting = cnngp(
         *("predict", out / "fia.nc", data / "fia_grid.csv.gz", "--out", out / "map.nc"),
@@ -176,7 +185,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("cases", nargs="*", default=list(cases))
-    for flag, default in (("--chains", 4), ("--jobs", -1), ("--replicates", 100)):
+    for flag, default in (
+        ("--chains", 4),
+        ("--draws", 1000),
+        ("--jobs", -1),
+        ("--replicates", 100),
+    ):
         parser.add_argument(flag, type=int, default=default)
     warnings.simplefilter("ignore", UserWarning)
     with tempfile.TemporaryDirectory() as scratch:

@@ -18,6 +18,7 @@ Value = TypeVar("Value")
 
 _PASSING = "passing_"  # starts the names of the space-time process's parameters
 _NEIGHBORS = 15
+_MOST_KEPT = 0.65  # the correlation at the usual lag in time
 _STRETCH = 3.0  # a change in the metric past this factor calls for new neighbours
 
 
@@ -40,9 +41,21 @@ class KernelPair(NamedTuple):
     distinctness: Sequence[Distinctness | None]  # by process
 
     def log_prior(self, values: Mapping[str, Parameter]) -> Array:
-        factors = (self.distinctness[0], self.distinctness[-1])
-        pairs = zip(factors, self._kernels(values), strict=True)
-        return jnp.asarray(sum(each.log_prior(kernel) for each, kernel in pairs if each))
+        """A sample of the sites cannot tell whether a broad pattern lasts or changes very slowly.
+
+        Chains that start with it in the wrong process are slow to hand it over, so it starts as
+        lasting. If it does change, they follow a ridge there.
+        """
+        (lasting, passing), first, last = (
+            self._kernels(values),
+            self.distinctness[0],
+            self.distinctness[-1],
+        )
+        total = jnp.zeros(()) if first is None else first.log_prior(lasting)
+        if last is None or last.usual_lag is None:
+            return total
+        excess = jnp.maximum(passing.correlation(list(last.usual_lag)) - _MOST_KEPT, 0)
+        return total + last.log_prior(passing) - (excess / 1e-3) ** 2
 
     def _kernels(self, values: Mapping[str, Parameter]) -> tuple[Kernel, Kernel]:
         return self.lasting._with(values), self.passing._with(_unmarked(values))
