@@ -1,5 +1,6 @@
 """The moves of the joint sampler, and the factors that they rest on."""
 
+import itertools
 from functools import partial
 
 import dense
@@ -20,6 +21,7 @@ from cnngp_jax._sampling.joint.coupled import coupled_root
 from cnngp_jax._sampling.joint.free import theta_bounds, to_free
 from cnngp_jax._sampling.joint.guiding import make_guide
 from cnngp_jax._sampling.joint.mixture import fit_mixture
+from cnngp_jax._sampling.joint.nearest import NearestNormal
 from cnngp_jax._sampling.joint.root import lumped_factor, posterior_root
 from cnngp_jax._sampling.joint.sampler import joint_proposals
 from cnngp_jax._sampling.joint.skew import fit_skew, log_stretch, skewed, straightened
@@ -125,6 +127,29 @@ def test_a_planted_error_is_caught(monkeypatch, move, module, name, wrong):
     monkeypatch.setattr(module, name, wrong)
     with pytest.raises(AssertionError, match="has changed"):
         assert_moves_keep_the_law("gamma", [move])
+
+
+def test_a_knot_where_the_approximation_fails_is_left_out_of_the_guide(monkeypatch):
+    points = np.random.default_rng(0).random((6, 2))
+    target, _ = joint.make_target(points, 5, **joint.CONJUGATE)
+    typical = Position(
+        (np.zeros(6),), np.zeros(2), (np.ones(1),), (1.0,), ({"tau_sq": 1.0},), np.eye(1)
+    )
+    typical, sound, calls = (
+        jax.tree.map(np.asarray, typical),
+        NearestNormal.normal,
+        itertools.count(),
+    )
+
+    def normal(*arguments):
+        factor = np.nan if next(calls) == 2 else 1.0
+        return jax.tree.map(lambda leaf: factor * leaf, sound(*arguments))
+
+    monkeypatch.setattr(NearestNormal, "normal", normal)
+    sample = np.random.default_rng(0).normal(0.5, 0.2, (200, 3))
+    guide = make_guide(target, typical, fit_mixture(sample, theta_bounds(target), 0.01), True)
+    assert next(calls) > 3
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(guide))
 
 
 def prior_of(n, m):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cnngp_jax._approximation.interpolation import CannotFactor
-from cnngp_jax._sampling.guide import Guide, Mixture
+from cnngp_jax._sampling.guide import Guide, Mixture, Normal
 from cnngp_jax._sampling.joint.elimination import find_levels
 from cnngp_jax._sampling.joint.frame import bumps
 from cnngp_jax._sampling.joint.free import at_free, to_free
@@ -19,6 +19,7 @@ from cnngp_jax._types import Array, Floats
 
 # With more sites than this, theta's posterior seldom has parts that lie far off.
 _FAR_KNOTS, _MOST_FOR_FAR_KNOTS = 4, 4000
+_WILD = 10.0  # a change in a log sd
 
 
 def make_guide(target: Target, typical: Position, mixture: Mixture, drifting: bool) -> Guide:
@@ -45,6 +46,8 @@ def make_guide(target: Target, typical: Position, mixture: Mixture, drifting: bo
                 if target.coregionalization is not None:
                     back = np.linalg.solve(typical.loadings, moved.loadings)
                     there = there._replace(w=tuple(back @ np.stack(there.w)))
+                if not _is_sound(there, normal):
+                    continue
                 for changes, new, old in zip(
                     *map(jax.tree.leaves, (drift, there, normal)), strict=True
                 ):
@@ -65,6 +68,12 @@ def make_guide(target: Target, typical: Position, mixture: Mixture, drifting: bo
         mixture,
         np.array(1),
     )
+
+
+def _is_sound(there: Normal, typical: Normal) -> bool:
+    """Far from its anchor, the approximation of a process can be nonsense."""
+    finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(there))
+    return finite and bool(np.all(np.abs(there.trend_log_sd - typical.trend_log_sd) < _WILD))
 
 
 def _knots(mixture: Mixture, point: Array, far: int) -> Floats:
