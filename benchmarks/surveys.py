@@ -85,7 +85,8 @@ def index(arguments: argparse.Namespace) -> None:
     prediction = fit.predict(grid, times=tows["year"].unique(), target="signal", progress=False)
     totals = prediction.aggregate(weights=0.004).filter(regex="total(_.*er)?$")
     fitting, predicting = fitted - began, time.perf_counter() - fitted
-    print(f"{fitting:.0f} s to fit, {predicting:.0f} s to totals; {describe(fit)}; {fit.timings}")
+    print(f"{fitting:.0f} s to fit, {predicting:.0f} s to totals; {describe(fit)}", flush=True)
+    print(fit.timings, fit.summary().to_string(), sep="\n", flush=True)
     script = [shutil.which("Rscript") or "false", Path(__file__).with_name("index.R")]
     peer = subprocess.run(
         [*script, data, out / "peer.csv"], capture_output=True, text=True, check=False
