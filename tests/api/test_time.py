@@ -269,7 +269,8 @@ def test_both_variances_and_all_decays_are_recovered_and_clustered():
     draws = fit.to_arviz()["posterior"]
     for name, truth in TRUTH.items():
         logarithms = np.log(draws[name].to_numpy())
-        assert abs(logarithms.mean() - np.log(truth)) < 3.5 * logarithms.std() < 3, name
+        assert abs(logarithms.mean() - np.log(truth)) < 3.5 * logarithms.std(), name
+        assert logarithms.std() < 1.1, name  # half that of the prior of a decay
     assert fit.clustering_cost()["share"] < 0.1
     assert fit.check()["passed"].drop(["effective draws", "agreement of chains"]).all()
 
