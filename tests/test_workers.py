@@ -72,7 +72,6 @@ def test_prediction_blocks_in_processes(fit):
 
 
 @pytest.mark.usefixtures("small_blocks")
-@pytest.mark.long
 def test_two_tasks_run_side_by_side_and_pass_on_their_errors():
     meeting = threading.Barrier(2, timeout=30)
     assert sorted(side_by_side(meeting.wait, meeting.wait)) == [0, 1]
@@ -81,6 +80,7 @@ def test_two_tasks_run_side_by_side_and_pass_on_their_errors():
             side_by_side(*tasks)
 
 
+@pytest.mark.long
 def test_a_kernel_defined_on_the_spot_is_fitted_by_workers_and_reloaded(tmp_path):
     class Powered(cn.kernels.Kernel):
         power: float = 0.7
