@@ -9,7 +9,6 @@ import numpyro.distributions as dist
 import pytest
 from joint import for_each, rows, seeds
 from scipy import stats
-from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import cnngp_jax as cn
@@ -95,7 +94,8 @@ def local_logarithms(target, position):
 def root_of_w(target, graph, position):
     """By rank in the conditioning order."""
     points, local = graph.points[graph.sequence], local_logarithms(target, position)[0]
-    root = joint.root(cdist(points, points), position.sigma_sq[0], np.exp(position.theta[0][:, 0]))
+    phi = np.exp(position.theta[0][:, 0])
+    root = joint.root(joint.distances_of(points), position.sigma_sq[0], phi)
     return root * np.exp(local[:, None, graph.sequence] / 2)
 
 
