@@ -43,7 +43,12 @@ def joint_step(
 
     def cycle(number: Array, carry: Cycled) -> Cycled:
         keys = jax.random.split(jax.random.fold_in(key, number), 6 + len(own_walks))
-        framed, walked = update_parameters_with_w(keys[0], target, guide, carry[0], walk, count)
+        # With time there are many cycles. Only the last leaps, walks and shifts beta, which
+        # nearly halves their cost.
+        brief = target.has_time and number < guide.cycles - 1
+        framed, walked = update_parameters_with_w(
+            keys[0], target, guide, carry[0], walk, count, 2 * brief
+        )
         position, rotated = update_w_by_rotation(keys[1], target, framed, rotation)
 
         def shift(position: Position, number: jax.Array) -> tuple[Position, Outcome]:
@@ -53,7 +58,15 @@ def joint_step(
             chosen = jax.tree.map(partial(jnp.where, number == 0), smooth, whole)
             return shift_coefficients(keys[2 + number], target, framed.frame, position, *chosen)
 
-        position, shifted = lax.scan(shift, position, jnp.arange(2))
+        def shifts_of(position: Position) -> tuple[Position, Outcome]:
+            return lax.scan(shift, position, jnp.arange(2))
+
+        idle = jax.tree.map(lambda *both: jnp.stack(both), *unset[2:4])
+        position, shifted = (
+            lax.cond(brief, lambda same: (same, idle), shifts_of, position)
+            if target.has_time
+            else shifts_of(position)
+        )
         state, outcomes = State(position, factored=framed.frame.factored), [walked, rotated]
         outcomes += [jax.tree.map(itemgetter(number), shifted) for number in range(2)]
         if len(target.processes) > 1:  # Their pilots are rough.

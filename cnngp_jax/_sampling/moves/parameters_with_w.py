@@ -32,11 +32,17 @@ class Framed(NamedTuple):
 
 
 def update_parameters_with_w(
-    key: Array, target: Target, guide: Guide, state: State, walk: Proposal, count: int
+    key: Array,
+    target: Target,
+    guide: Guide,
+    state: State,
+    walk: Proposal,
+    count: int,
+    skipped: Array | int = 0,
 ) -> tuple[Framed, Outcome]:
     """Of `count` proposals the last is a random walk shaped as the mixture, whence come the rest.
 
-    With time, the second is a leap instead.
+    With time, the last but one is a leap instead. So many at the end are `skipped`.
     A pass before them proposes the position itself, so that its frame is compiled only once.
     """
 
@@ -48,7 +54,7 @@ def update_parameters_with_w(
         start, walks = straightened(skew, to_free(target, old.position)), number == count
         step = guide.proposal.root @ propose(walk_key, walk, jnp.zeros_like(start))
         end = jnp.where(walks, start + step, draw_from(mixture_key, guide.proposal))
-        leaps = target.has_time and number == 2
+        leaps = target.has_time and number == count - 1
         if target.has_time:
             far = straightened(skew, to_free(target, old.position) + leap(walk_key, target))
             end = jnp.where(leaps, far, end)
@@ -74,7 +80,7 @@ def update_parameters_with_w(
         return in_place(), outcome
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(in_place))
     blank = blank._replace(position=position, frame=blank.frame._replace(factored=state.factored))
-    return lax.fori_loop(0, count + 1, attempt, (blank, outcome))
+    return lax.fori_loop(0, count + 1 - skipped, attempt, (blank, outcome))
 
 
 def _framed(
