@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import inspect
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar, cast
@@ -65,6 +65,14 @@ _n_jobs = partial(
     int,
     flag="--jobs",
     estimator=True,
+)
+_covariates = partial(
+    option,
+    None,
+    "Rasters or dense tables to read covariates from, by name. `'stack.tif:2'` names a band.",
+    flag="--covariate",
+    repeatable=True,
+    metavar="NAME=FILE",
 )
 _progress = partial(option, True, "Whether to show a progress bar.", bool)
 _seed = partial(option, 0, "The same seed gives the same result, in any number of processes.", int)
@@ -152,6 +160,13 @@ class ModelOptions:
         "A column of numbers or dates. It adds a space-time process to the lasting spatial one.",
         metavar="COLUMN",
     )
+    covariates: Mapping[str, Any] | None = _covariates()
+    trend: str | None = option(
+        None,
+        "`least_squares` takes the trend from plain regression and kriges its residuals, which can "
+        "predict better far from the data. By default the trend is learned with w.",
+        ("least_squares",),
+    )
     method: str | None = option(
         None,
         "`latent` samples w. `response` integrates it out and runs NUTS. `conjugate` "
@@ -203,8 +218,17 @@ class ExtendOptions:
 
 @dataclass(frozen=True)
 class PredictOptions:
-    data: Any = required("The rows to predict at, with the coordinates and the covariates.", None)
+    data: Any = option(
+        None,
+        "The rows to predict at, with the coordinates and any covariates. By default the cells of "
+        "the first of `covariates`.",
+        None,
+    )
     _: KW_ONLY
+    covariates: Mapping[str, Any] | None = _covariates()
+    mask: Any = option(
+        None, "Polygons, or a file of them. Whatever lies outside is left empty.", metavar="FILE"
+    )
     times: Any = option(
         (),
         "For a fit with `time`: repeat the rows at each of these numbers or dates.",

@@ -4,6 +4,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Collection, Iterable
+from contextlib import AbstractContextManager
 from importlib import import_module
 from numbers import Integral
 from types import ModuleType
@@ -55,6 +56,11 @@ def _warn(message: str, category: type[Warning]) -> None:
         if not frame.f_globals.get("__name__", "").startswith("cnngp_jax")
     )
     warnings.warn(message, category, stacklevel=next(outside, 1))
+
+
+def silenced() -> AbstractContextManager[object]:
+    """A context for work that is done twice, and should be remarked on once."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)
 
 
 def as_tuple(names: Iterable[Item]) -> tuple[Item, ...]:

@@ -1,8 +1,9 @@
 """Independent tasks on whatever joblib is set to use: local processes, or a Dask cluster."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
 from itertools import islice
@@ -11,14 +12,16 @@ from threading import Thread
 from typing import TypeVar
 
 import cloudpickle
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.parallel import BACKENDS, get_active_backend
 from threadpoolctl import threadpool_limits
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Starting a worker process takes about this long.
 _START_SECONDS = 8.0
+_MOST_THREADS = 4  # More would mostly wait for the interpreter, and each holds its own arrays.
 _LOCAL_BACKENDS = ("loky", "multiprocessing", "threading", "sequential")
 
 
@@ -107,6 +110,28 @@ def side_by_side(
         except Exception:
             thread.join()
             raise
+
+
+def in_threads(
+    work: Callable[[Item], Result], items: Sequence[Item], n_jobs: int
+) -> Iterator[Result]:
+    """The results in order, with few made ahead. For work that goes to NumPy and XLA."""
+    with parallel_config(backend="threading"):
+        count = min(effective_n_jobs(n_jobs), _MOST_THREADS, len(items))
+    with one_blas_thread():
+        if count < 2:
+            yield from map(work, items)
+            return
+        pool, waiting = ThreadPoolExecutor(count), deque[Future[Result]]()
+        try:
+            for item in items:
+                waiting.append(pool.submit(work, item))
+                if len(waiting) > count + 1:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

@@ -70,6 +70,9 @@ def files(tmp_path, monkeypatch):
 )
 def test_examples_run(page, files):
     for arguments in commands(page):
+        if "--write" in arguments:  # The page has files of its own.
+            for name in ("plots.csv", "counties.gpkg"):
+                Path(name).unlink()
         if "--scheduler" in arguments:  # Clusters have their own tests.
             del arguments[(at := arguments.index("--scheduler")) : at + 2]
         result = CliRunner().invoke(main, arguments, catch_exceptions=False)

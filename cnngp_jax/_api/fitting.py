@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 
+from cnngp_jax._api.covariates import with_covariates
 from cnngp_jax._api.result import Fit
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, as_clustering, require_compatible
 from cnngp_jax._evaluation.checks import warn_if_unreliable
@@ -37,7 +38,7 @@ _SHARED_WITH_PRESENCE = (
 @takes(FitOptions)
 def fit(options: FitOptions) -> Fit:
     """Fit a regression with a spatial effect w, a clustered nearest-neighbour Gaussian process."""
-    checkpoints = [Checkpoint()] * 2
+    options, checkpoints = with_covariates(options), [Checkpoint()] * 2
     if options.checkpoint is not None:
         checkpoints = list(map(CheckpointFile, checkpoint_paths(options.checkpoint)))
     if options.method is not None:

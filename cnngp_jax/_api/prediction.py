@@ -10,12 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cnngp_jax._evaluation.scores import score, warn_if_beaten
-from cnngp_jax._families.shared.marginals import central_columns
+from cnngp_jax._families.shared.marginals import Marginals, central_columns
 from cnngp_jax._fitting.predictive import Predictive
 from cnngp_jax._inputs.alignment import for_every_time, numbers_by_row
+from cnngp_jax._inputs.new_rows import NewRows
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._inputs.regions.membership import Membership
-from cnngp_jax._inputs.regions.regions import Regions, is_polygons
+from cnngp_jax._inputs.regions.regions import Regions, hectares, is_polygons
 from cnngp_jax._inputs.times import require_timeline
 from cnngp_jax._io.writing.chunks import Output
 from cnngp_jax._io.writing.outputs import write_output
@@ -26,10 +27,34 @@ from cnngp_jax._types import Floats, Ints, caution
 _MAX_DRAW_BYTES = 2**31
 
 
+def columns_of(
+    marginals: Marginals, quantiles: Sequence[float], above: Sequence[float]
+) -> dict[str, Floats]:
+    columns = central_columns(marginals)
+    for level in np.atleast_1d(quantiles):
+        if not 0 < level < 1:
+            raise ValueError(f"A quantile's level must lie between 0 and 1, not {level}.")
+        columns[f"q{level:.12g}"] = marginals.quantile(level)
+    for threshold in np.atleast_1d(above):
+        columns[f"above_{threshold:.12g}"] = marginals.exceedance(threshold)
+    return columns
+
+
+def is_area(weights: ArrayLike) -> bool:
+    if (
+        isinstance(weights, str)
+        and weights != "area"
+        and np.isnan(pd.to_numeric(weights, "coerce"))
+    ):
+        raise ValueError(f"weights must be 'area', a number, or one for each row, not {weights!r}.")
+    return isinstance(weights, str) and weights == "area"
+
+
 class Prediction:
     """Made by `Fit.predict`. Holds a few numbers a row, and makes the draws again on request.
 
-    Of a fit with `time`, it keeps the draws if they take no more than 270 MB.
+    Of a fit with `time`, it keeps the draws if they take no more than 270 MB. On a large
+    grid of `covariates` it holds no cell: `save` and `aggregate` work through it by windows.
     """
 
     def __init__(
@@ -42,7 +67,20 @@ class Prediction:
         """`once` is the index of the rows before they were repeated at several times."""
         self._once, self._summed = once, dict[str, Totals]()
         self._law, self._observations, self._settings = law, observations, settings
-        self._rows, self._estimand, self._marginals = law.rows, law.estimand, law.marginals
+        self._estimand = law.estimand
+
+    @property
+    def _rows(self) -> NewRows:
+        return self._law.rows
+
+    @property
+    def _marginals(self) -> Marginals:
+        return self._law.marginals
+
+    @property
+    def _preview(self) -> "Prediction":
+        """At no more rows than a figure can show."""
+        return self
 
     def to_frame(
         self, *, quantiles: Sequence[float] = (), above: Sequence[float] = ()
@@ -105,8 +143,10 @@ class Prediction:
             regions: A label for each row, or a GeoDataFrame of polygons labelled by its index.
                 By default all rows are one region.
             weights: What each row stands for, such as its area: a number, or one for each row.
+                `"area"` is each cell's true area in hectares, and counts a cell that a boundary
+                cuts by its share.
         """
-        found = self._regions(regions)
+        found = self._regions(regions, weights)
         summary = summarize_regions(self._totals(found.membership, weights), self._law.source)
         covered = found.covered(np.isfinite(self._marginals.moments()[0]))
         return summary.assign(covered=covered).set_axis(found.index)
@@ -123,7 +163,7 @@ class Prediction:
         timeline = require_timeline(self._observations.timeline, "change")
         if self._rows.times is None:
             raise ValueError(f"{self._estimand.name} does not change with time.")
-        found = self._regions(regions)
+        found = self._regions(regions, weights)
         names, first, second = found.pairs(*timeline.labels(timeline.given([start, end])))
         totals = self._totals(found.membership, weights)
         before, after = totals.at(first), totals.at(second)
@@ -134,17 +174,29 @@ class Prediction:
             )
         return summarize_changes(before, after).set_axis(names)
 
-    def _regions(self, given: Any) -> Regions:
+    def _save_and_aggregate(
+        self, path: str | os.PathLike[str], regions: Any, weights: ArrayLike, **columns: Any
+    ) -> pd.DataFrame:
+        self.save(path, **columns)
+        return self.aggregate(regions, weights=weights)
+
+    def _require_joint(self) -> None:
         if not self._settings.joint:
             raise ValueError("Regions need joint=True; independent draws understate their error.")
+
+    def _regions(self, given: Any, weights: ArrayLike) -> Regions:
+        self._require_joint()
         if not is_polygons(given):
             given = for_every_time(given, self._once, self._rows.index)
-        return Regions.read(given, self._rows, self._observations.timeline)
+        return Regions.read(given, self._rows, self._observations.timeline, is_area(weights))
 
     def _totals(self, membership: Membership, weights: ArrayLike) -> Totals:
         """The last are kept, since the draws behind them would have to be made again."""
         self._require_room(len(membership.names), "regions")
-        index = self._rows.index
+        index, weights = (
+            self._rows.index,
+            hectares(self._rows.places) if is_area(weights) else weights,
+        )
         sizes = (
             np.full(len(index), weights, float)
             if np.ndim(weights) == 0
@@ -167,14 +219,7 @@ class Prediction:
     def _columns(
         self, rows: slice | Ints, quantiles: Sequence[float], above: Sequence[float]
     ) -> pd.DataFrame:
-        marginals = self._marginals.at(rows)
-        columns = central_columns(marginals)
-        for level in np.atleast_1d(quantiles):
-            if not 0 < level < 1:
-                raise ValueError(f"A quantile's level must lie between 0 and 1, not {level}.")
-            columns[f"q{level:.12g}"] = marginals.quantile(level)
-        for threshold in np.atleast_1d(above):
-            columns[f"above_{threshold:.12g}"] = marginals.exceedance(threshold)
+        columns = columns_of(self._marginals.at(rows), quantiles, above)
         return pd.DataFrame(columns, index=self._rows.index[rows])
 
     def _require_room(self, count: int, noun: str) -> None:

@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from cnngp_jax._api.covariates import new_rows
+from cnngp_jax._api.map_prediction import MapPrediction
 from cnngp_jax._api.prediction import Prediction
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
 from cnngp_jax._evaluation.arviz_groups import groups, groups_with_likelihood
@@ -20,8 +22,8 @@ from cnngp_jax._fitting.plan import StoppingRule
 from cnngp_jax._fitting.predicting import Estimand
 from cnngp_jax._fitting.predictive import OfLocalSd, OfPredictor, Predictive
 from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._fitting.windows import Canvas
 from cnngp_jax._imports import import_quietly
-from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._inputs.times import at_times
 from cnngp_jax._io.saved.fit_file import read_fit, write_fit
 from cnngp_jax._options import ExtendOptions, PredictOptions, method_takes
@@ -122,7 +124,7 @@ class Fit:
 
     @method_takes(PredictOptions)
     def predict(self, options: PredictOptions) -> Prediction:
-        """The posterior predictive distribution at new rows."""
+        """The posterior predictive distribution at new rows, or on the grid of a raster."""
         require_choice("unseen", options.unseen, ("error", "missing"))
         settings = Settings(
             require_count("neighbors", options.neighbors, 1, MAX_NEIGHBORS),
@@ -132,7 +134,15 @@ class Fit:
             n_jobs=require_jobs(options.n_jobs),
             progress=options.progress,
         )
-        observations, given = self._record.observations, as_table(options.data)
+        observations, given = self._record.observations, new_rows(self._record, options)
+        if isinstance(given, Canvas):
+            at_times(None, pd.DataFrame(), options.times)  # It refuses any.
+            settings, (table, _) = (
+                settings._replace(sheet=given.sheet),
+                given.whole(given.sheet.coarsest),
+            )
+            law = _predictive(self._record, options, table, settings)
+            return MapPrediction(law, given, observations, settings)
         table = at_times(observations.timeline, given, options.times)
         law = _predictive(self._record, options, table, settings)
         return Prediction(law, observations, settings, None if table is given else given.index)

@@ -12,13 +12,13 @@ import pandas as pd
 from joblib import effective_n_jobs
 from tqdm.auto import tqdm
 
+from cnngp_jax._api.covariates import with_covariates
 from cnngp_jax._api.fitting import fit, specify_parts
 from cnngp_jax._evaluation.folds import hexagonal_folds, temporal_folds
 from cnngp_jax._evaluation.scores import mean_scores, row_scores, side_by_side, warn_if_beaten
 from cnngp_jax._fitting.memory import require_room_for
 from cnngp_jax._inputs.columns.table import numbers, same_name
 from cnngp_jax._inputs.observations import Observations
-from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._inputs.times import require_timeline
 from cnngp_jax._options import FitOptions, ValidationOptions, documented
 from cnngp_jax._types import Ints, ReliabilityWarning, caution, notice, require_choice
@@ -68,9 +68,8 @@ def cross_validate(
     Other options are those of `fit`. `n_jobs` processes share the folds, and each fold has its own
     `checkpoint`, the given name with `.fold1` and so on.
     """
-    table = as_table(data)
-    given = FitOptions(formula, table, coords, **options)
-    parts = specify_parts(given)
+    given = with_covariates(FitOptions(formula, data, coords, **options))
+    table, parts = given.data, specify_parts(given)
     spec, used = parts[-1]
     n_jobs, checkpoint = require_jobs(given.n_jobs), given.checkpoint
     whole = spec.observations

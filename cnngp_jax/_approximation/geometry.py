@@ -44,6 +44,10 @@ class Geometry:
         return self._graph.points[self._graph.slot_of_site]
 
     @property
+    def _row_slots(self) -> Ints:
+        return self._graph.slot_of_site[self.site_index]
+
+    @property
     def n_sites(self) -> int:
         """The length of `w`."""
         return self._graph.sequence.shape[-1]

@@ -24,8 +24,20 @@ _KM_PER_DEGREE = 111.2
     help="Where to save the map.",
 )
 @click.option("--draws", default=1500, help="Iterations that each of two chains keeps.")
-def demo(out: Path, draws: int) -> None:
+@click.option(
+    "--write",
+    "folder",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Instead, write a made-up forest to this folder: plots, two rasters and counties.",
+)
+def demo(out: Path, draws: int, folder: Path | None) -> None:
     """Hide blocks of a real elevation grid, fill them in, and save the map."""
+    if folder:
+        from cnngp_jax._cli.example import FILES, write_example
+
+        write_example(folder)
+        click.echo(f"Saved {', '.join(FILES)} in {folder}")
+        return
     import cnngp_jax as cn
     from cnngp_jax._io.atomic import replacing
     from cnngp_jax._plots.maps import gap_filling

@@ -7,6 +7,7 @@ import click
 
 import cnngp_jax as cn
 from cnngp_jax._cli.display import show_checks, show_fit, show_table
+from cnngp_jax._cli.mapping import input_files
 from cnngp_jax._cli.options import (
     INPUT,
     OUTPUT,
@@ -41,7 +42,7 @@ def fit(data: Path, out: Path, checkpoint: Path | None, **options: Any) -> None:
     """
     from cnngp_jax._api.fitting import checkpoint_paths
 
-    require_output(out, data)
+    require_output(out, data, *input_files(options))
     kept = checkpoint or out.with_name(f"{out.name}.checkpoint")
     if kept.resolve() == out.resolve():
         raise click.UsageError("--out and --checkpoint must be different files.")
@@ -102,7 +103,7 @@ def cv(data: Path, out: Path | None, **options: Any) -> None:
     from cnngp_jax._io.writing.outputs import require_format, write_table
 
     if out:
-        require_output(out, data)
+        require_output(out, data, *input_files(options))
         require_format(out, None)
     use_scheduler(options)
     table = read(data, options)

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -45,7 +45,7 @@ def _is_file(argument: str) -> bool:
     return "." in argument and Path(argument).is_file()
 
 
-def _together(*options: Decorator) -> Decorator:
+def together(*options: Decorator) -> Decorator:
     def decorate(function: Handler) -> Handler:
         for option in reversed(options):
             function = option(function)
@@ -57,7 +57,7 @@ def _together(*options: Decorator) -> Decorator:
 def flags(options: type, *only: str) -> Decorator:
     """A flag for each of the declared options that has one, or for those named."""
     chosen = {name: each for name, each in declared(options).items() if not only or name in only}
-    return _together(*(_flag(name, *each) for name, each in chosen.items() if each[0].parse))
+    return together(*(_flag(name, *each) for name, each in chosen.items() if each[0].parse))
 
 
 def _flag(name: str, option: Option, default: object) -> Decorator:
@@ -77,12 +77,23 @@ def _flag(name: str, option: Option, default: object) -> Decorator:
     if default is False:  # It may stand alone, or take a value.
         settings |= {"is_flag": False, "flag_value": "~", "type": click.UNPROCESSED}
         return click.option(flag, name, callback=_true_if_alone, **settings)
+    if option.repeatable and "=" in (option.metavar or ""):
+        settings["callback"] = _by_name
     kind = click.Choice(parse) if isinstance(parse, Sequence) else parse
     return click.option(flag, name, type=kind, **settings)
 
 
 def _true_if_alone(context: click.Context, flag: click.Parameter, value: object) -> object:
     return value == "~" or value
+
+
+def _by_name(
+    context: click.Context, flag: click.Parameter, given: Sequence[str]
+) -> dict[str, str] | None:
+    pairs = {name.strip(): value for name, _, value in (text.partition("=") for text in given)}
+    if len(pairs) < len(given) or not all([*pairs, *pairs.values()]):
+        raise click.BadParameter(f"write each as {flag.metavar}, with a name of its own.")
+    return pairs or None
 
 
 def _flag_name(name: str) -> str:
@@ -94,7 +105,7 @@ def take(options: type, given: dict[str, Any]) -> dict[str, Any]:
     return {name: given.pop(name) for name in declared(options) if name in given}
 
 
-reading_options = _together(
+reading_options = together(
     click.option(
         "--where", metavar="COLUMN=VALUE", multiple=True, help="Use only such rows. Repeatable."
     ),
@@ -105,11 +116,7 @@ scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster's workers."
 )
 
-weights_option = click.option(
-    "--weights", metavar="COLUMN|NUMBER", help="Each row's area, for totals.  [default: 1]"
-)
-
-model_options = _together(
+model_options = together(
     flags(FitOptions),
     click.option("--radius", type=float, help="For leader.  [default: at the elbow]"),
     click.option("--tolerance", type=float, help="For anchored: the KL allowed.  [default: 0.02]"),
@@ -136,13 +143,11 @@ def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
     return table
 
 
-def read_weights(table: "pd.DataFrame", given: str | None) -> "float | pd.Series":
-    from cnngp_jax._inputs.columns.table import column
-
-    try:
-        return float(given or 1)
-    except ValueError:
-        return column(table, given)
+def require_companions(options: dict[str, Any], needs: Iterable[tuple[str, Sequence[str]]]) -> None:
+    """Each of those options needs one of the others beside it."""
+    for name, needed in needs:
+        if options[name] and not any(map(options.get, needed)):
+            raise click.UsageError(f"--{name} needs --{needed[0]}.".replace("_", "-"))
 
 
 def _matches(table: "pd.DataFrame", where: str) -> "Bools":

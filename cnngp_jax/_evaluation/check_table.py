@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import chi2, norm
 
 from cnngp_jax._evaluation.checks import (
     MAX_DIVERGENCE,
@@ -14,8 +15,12 @@ from cnngp_jax._evaluation.checks import (
     sampled_summary,
 )
 from cnngp_jax._evaluation.leave_out import LeaveOut, leave_out
+from cnngp_jax._evaluation.scores import TREND_REMEDIES
 from cnngp_jax._families.shared.marginals import ALPHA
+from cnngp_jax._fitting.dependence import Dependence
+from cnngp_jax._fitting.posterior import Chosen
 from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._fitting.trend import least_squares
 from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._types import Floats
@@ -40,6 +45,7 @@ def check_table(record: FitRecord) -> pd.DataFrame:
         if rows.observed.min() >= 0 and (rows.undone or not rows.transformed):
             own += _of_amounts(rows, observations.model)
         checks += [each._replace(name=each.name + label) for each in own]
+    checks += _of_trend(record)
     if record.presence:
         checks.append(_of_zeros(leave_out(record.presence)[0], observations.model))
     table = pd.DataFrame(checks).set_index("name").rename_axis(None).astype({"passed": bool})
@@ -62,6 +68,31 @@ def _of_draws(record: FitRecord) -> Iterator[Check]:
     finding = f"It moves the model {divergence:.2g} nats from the exact NNGP."
     remedy = clustering_remedy(record.geometries[0].clustering)
     yield Check("clustering", divergence, divergence <= MAX_DIVERGENCE, finding, remedy)
+
+
+def _of_trend(record: FitRecord) -> Iterator[Check]:
+    """Hausman's test: under the model, the learned trend differs from least squares by chance."""
+    observations, posterior = record.observations, record.posterior
+    model, (y, matrix, exposure) = observations.model, observations.sample(0)
+    if model.family.link or model.trend or observations.responses.shape[1] > 1:
+        return
+    (plain, contrasts), learned = least_squares(observations), posterior.beta.mean(axis=(0, 1))
+    errors = [np.linalg.norm(y - exposure.offset - matrix @ beta) for beta in (learned, plain)]
+    if not (passed := (ratio := float(errors[0] / errors[1])) <= 1 + _MEAN_GAP):
+        chosen = posterior.choose(64)
+        decays = next(own for name, own in posterior.values(chosen).items() if "phi" in name)
+        middle = Chosen(*(each[np.argsort(decays)[[len(decays) // 2]]] for each in chosen))
+        values, parts = (
+            posterior.values(middle),
+            Dependence(record, middle).covariance_of(contrasts),
+        )
+        covariance = sum(values[name][0] * part for name, part in parts.items())
+        distance = (learned - plain) @ np.linalg.solve(covariance, learned - plain)
+        passed = chi2.sf(distance, len(plain)) > 2 * norm.sf(_ERRORS)
+    finding = (
+        f"Without the spatial effect, its errors are {ratio:.2f} times those of least squares."
+    )
+    yield Check("trend", ratio, passed, finding, TREND_REMEDIES)
 
 
 def _of_coverage(rows: LeaveOut, observations: Observations) -> Iterator[Check]:

@@ -19,18 +19,24 @@ MIN_CORRELATION = 0.15
 
 
 def warn_if_unreliable(record: FitRecord) -> None:
+    for part in record.parts.values():
+        warn_if_inexact(part.geometries[0].clustering, max(part.divergences))
+    warn_of_odd_patterns(record)
+    # Independent draws come with no statistics of a sampler.
+    if record.posterior.statistics:
+        warn_if_unconverged(sampled_summary(record), record.posterior.beta.shape[1])
+
+
+def warn_of_odd_patterns(record: FitRecord) -> None:
+    """The doubts that the table of checks does not have."""
     for suffix, part in record.parts.items():
         posterior, labels = part.posterior, part.observations.labels
-        warn_if_inexact(part.geometries[0].clustering, max(part.divergences))
         values = posterior.values(posterior.choose(200))
         for k, (covariance, label) in enumerate(zip(part.priors.covariances, labels, strict=True)):
             if any("phi" in name for name in covariance.sampled):
                 kernel = part.kernels(values, k)._median()
                 warn_if_noise_like(part.geometries[k]._graph, kernel, label + suffix)
         warn_of_failures(posterior.statistics)
-    # Independent draws come with no statistics of a sampler.
-    if record.posterior.statistics:
-        warn_if_unconverged(sampled_summary(record), record.posterior.beta.shape[1])
 
 
 def sampled_summary(record: FitRecord) -> pd.DataFrame:

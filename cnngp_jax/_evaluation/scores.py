@@ -6,6 +6,11 @@ import pandas as pd
 from cnngp_jax._families.shared.marginals import ALPHA, Marginals, central_columns
 from cnngp_jax._types import Floats, caution
 
+TREND_REMEDIES = (
+    "Try trend='least_squares', and add the covariates' means over wider areas, as in "
+    "focal(ndvi, 90)."
+)
+
 
 def row_scores(marginals: Marginals, observed: Floats) -> pd.DataFrame:
     return pd.DataFrame(central_columns(marginals) | marginals.losses(observed))
@@ -40,9 +45,14 @@ def side_by_side(scores: pd.Series, baseline: pd.Series) -> pd.DataFrame:
     return pd.DataFrame({"spatial model": scores, "plain regression": baseline}).T
 
 
+def is_beaten(scores: pd.Series, baseline: pd.Series) -> bool:
+    return bool(scores["crps"] > 1.01 * baseline["crps"])
+
+
 def warn_if_beaten(scores: pd.Series, baseline: pd.Series) -> None:
-    if scores["crps"] > 1.01 * baseline["crps"]:
+    if is_beaten(scores, baseline):
         caution(
             f"Plain regression predicts these rows better (CRPS {baseline['crps']:.3g} against "
-            f"{scores['crps']:.3g}). The spatial model helps only within its range of the data."
+            f"{scores['crps']:.3g}). The spatial model helps only within its range of the data. "
+            + TREND_REMEDIES
         )

@@ -82,7 +82,7 @@ def _surfaces(
     pairs = (
         (by_site, [layer.on_process for layer in prior.layers]),
         (
-            by_site[:, graph.slot_of_site[geometry.site_index]],
+            by_site[:, geometry._row_slots],
             [layer.on_noise for layer in prior.layers],
         ),
     )

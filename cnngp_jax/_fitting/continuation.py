@@ -39,8 +39,7 @@ class Progress(NamedTuple):
         priors: ModelPriors,
         continuation: Continuation,
     ) -> "Progress":
-        first = geometries[0]
-        stacked = stack(observations.regression, first._graph.slot_of_site[first.site_index])
+        stacked = stack(observations.regression, geometries[0]._row_slots)
         target = continuation.tuning.applied(sampler.prepare(assemble(stacked, geometries, priors)))
         return cls(sampler, geometries, priors, stacked.basis, target, continuation)
 

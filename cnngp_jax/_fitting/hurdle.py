@@ -1,8 +1,10 @@
 """Presence times the values above zero. The parts are independent, also given the data."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -60,16 +62,35 @@ class OfHurdle(Predictive):
         self._all_rows, self.estimand = record.presence.observations, estimand
         # A few blocks gain nothing from workers, since the first must come before the others.
         few = _WORTH_A_THREAD < len(table) <= 3 * settings.block_size
-        together = few and on_this_machine() and count_workers(settings.n_jobs, 2) == 2
+        together = (
+            few
+            and not settings.sheet
+            and on_this_machine()
+            and count_workers(settings.n_jobs, 2) == 2
+        )
         given = (table, settings._replace(n_jobs=1) if together else settings, unseen)
         presence = partial(presence_of, record.presence, estimand.target, *given)
         positive = partial(OfPredictor, record, estimand, *given)
         self._presence, self._positive = (
             side_by_side(presence, positive) if together else (presence(), positive())
         )
+        self._combine()
+
+    def at(self, table: pd.DataFrame, with_draws: bool) -> Self:
+        other = copy(self)
+        other._presence = self._presence.at(table, with_draws)
+        other._positive = self._positive.at(table, with_draws)
+        other._combine()
+        return other
+
+    def forget(self) -> None:
+        self._presence.forget()
+        self._positive.forget()
+
+    def _combine(self) -> None:
         self.rows, self.source = self._positive.rows, self._positive.source
         mixture = self._mixed(self._presence.marginals, self._positive.marginals)
-        self.marginals = mixture if estimand.noisy else self._product()
+        self.marginals = mixture if self.estimand.noisy else self._product()
 
     def draws(self) -> Iterator[Part]:
         """The parts go through the rows in different orders, so the presences are kept, packed."""

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from cnngp_jax._fitting.hurdle import PRESENCE_SEED
-from cnngp_jax._fitting.methods.table import method_named
 from cnngp_jax._fitting.plan import Chains, Checkpoint, StoppingRule
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._fitting.specification import Specification
+from cnngp_jax._fitting.trend import extend_part, fit_part
 
 
 def fit_parts(
@@ -16,18 +16,16 @@ def fit_parts(
     rule: StoppingRule,
     checkpoints: Sequence[Checkpoint],
 ) -> FitRecord:
-    record = method_named(specs[0].method).fit(specs[0], chains, rule, checkpoints[0])
+    record = fit_part(specs[0], chains, rule, checkpoints[0])
     if len(specs) == 1:
         return record
     chains = chains._replace(seed=chains.seed + PRESENCE_SEED)
-    presence = method_named(specs[1].method).fit(
-        specs[1], chains, _past(record, rule), checkpoints[1]
-    )
+    presence = fit_part(specs[1], chains, _past(record, rule), checkpoints[1])
     return _joined(record, presence, rule)
 
 
 def extend_parts(record: FitRecord, rule: StoppingRule) -> FitRecord:
-    extended = method_named(record.method).extend(record, rule)
+    extended = extend_part(record, rule)
     if record.presence is None:
         return extended
     return _joined(extended, extend_parts(record.presence, _past(extended, rule)), rule)

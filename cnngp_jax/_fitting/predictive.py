@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from typing import TypeAlias
+from copy import copy
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,14 @@ class Predictive(ABC):
     def draws(self) -> Iterator[Part]:
         """Some rows and their draws, until all are done. The same on every call."""
 
+    @abstractmethod
+    def at(self, table: pd.DataFrame, with_draws: bool) -> Self:
+        """At other cells of the same sheet. `with_draws` keeps those, for a few rows."""
+
+    @abstractmethod
+    def forget(self) -> None:
+        """Free what is kept for the next window."""
+
     def baseline(self) -> Marginals:
         """Under plain regression."""
         raise ValueError(f"Plain regression has nothing like {self.estimand.name}.")
@@ -63,12 +72,35 @@ class _OfOnePart(Predictive):
         self._predictor, self._components = make_predictor(record, estimand, settings)
         self.source = self._predictor.source
         with_zeros = record.presence.observations if record.presence else None
-        needs = estimand.needs(record.observations)
-        self.rows = read_new_rows(record.observations, table, needs, unseen, with_zeros)
-        self.marginals = self._find_marginals()
+        self._reading = estimand.needs(record.observations), unseen, with_zeros
+        self._read(table)
+        if settings.sheet is not None:
+            self._predictor = self._predictor.on(settings.sheet)
+        self._warn_if_out_of_range()
+        # Totals nearly always follow a prediction through time, and need the same draws again.
+        self.marginals = self._find_marginals(self._predictor.visits is not None)
+
+    def at(self, table: pd.DataFrame, with_draws: bool) -> Self:
+        other = copy(self)
+        other._read(table)
+        other.marginals = other._find_marginals(with_draws)
+        return other
+
+    def forget(self) -> None:
+        for lattice in self._predictor.lattices:
+            lattice.forget()
+
+    def _read(self, table: pd.DataFrame) -> None:
+        self.rows = rows = read_new_rows(self._observations, table, *self._reading)
+        if (sheet := self._predictor.settings.sheet) is not None:
+            cells = sheet.grid.cells(rows.places.plane[rows.usable])
+            self._predictor = self._predictor._replace(cells=cells)
+
+    def _warn_if_out_of_range(self) -> None:
+        """Only the linear predictor falls back on anything."""
 
     @abstractmethod
-    def _find_marginals(self) -> Marginals: ...
+    def _find_marginals(self, with_draws: bool) -> Marginals: ...
 
     def _parameters(self, some: Rows) -> Mapping[str, Floats]:
         """The family's, in some usable rows, by posterior draw."""
@@ -88,13 +120,11 @@ class _OfOnePart(Predictive):
 class OfPredictor(_OfOnePart):
     """Of the linear predictor, a part of it, or what the family makes of it."""
 
-    def _find_marginals(self) -> Marginals:
-        self._warn_if_out_of_range()
+    def _find_marginals(self, with_draws: bool) -> Marginals:
         mean, variance = np.empty((2, len(self.rows.usable)))
         self._kept: list[Part] = []
         given, predictor = (*self._given, self.estimand.family.predictor_variance), self._predictor
-        # Totals nearly always follow a prediction through time, and need the same draws again.
-        if predictor.visits is not None and len(mean) * len(self.source) <= _MOST_KEPT:
+        if with_draws and len(mean) * len(self.source) <= _MOST_KEPT:
             for some, values in predictor.moments_and_draws(*given):
                 mean[some], variance[some] = values[:, :2].T
                 self._kept.append((some, (values[:, 2:] - values[:, :1]).astype(np.float32)))
@@ -158,19 +188,21 @@ class OfPredictor(_OfOnePart):
         points = self.rows.visits
         if (
             len(points)
+            and not self._observations.model.trend
             and (share := self._predictor.share_out_of_range(points)) > _MANY_OUT_OF_RANGE
         ):
             caution(
                 f"{share:.0%} of the prediction sites lie beyond the fitted range from any data. "
                 "There the prediction falls back on the fitted trend, which can be worse than "
-                "plain regression's. Compare the two by cross-validation with large hexagons."
+                "plain regression's. Compare it with trend='least_squares' by cross-validation "
+                "with large hexagons."
             )
 
 
 class OfLocalSd(_OfOnePart):
     """Of the sd of the process or of the noise. Each row's is taken as log-normal."""
 
-    def _find_marginals(self) -> Marginals:
+    def _find_marginals(self, with_draws: bool) -> Marginals:
         mean, sd = np.empty((2, len(self.rows.usable)))
         for chunk in self._chunks():
             logarithms = np.log(self._variances(chunk)) / 2

@@ -151,6 +151,9 @@ def features(observations: Observations, priors: Priors) -> dict[str, str]:
         support.UNEVEN_NOISE: bool(observations.model.noise or observations.model.noise_sd),
         support.NONSTATIONARY: observations.model.nonstationary,
         support.TIME: observations.timeline is not None,
+        support.LEAST_SQUARES: observations.model.trend is not None,
+        support.LINKED_FAMILY: observations.model.family.link is not None,
     }
-    names = {support.OTHER_FAMILY: f"family={observations.model.family.name!r}"}
+    family = f"family={observations.model.family.name!r}"
+    names = {support.OTHER_FAMILY: family, support.LINKED_FAMILY: family}
     return {feature: names.get(feature, feature) for feature, on in present.items() if on}

@@ -13,6 +13,7 @@ BETA_PRIOR = "a prior on beta"
 FIXED_NOISE = "a fixed tau_sq"
 HURDLE, GROUPS = "a hurdle", "random intercepts"
 UNEVEN_NOISE, NONSTATIONARY, TIME = "noise or noise_sd", "nonstationary", "time"
+LEAST_SQUARES, LINKED_FAMILY = "trend='least_squares'", "a family with a link"
 REFINEMENTS = (HURDLE, GROUPS, UNEVEN_NOISE, NONSTATIONARY, TIME)
 
 
@@ -35,6 +36,7 @@ class Limit(NamedTuple):
 _NEED_W = (OTHER_FAMILY, VARYING, SEVERAL_RESPONSES, *REFINEMENTS)
 LIMITS = (
     Limit(SEVERAL_RESPONSES, (OTHER_FAMILY, VARYING, *REFINEMENTS), "fit each by itself"),
+    Limit(LEAST_SQUARES, (LINKED_FAMILY, SEVERAL_RESPONSES, BETA_PRIOR), "leave trend out"),
     Limit(by_method("response"), _NEED_W, "use 'latent'"),
     Limit(by_method("conjugate"), _NEED_W, "use 'latent'"),
     Limit(by_method("conjugate"), (BETA_PRIOR,), "leave it flat"),

@@ -12,6 +12,58 @@ _MAX_CELLS_PER_ROW = 200
 _OFF_CENTER = 0.05  # of a cell: the most that rounding moves a coordinate
 
 
+class Window(NamedTuple):
+    """Rows from `top` up to `bottom`, and columns from `left` up to `right`."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    @property
+    def ranges(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        return (self.top, self.bottom), (self.left, self.right)
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def slices_in(self, outer: "Window") -> tuple[slice, slice]:
+        top, left = outer.top, outer.left
+        return Window(self.top - top, self.left - left, self.bottom - top, self.right - left).slices
+
+    def widened(self, down: int, across: int) -> "Window":
+        return Window(self.top - down, self.left - across, self.bottom + down, self.right + across)
+
+    def within(self, shape: tuple[int, int]) -> "Window":
+        return Window(*np.clip(self, 0, shape * 2).tolist())
+
+    def cells(self, step: int = 1) -> Ints:
+        """The rows and the columns of every `step`-th of its cells, of shape (2, count)."""
+        return np.mgrid[self.top : self.bottom : step, self.left : self.right : step].reshape(2, -1)
+
+    def tiles(self, side: int) -> list["Window"]:
+        """In the order of `quadrant_order`."""
+        corners = self.cells(side)
+        corners = corners[:, np.argsort(quadrant_order(corners // side))].T.tolist()
+        return [
+            Window(top, left, min(top + side, self.bottom), min(left + side, self.right))
+            for top, left in corners
+        ]
+
+
+def quadrant_order(cells: Ints) -> Ints:
+    """A key that finishes each quarter of a square before the next. `cells` is (2, count)."""
+    key = np.zeros(cells.shape[1], np.int64)
+    for bit in range(int(cells.max(initial=0)).bit_length()):
+        key |= (2 * (cells[0] >> bit & 1) + (cells[1] >> bit & 1)) << 2 * bit
+    return key
+
+
 class Grid(NamedTuple):
     """As in rasterio, x = a column + b row + c and y = d column + e row + f at a cell's corner."""
 
@@ -34,6 +86,20 @@ class Grid(NamedTuple):
         """x and y, so many cells from the first corner."""
         a, b, c, d, e, f = self.transform
         return a * column + b * row + c, d * column + e * row + f
+
+    @property
+    def whole(self) -> Window:
+        return Window(0, 0, *self.shape)
+
+    def centers(self, window: Window, step: int = 1) -> Floats:
+        """Of every `step`-th cell, along the rows."""
+        return np.column_stack(self.position(*window.cells(step) + 0.5))
+
+    def thinned(self, step: int) -> "Grid":
+        """The grid whose centres are those of every `step`-th cell."""
+        (a, b, _, d, e, _), (x, y) = self.transform, self.position((1 - step) / 2, (1 - step) / 2)
+        shape = (-(-self.shape[0] // step), -(-self.shape[1] // step))
+        return Grid((a * step, b * step, x, d * step, e * step, y), shape)
 
     def offsets(self, points: Floats) -> tuple[Floats, Floats]:
         """The inverse of `position`."""

@@ -8,7 +8,7 @@ import numpy as np
 from cnngp_jax._families import FAMILIES
 from cnngp_jax._families.base import Family
 from cnngp_jax._inputs.formulas.terms import group_terms, parse_covariates, right_side
-from cnngp_jax._types import as_tuple, require_count
+from cnngp_jax._types import as_tuple, require_choice, require_count
 
 
 class Model(NamedTuple):
@@ -21,6 +21,7 @@ class Model(NamedTuple):
     noise_sd: str | None = None
     nonstationary: bool = False
     time: str | None = None
+    trend: str | None = None
 
     @classmethod
     def of(
@@ -34,6 +35,7 @@ class Model(NamedTuple):
         noise_sd: str | None = None,
         nonstationary: bool = False,
         time: str | None = None,
+        trend: str | None = None,
     ) -> "Model":
         """From the arguments of `fit`."""
         chosen = Family.named(family)
@@ -48,6 +50,8 @@ class Model(NamedTuple):
             raise TypeError(f"nonstationary must be True or False, not {nonstationary!r}.")
         if not isinstance(time, str | None):
             raise TypeError(f"time must name a column, not be {type(time).__name__}.")
+        if trend is not None:
+            require_choice("trend", trend, ["least_squares"])
         hurdle = (
             bool(hurdle)
             if isinstance(hurdle, bool | np.bool_ | None)
@@ -57,6 +61,7 @@ class Model(NamedTuple):
             chosen.positive_part() if hurdle else chosen,
             *(tuple(dict.fromkeys(as_tuple(varying))), trials, offset, hurdle),
             *(_noise(noise, chosen), _noise_sd(noise_sd, chosen), bool(nonstationary), time),
+            trend,
         )
 
     def arguments(self) -> dict[str, object]:

@@ -19,6 +19,9 @@ from cnngp_jax._inputs.places.places import Places, check_places, read_places
 from cnngp_jax._sampling.target import RowTerms
 from cnngp_jax._types import Floats, Ints, notice
 
+# A column that marks the rows to leave empty, for a reason that the user has been told.
+SKIPPED = "(skipped)"
+
 
 class NewRows(NamedTuple):
     index: pd.Index
@@ -62,6 +65,8 @@ def read_new_rows(
     check_places(places, table, space, observations.coordinates)
     exposure = read_exposure(model, table, strict=False)
     usable = np.isfinite(points).all(axis=1) & np.isfinite(exposure.offset)
+    skipped = table[SKIPPED].to_numpy(bool) if SKIPPED in table else np.zeros(len(table), bool)
+    usable &= ~skipped
     if times is not None:
         usable &= np.isfinite(times)
     covariates = _with_fitted_coordinates(observations, places, table)
@@ -73,11 +78,12 @@ def read_new_rows(
         matrix = np.tile(fixed_design, (len(table), 1))
     usable &= np.isfinite(matrix).all(axis=1)
     terms, complete = observations.terms.read(covariates, model, groups, usable, unseen)
-    if not (usable := usable & complete).all():
+    usable &= complete
+    if (lacking := ~usable & ~skipped).any():
         names = [*places.coords, *(name for each in observations.designs for name in each.levels)]
         names += filter(None, [model.time])
         notice(
-            f"The prediction is NaN in {first_rows(table.index, ~usable)}: one of "
+            f"The prediction is NaN in {first_rows(table.index, lacking)}: one of "
             f"{list(dict.fromkeys(names))} is missing, infinite or not a number."
         )
     rows = np.flatnonzero(usable)

@@ -46,8 +46,7 @@ class Timeline(NamedTuple):
             raise ValueError(f"The times must be one or more {kind}, not {cells.tolist()[:5]}.")
         return values
 
-    def require_among(self, times: Any, table: pd.DataFrame) -> None:
-        known = self.read(table)
+    def require_among(self, times: Any, known: Floats) -> None:
         for time in self.labels(np.setdiff1d(self.given(times), known)):
             raise ValueError(no_such_time(time, self.labels(some_times(known))))
 

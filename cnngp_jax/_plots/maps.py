@@ -20,6 +20,7 @@ from cnngp_jax._inputs.times import require_timeline, some_times
 from cnngp_jax._plots.canvas import literal, new_figure
 from cnngp_jax._types import Floats, require_choice
 
+_COLORS = {"mean": "viridis", "sd": "magma"}
 _MOST_CELLS_PER_ROW = 10
 _MOST_CELLS_DRAWN = 25_000_000
 
@@ -29,6 +30,15 @@ def maps(prediction: Prediction) -> Figure:
 
     Of several times or depths at the same places, it shows the first, and names it in the title.
     """
+    return _maps(prediction._preview, [("mean", "sd")])[0]
+
+
+def separate_maps(prediction: Prediction) -> list[Figure]:
+    """So that a narrow page can put one under the other."""
+    return _maps(prediction, [("mean",), ("sd",)])
+
+
+def _maps(prediction: Prediction, layout: list[tuple[str, ...]]) -> list[Figure]:
     frame, places = prediction.to_frame(), prediction._rows.places
     coords = places.coords[places.east_north]
     name = literal(prediction._estimand.name)
@@ -43,18 +53,24 @@ def maps(prediction: Prediction) -> Figure:
         axes.plot(frame["mean"], label="mean")
         axes.set(xlabel=literal(coords.columns[0]), ylabel=name)
         axes.legend()
-        return figure
+        return [figure]
     (coords, grid), shown = _plane(places), np.ones(len(frame), bool)
     if places.further and coords.duplicated().mean() >= 1 / 3:
         further = places.labels[places.further].reset_index(drop=True)
         shown = further.groupby(places.further, sort=False, dropna=False).ngroup().to_numpy() == 0
         name += "\n" + literal(", ".join(f"{k} = {v.iloc[0]}" for k, v in further.items()))
-    figure, (panels,) = new_figure(1, 2, 10, 4.5, sharex=True, sharey=True)
-    for axes, column, colors in zip(panels, ("mean", "sd"), ("viridis", "magma"), strict=True):
-        painted = _paint(axes, coords[shown], frame[column].to_numpy()[shown], grid, cmap=colors)
-        figure.colorbar(painted, shrink=0.8)
-        axes.set_title(f"Predictive {column} of {name}")
-    return figure
+    figures = []
+    for columns in layout:
+        figure, (panels,) = new_figure(
+            1, len(columns), 5 * len(columns), 4.5, sharex=True, sharey=True
+        )
+        for axes, column in zip(panels, columns, strict=True):
+            values = frame[column].to_numpy()[shown]
+            painted = _paint(axes, coords[shown], values, grid, cmap=_COLORS[column])
+            figure.colorbar(painted, shrink=0.8)
+            axes.set_title(f"Predictive {column} of {name}")
+        figures.append(figure)
+    return figures
 
 
 def maps_by_time(prediction: Prediction, column: str = "mean") -> Figure:

@@ -14,11 +14,13 @@ from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._prediction.intercepts import InterceptDraws
 from cnngp_jax._prediction.kriging import FieldDraws
 from cnngp_jax._prediction.lasting import DrawsOnDemand
+from cnngp_jax._prediction.lattice import Lattice
+from cnngp_jax._prediction.sheet import Sheet
 from cnngp_jax._prediction.stream import FieldPosterior, Settings, Task, given_draws, stream_tasks
 from cnngp_jax._types import Floats, Ints
 from cnngp_jax._workers import count_workers, one_blas_thread, workers
 
-_ROWS_AT_ONCE = 4096
+_VALUES_AT_ONCE = 100_000
 _BLOCK_SECONDS = 6.0
 # A looser tolerance, since two vague decays would take three times the factorisations.
 _IN_TIME = 1e-2
@@ -55,11 +57,17 @@ class Predictor(NamedTuple):
     intercepts: tuple[InterceptDraws, ...]
     settings: Settings
     visits: Visits | None = None  # If given, the last term is theirs and points end with a time.
+    lattices: tuple[Lattice, ...] = ()  # by term, on the sheet of the settings
+    cells: Ints | None = None  # of that sheet, by point
 
     @property
     def source(self) -> Ints:
         """The posterior draw behind each simulated draw."""
         return np.arange(self.settings.n_draws) % len(self.beta)
+
+    def on(self, sheet: Sheet) -> "Predictor":
+        given = ((self.sites, term.field, self.settings, term.number) for term in self.terms)
+        return self._replace(lattices=tuple(Lattice(sheet, *each) for each in given))
 
     def moments(
         self, points: Floats, matrix: Floats, levels: Ints, variance_of: Callable[[Floats], Floats]
@@ -101,6 +109,12 @@ class Predictor(NamedTuple):
             self.source,
             self.settings.seed,
         )
+        if (sheet := self.settings.sheet) and (cells := self.cells) is not None:
+            for level, rows in sheet.windows(cells):
+                own = cells[rows]
+                draw = [(partial(lattice.at, level, own), own) for lattice in self.lattices]
+                yield from slim.block(draw, rows, matrix[rows], levels[rows], digest)
+            return
         sites, site_index = distinct_sites(self._snapped(points))
         blocks = self._in_space if self.visits is None else partial(self._in_time, self.visits)
 
@@ -191,7 +205,7 @@ class _Combination(NamedTuple):
 
     def block(
         self,
-        tasks: list[tuple[Task, Ints]],
+        tasks: Sequence[tuple[Task, Ints]],
         rows: Ints,
         matrix: Floats,
         levels: Ints,
@@ -203,8 +217,9 @@ class _Combination(NamedTuple):
             order = np.argsort(sites)
             fields.append(field)
             places.append(order[np.searchsorted(sites, site_index, sorter=order)])
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            part = slice(start, start + _ROWS_AT_ONCE)
+        count = _VALUES_AT_ONCE // len(self.source)
+        for start in range(0, len(rows), count):
+            part = slice(start, start + count)
             total = self._combine(matrix[part], fields, [place[part] for place in places])
             for term, (group, own) in enumerate(zip(self.intercepts, levels[part].T, strict=False)):
                 total = FieldDraws(

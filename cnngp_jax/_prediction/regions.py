@@ -36,13 +36,14 @@ def sum_regions(
     n_draws: int,
 ) -> Totals:
     """`draws` yields rows and their draws, of shape (rows, draws)."""
-    names, regions, rows = membership
+    names, regions, rows, shares = membership
     known = np.isfinite(means[rows])
     counts = [np.bincount(regions[some], minlength=len(names)) for some in (known, ~known)]
     regions, rows = regions[known], rows[known]
     if not np.all(weights[rows] >= 0) or not np.isfinite(weights[rows]).all():
         raise ValueError("weights must be finite and not negative.")
-    summation = sparse.csc_array((weights[rows], (regions, rows)), (len(names), len(means)))
+    parts = weights[rows] * (1 if shares is None else shares[known])
+    summation = sparse.csc_array((parts, (regions, rows)), (len(names), len(means)))
     totals, size = np.zeros((len(names), n_draws)), summation.sum(axis=1)
     for some, values in draws:
         totals += summation[:, some] @ values

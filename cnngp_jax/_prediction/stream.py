@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from cnngp_jax._prediction.kriging import FieldDraws, krige_block
 from cnngp_jax._prediction.plan import BLOCK_SIZE, known_neighbors, plan_block, split_sites
 from cnngp_jax._prediction.seeds import fingerprint
+from cnngp_jax._prediction.sheet import Sheet
 from cnngp_jax._prediction.surfaces import SurfaceDraws
 from cnngp_jax._prediction.weights import TOLERANCE, Skeleton, find_skeleton
 from cnngp_jax._types import Floats, Ints
@@ -45,6 +46,7 @@ class Settings(NamedTuple):
     n_jobs: int = 1
     progress: bool = False
     tolerance: float = TOLERANCE  # of interpolated weights, in conditional sds
+    sheet: Sheet | None = None  # a large grid, whose cells all new sites are
 
 
 # Each call gives indices into the new points, and the draws there. It can run in any process.

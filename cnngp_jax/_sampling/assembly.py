@@ -118,7 +118,7 @@ def assemble(stacked: Stacked, geometries: Sequence[Geometry], priors: ModelPrio
     if regression.terms is None:
         return target
     graph, terms = geometries[0]._graph, regression.terms.at(stacked.row)
-    slot = graph.slot_of_site[geometries[0].site_index[stacked.row]]
+    slot = geometries[0]._row_slots[stacked.row]
     metric = priors.covariances[0].kernel._metric(graph.points.shape[1])
     rows = SortedRows(terms, stacked.design, slot, graph, metric)
     components = tuple(each.assembled(rows) for each in priors.components)
@@ -127,7 +127,7 @@ def assemble(stacked: Stacked, geometries: Sequence[Geometry], priors: ModelPrio
 
 def _sites(geometry: Geometry, row: Ints) -> Sites:
     graph = geometry._graph
-    slot = graph.slot_of_site[geometry.site_index[row]]
+    slot = geometry._row_slots[row]
     alone = len(slot) == len(geometry.site_index) and np.array_equal(
         slot, np.arange(geometry.n_sites)
     )
@@ -136,17 +136,13 @@ def _sites(geometry: Geometry, row: Ints) -> Sites:
 
 def _nesting(lasting: Geometry, passing: Geometry) -> Nesting:
     parent = np.empty(passing.n_sites, np.uint32)
-    parent[_slots(passing)] = _slots(lasting)
+    parent[passing._row_slots] = lasting._row_slots
     return Nesting.of(lasting._graph, parent, passing._graph.points[:, -1])
-
-
-def _slots(geometry: Geometry) -> Ints:
-    return geometry._graph.slot_of_site[geometry.site_index]
 
 
 def _site_means(regression: Regression, geometry: Geometry) -> Floats:
     """Of the columns whose coefficients do not vary, by slot."""
-    slot = _slots(geometry)
+    slot = geometry._row_slots
     means = np.zeros((geometry.n_sites, regression.matrix.shape[1]))
     np.add.at(means, slot, regression.matrix)
     means /= np.bincount(slot)[:, None]

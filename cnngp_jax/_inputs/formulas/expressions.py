@@ -59,6 +59,21 @@ def column_name(node: ast.Name) -> str:
     return node.id.strip("`")
 
 
+def focal_parts(name: str) -> tuple[str, float] | None:
+    """The covariate and the sd, if that is the name of a focal mean."""
+    found = re.fullmatch(r"focal\((.+), (\d[\d.e+-]*)\)", name)
+    return found and (found[1].strip("`"), float(found[2]))
+
+
+def _focal(arguments: list[ast.expr]) -> ast.Name:
+    """To the formula it is one more column, which `covariates` supply."""
+    match arguments:
+        case [ast.Name(id=name), ast.Constant(value=int() | float() as sd)] if 0 < sd < 1e300:
+            if not focal_parts(name) and not isinstance(sd, bool):
+                return ast.Name(f"focal({name}, {sd})")
+    raise SyntaxError("focal takes a covariate and a distance above zero, as in focal(ndvi, 90)")
+
+
 class Reader:
     """Takes tokens, or whole expressions, from the front of a formula."""
 
@@ -105,6 +120,9 @@ class Reader:
         arguments, keywords = self._items(")")
         if name == "c" and not keywords:
             return ast.List(arguments)
+        if name == "focal":
+            named = [each.value for each in keywords if each.arg == "sd"]
+            return _focal(arguments + named if len(named) == len(keywords) else [])
         return ast.Call(ast.Name(name), arguments, keywords)
 
     def _operator(self, ahead: int = 1) -> str:

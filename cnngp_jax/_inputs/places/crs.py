@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from cnngp_jax._geometry.grids import Grid
 from cnngp_jax._geometry.sphere import wrap_longitudes
 from cnngp_jax._types import Floats, import_extra
 
@@ -39,6 +40,7 @@ def crs_name(crs: str) -> str:
     return horizontal(crs).name if has_pyproj() else crs[:40]
 
 
+@lru_cache(maxsize=32)
 def same_crs(one: str, other: str) -> bool:
     if one == other or not has_pyproj():
         return one == other
@@ -48,12 +50,14 @@ def same_crs(one: str, other: str) -> bool:
     return (code := first.to_epsg()) is not None and code == second.to_epsg()
 
 
+@lru_cache(maxsize=32)
 def is_geographic(crs: str | None) -> bool:
     if crs and crs != WGS84 and has_pyproj():
         return bool(horizontal(crs).is_geographic)
     return bool(re.match(r"EPSG:4326$|(?!.*PROJC).*GEOGC", crs or "", re.DOTALL))
 
 
+@lru_cache(maxsize=32)
 def full_turn(crs: str | None) -> float | None:
     """A whole circle in a geographic CRS's own unit: 360 degrees, or 400 grads."""
     if crs is None or not is_geographic(crs):
@@ -71,6 +75,15 @@ def reproject(points: Floats, source: str | None, target: str | None) -> Floats:
     axes = points.T.tolist() if len(points) == 1 else points.T
     moved = np.column_stack(_transformer(source, target).transform(*axes))
     return np.where(np.isfinite(moved), moved, np.nan)
+
+
+def onto_grid(plane: Floats, crs: str | None, grid: Grid, grid_crs: str | None) -> Floats:
+    """`Grid.offsets` of points in any CRS, of shape (2, points)."""
+    points = reproject(plane, crs, grid_crs)
+    if turn := full_turn(grid_crs):
+        middle = grid.position(grid.shape[0] / 2, grid.shape[1] / 2)[0]
+        points[:, 0] = wrap_longitudes(points[:, 0], middle, turn)
+    return np.array(grid.offsets(points))
 
 
 @lru_cache(maxsize=8)

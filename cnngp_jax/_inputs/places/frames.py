@@ -6,6 +6,7 @@
 | `lonlat` | Columns of longitude and latitude, beside own coordinates that have no CRS |
 | `cell_numbers` | Columns that only count a grid's cells |
 | `axes` | Further axes such as time, each with its units |
+| `chosen` | Whether the user asked for this grid, so that its coordinates need no notice |
 | `grid` | A raster's `transform` and `shape`; an xarray grid's `dims` too |
 """
 
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cnngp_jax._geometry.grids import Grid, Window
 from cnngp_jax._inputs.columns.table import has_column
 from cnngp_jax._inputs.places.gridded import grid_table
 from cnngp_jax._inputs.places.lost_crs import remember_crs
@@ -33,6 +35,15 @@ def located(table: pd.DataFrame, coords: tuple[str, str], crs: str | None) -> pd
     table.attrs.update(coords=coords, crs=crs)
     if crs:
         remember_crs(table[coords[0]], table[coords[1]], crs)
+    return table
+
+
+def cell_table(grid: Grid, window: Window, crs: str | None) -> pd.DataFrame:
+    """The centres of a window's cells, indexed by their number along the grid's rows."""
+    rows, columns = window.cells()
+    index = None if window == grid.whole else rows * grid.shape[1] + columns
+    table = pd.DataFrame(grid.centers(window), index, ["x", "y"])
+    table.attrs.update(coords=("x", "y"), crs=crs, grid=grid._asdict(), chosen=True)
     return table
 
 

@@ -45,6 +45,16 @@ def find_raster(places: Places) -> Raster | None:
     return found and Raster(found, places.coords[places.east_north], places.crs, False)
 
 
+def find_filled_raster(places: Places) -> Raster | None:
+    """Scattered plots with rounded coordinates lie on a grid too, but seldom side by side."""
+    raster = find_raster(places)
+    if raster is None or raster.inherited:
+        return raster
+    cells = np.unique(raster.cells)
+    adjacent = np.isin(cells + 1, cells) | np.isin(cells + raster.grid.shape[1], cells)
+    return raster if adjacent.mean() >= 0.5 else None
+
+
 def raster_cube(raster: Raster, exact: bool) -> Cube:
     """With `exact`, the axes keep the rows' own values to the last digit, where there are rows."""
     (grid, plane), cells = raster[:2], raster.cells

@@ -61,6 +61,13 @@ class Space(NamedTuple):
         checks.require_degrees(degrees, columns)
         return np.hstack([chordal_points(*degrees.T), values[:, 2:]])
 
+    def ground_points(self, plane: Floats, crs: str | None) -> Floats:
+        """As `points`, of east and north alone. It checks nothing."""
+        values = reproject(plane, crs, self.known_crs)
+        if self.lonlat:
+            return chordal_points(*values.T * (360 / self.turn))
+        return values[:, self.east_north]
+
     def _plane_of(self, table: pd.DataFrame) -> tuple[tuple[str, ...], str | None]:
         """The columns that are east and north in this table, and their CRS if it states one."""
         wanted = tuple(self.coords[axis] for axis in self.east_north)
@@ -81,7 +88,7 @@ class Space(NamedTuple):
                 f"The grid has no coordinates: {own} only number its cells. Give it x and y "
                 "values, or longitudes and latitudes."
             )
-        if not self.native:
+        if not self.native and not table.attrs.get("chosen"):
             notice(f"The new data's own coordinates {own} stand in for {wanted}, in that order.")
         return own, crs
 

@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from cnngp_jax._geometry.sphere import chordal_points, wrap_longitudes
 from cnngp_jax._inputs.places.crs import full_turn, reproject
-from cnngp_jax._inputs.places.layout import Raster, find_raster
+from cnngp_jax._inputs.places.layout import Raster, find_filled_raster
 from cnngp_jax._inputs.places.places import Places
 from cnngp_jax._inputs.regions.polygons import Polygons, Shapes
 from cnngp_jax._types import Bools, Floats, Ints, notice
@@ -31,15 +32,19 @@ def covered_shares(polygons: Polygons, places: Places, predicted: Bools) -> Floa
         for total, counted in zip(sums, verdicts, strict=True):
             total += np.bincount(polygons.region[part], area * counted, count)
     covered, gaps = sums[1:] / np.where(sums[0] > 0, sums[0], np.nan)
+    notice_gaps(polygons.names, covered, gaps)
+    return covered
+
+
+def notice_gaps(names: pd.Index, covered: Floats, gaps: Floats) -> None:
     partial_regions = np.flatnonzero((gaps > _CLEARLY_PARTIAL) & (covered > 0))
     if partial_regions.size:
-        listed = ", ".join(f"{polygons.names[i]} ({covered[i]:.0%})" for i in partial_regions[:5])
+        listed = ", ".join(f"{names[i]} ({covered[i]:.0%})" for i in partial_regions[:5])
         more = f" and {len(partial_regions) - 5:,} more" * (len(partial_regions) > 5)
         notice(
             f"The predicted rows cover only part of {listed}{more}. Means and totals are of that "
             "part; the column 'covered' gives its share of the area."
         )
-    return covered
 
 
 def _probes(polygons: Polygons) -> Iterator[tuple[Floats, Ints, Floats]]:
@@ -73,13 +78,9 @@ def _xy(points: Shapes) -> Floats:
 
 
 def _choose_judge(polygons: Polygons, places: Places, predicted: Bools) -> Judge | None:
-    if raster := find_raster(places):
-        cells = np.unique(raster.cells)
-        # Scattered plots with rounded coordinates lie on a grid too, but seldom side by side.
-        adjacent = np.isin(cells + 1, cells) | np.isin(cells + raster.grid.shape[1], cells)
-        if raster.inherited or adjacent.mean() >= 0.5:
-            filled = np.setdiff1d(raster.cells[predicted], -1)
-            return partial(_judge_by_cells, raster, filled, polygons.crs)
+    if raster := find_filled_raster(places):
+        filled = np.setdiff1d(raster.cells[predicted], -1)
+        return partial(_judge_by_cells, raster, filled, polygons.crs)
     points = _euclidean(places.plane, places.crs)
     sites = np.unique(points[np.isfinite(points).all(axis=1)], axis=0)
     if len(sites) < 9:

@@ -19,6 +19,7 @@ class Membership(NamedTuple):
     names: pd.Index
     regions: Ints
     rows: Ints
+    shares: Floats | None = None  # of the row's cell; None for all of it
 
 
 def label_membership(labels: pd.Series) -> Membership:
@@ -30,13 +31,14 @@ def label_membership(labels: pd.Series) -> Membership:
 
 def by_time(membership: Membership, steps: Ints, times: pd.Index, keep_empty: bool) -> Membership:
     """A region for each of these at each time. `steps` are each row's time, or -1."""
-    names, regions, rows = membership
-    regions, rows = regions[steps[rows] >= 0], rows[steps[rows] >= 0]
+    names, regions, rows, shares = membership
+    timed = steps[rows] >= 0
+    regions, rows, shares = regions[timed], rows[timed], None if shares is None else shares[timed]
     pairs = regions.astype(np.int64) * len(times) + steps[rows]
     kept = np.arange(len(names) * len(times)) if keep_empty else np.unique(pairs)
     outer = names[kept // len(times)]
     levels = [*map(outer.get_level_values, range(outer.nlevels)), times[kept % len(times)]]
-    return Membership(pd.MultiIndex.from_arrays(levels), np.searchsorted(kept, pairs), rows)
+    return Membership(pd.MultiIndex.from_arrays(levels), np.searchsorted(kept, pairs), rows, shares)
 
 
 def polygon_membership(polygons: Polygons, points: Floats, crs: str | None) -> Membership:

@@ -33,7 +33,7 @@ def read_polygons(features: "GeoDataFrame | GeoSeries", crs_of_rows: str | None)
 
     crs = features.crs.to_wkt() if features.crs else crs_of_rows
     shapes = features.geometry.to_numpy()
-    parts, owner = _polygon_parts(shapes)
+    parts, owner = polygon_parts(shapes)
     flat = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
     flat[owner] = False
     if flat.any():
@@ -46,13 +46,13 @@ def read_polygons(features: "GeoDataFrame | GeoSeries", crs_of_rows: str | None)
     if (invalid := ~shapely.is_valid(parts)).any():
         where = first_rows(features.index, np.isin(np.arange(len(shapes)), owner[invalid]))
         notice(f"The polygons in {where} are not valid, and are repaired by make_valid.")
-        parts, kept = _polygon_parts(shapely.make_valid(parts))
+        parts, kept = polygon_parts(shapely.make_valid(parts))
         owner = owner[kept]
     codes, names = pd.factorize(features.index, use_na_sentinel=False)
     return Polygons(pd.Index(names, name=features.index.name or "region"), parts, codes[owner], crs)
 
 
-def _polygon_parts(shapes: Shapes) -> tuple[Shapes, Ints]:
+def polygon_parts(shapes: Shapes) -> tuple[Shapes, Ints]:
     import shapely
 
     parts, owner = shapely.get_parts(shapes, return_index=True)

@@ -7,7 +7,9 @@ import pandas as pd
 
 from cnngp_jax._inputs.alignment import by_row
 from cnngp_jax._inputs.new_rows import NewRows
+from cnngp_jax._inputs.places.layout import Raster, find_filled_raster
 from cnngp_jax._inputs.places.places import Places
+from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid, cell_hectares
 from cnngp_jax._inputs.regions.coverage import covered_shares
 from cnngp_jax._inputs.regions.membership import (
     Membership,
@@ -25,6 +27,21 @@ def is_polygons(given: object) -> bool:
     return type(given).__module__.startswith("geopandas")
 
 
+def hectares(places: Places) -> Floats:
+    """Of each row's cell."""
+    raster = _require_raster(places)
+    return cell_hectares(raster.grid, raster.crs, np.maximum(raster.cells, 0))
+
+
+def _require_raster(places: Places) -> Raster:
+    if (raster := find_filled_raster(places)) is None:
+        raise ValueError(
+            "weights='area' needs the cells of a regular grid, and these rows are not that. Give "
+            "each row's area as a number instead."
+        )
+    return raster
+
+
 class Regions(NamedTuple):
     membership: Membership
     index: pd.Index  # of a summary
@@ -33,12 +50,19 @@ class Regions(NamedTuple):
     steps: Ints  # each row's time among those predicted; -1 if it has none
 
     @classmethod
-    def read(cls, given: Any, rows: NewRows, timeline: Timeline | None) -> "Regions":
-        """`given` is polygons, a label for each row, or None for one region."""
+    def read(cls, given: Any, rows: NewRows, timeline: Timeline | None, cut: bool) -> "Regions":
+        """`given` is polygons, a label for each row, or None for one region.
+
+        If `cut`, a cell on a boundary counts by its share, and not by where its centre lies.
+        """
         places, polygons, steps = rows.places, None, np.zeros(len(rows.index), int)
         if is_polygons(given):
             polygons = read_polygons(given, places.crs)
-            membership = polygon_membership(polygons, places.plane, places.crs)
+            if cut:
+                raster = _require_raster(places)
+                membership = PolygonsOnGrid(polygons, raster.grid, raster.crs).of_rows(raster.cells)
+            else:
+                membership = polygon_membership(polygons, places.plane, places.crs)
         elif given is None:
             membership = Membership(pd.Index(["all"], name="region"), steps, np.arange(len(steps)))
         else:

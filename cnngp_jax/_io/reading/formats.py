@@ -56,7 +56,7 @@ def identified(
     """The file itself or the one unpacked from it, its format, and the layer left to choose."""
     with ExitStack() as folders:
         for _ in range(_MOST_NESTED_ARCHIVES + 1):
-            if (kind := _format_of(path)) != "archive":
+            if (kind := format_of(path)) != "archive":
                 yield path, kind, layer
                 return
             folder = Path(folders.enter_context(TemporaryDirectory(ignore_cleanup_errors=True)))
@@ -64,7 +64,7 @@ def identified(
     raise ValueError("it holds archives within archives; unpack it yourself")
 
 
-def _format_of(path: Path) -> str:
+def format_of(path: Path) -> str:
     """It is "unknown" if it looks like text, but may be in one of GDAL's many formats."""
     ending = path.suffix.lower()
     if path.is_dir():

@@ -14,11 +14,12 @@ from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._io.reading import limits
 from cnngp_jax._io.reading.arrow_files import read_arrow
 from cnngp_jax._io.reading.formats import identified
-from cnngp_jax._io.reading.rasters import point_out_lost_prj, read_raster
+from cnngp_jax._io.reading.rasters import open_raster, point_out_lost_prj, read_raster
 from cnngp_jax._types import import_extra, notice
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
+    from rasterio import DatasetReader
 
 LAYER_OPTION = "layer (--layer)"
 _FEATURE_BYTES = 300
@@ -45,6 +46,15 @@ def read_features(path: Path, layer: str | None, option: str = LAYER_OPTION) -> 
     return features
 
 
+def read_polygon_file(path: Path, layer: str | None) -> "GeoDataFrame":
+    if not (path := path.expanduser()).exists():
+        raise FileNotFoundError(f"There is no file {path}.")
+    try:
+        return read_features(path, layer, "--polygon-layer")
+    except (RuntimeError, ValueError) as error:
+        raise ValueError(f"Cannot read {path}: {error}") from None
+
+
 def read_with_gdal(path: Path, layer: str | None, missing: Sequence[str]) -> pd.DataFrame | None:
     """None if GDAL does not know the format."""
     _require_local(path)
@@ -55,6 +65,13 @@ def read_with_gdal(path: Path, layer: str | None, missing: Sequence[str]) -> pd.
         if raster is not None or not layers:
             return raster
     return as_table(_read_layer(path, layers, layer, LAYER_OPTION))
+
+
+def open_if_raster(path: Path) -> "DatasetReader | None":
+    """None for a vector file, or one of several rasters."""
+    _require_local(path)
+    raster = None if any(_layers(path).values()) else open_raster(path)
+    return raster if raster and raster.count else None
 
 
 def _require_local(path: Path) -> None:

@@ -2,9 +2,10 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import pandas as pd
 from cnngp_jax._inputs.places.frames import located
 from cnngp_jax._io.reading import limits
 from cnngp_jax._io.reading.fill_values import numeric_codes, stored_gaps
-from cnngp_jax._types import Floats, import_extra, notice
+from cnngp_jax._types import Bools, Floats, Ints, import_extra, notice
 
 if TYPE_CHECKING:
     from rasterio import DatasetReader
@@ -20,36 +21,75 @@ if TYPE_CHECKING:
 _WEB_DRIVERS = {
     *("WMS", "WMTS", "WCS", "HTTP", "OGCAPI", "STACIT", "STACTA", "PLMOSAIC", "EEDAI", "DAAS"),
 }
+_CACHE_BYTES = 2**27  # GDAL would keep blocks until they fill a twentieth of the memory.
 _KEEP_CRS_BESIDE = ("AAIGrid", "EHdr", "SAGA")
 
 
-def read_raster(path: Path, layer: str | None, missing: Sequence[str]) -> pd.DataFrame | None:
-    """A row per cell: `x`, `y`, and each band under its description, else `band_1` and so on.
-
-    None if GDAL knows no such raster format.
-    """
-    rasterio = import_extra("rasterio", "gis")
+@contextmanager
+def careful_gdal(**more: object) -> Iterator[Any]:
     # No name is allowed, so that a mosaic within a mosaic cannot reach the network either.
-    with rasterio.Env(CPL_VSIL_CURL_ALLOWED_FILENAME="none") as gdal, warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        warnings.simplefilter("ignore", rasterio.errors.NodataShadowWarning)
+    settings = {"CPL_VSIL_CURL_ALLOWED_FILENAME": "none", "GDAL_CACHEMAX": _CACHE_BYTES}
+    with import_extra("rasterio", "gis").Env(**settings, **more) as gdal:
+        yield gdal
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    errors = import_extra("rasterio", "gis").errors
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", errors.NotGeoreferencedWarning)
+        warnings.simplefilter("ignore", errors.NodataShadowWarning)
+        yield
+
+
+def open_raster(path: Path) -> "DatasetReader | None":
+    """None if GDAL knows no such raster format."""
+    rasterio = import_extra("rasterio", "gis")
+    with careful_gdal() as gdal, _quietly():
         refused = _WEB_DRIVERS if _is_bare_xyz(path) else {*_WEB_DRIVERS, "XYZ"}
         drivers = [name for name in gdal.drivers() if name not in refused]
         try:
-            raster = rasterio.DatasetReader(path.absolute(), driver=drivers)
+            return rasterio.DatasetReader(path.absolute(), driver=drivers)
         except rasterio.RasterioIOError as error:
             if re.search("not recognized as|Is a directory", str(error)):
                 return None
             raise
-        with raster:
-            part = _choose_part(raster, layer)
-            try:
-                if part is None:
-                    return _table(raster, path.name, numeric_codes(missing))
-                with rasterio.open(part) as chosen:
-                    return _table(chosen, path.name, numeric_codes(missing))
-            except rasterio.RasterioIOError as error:
-                raise ValueError(str(error.__cause__ or error)) from error
+
+
+def read_raster(path: Path, layer: str | None, missing: Sequence[str]) -> pd.DataFrame | None:
+    """A row per cell: `x`, `y`, and each band under its description, else `band_1` and so on."""
+    if (raster := open_raster(path)) is None:
+        return None
+    rasterio = import_extra("rasterio", "gis")
+    with careful_gdal(), _quietly(), raster:
+        part = _choose_part(raster, layer)
+        try:
+            if part is None:
+                return _table(raster, path.name, numeric_codes(missing))
+            with rasterio.open(part) as chosen:
+                return _table(chosen, path.name, numeric_codes(missing))
+        except rasterio.RasterioIOError as error:
+            raise ValueError(str(error.__cause__ or error)) from error
+
+
+def read_band(raster: "DatasetReader", band: int, **part: Any) -> tuple[Floats | Ints, Bools]:
+    """The values as stored, and those that are declared to be no data. Bands count from 0."""
+    read = raster.read(band + 1, masked=True, **part)
+    gaps = np.ma.getmaskarray(read)
+    if (no_data := raster.nodatavals[band]) is not None:
+        gaps = gaps | (read.data == no_data)  # A mask takes the place of this value in GDAL.
+    alphas = [i for i, role in enumerate(raster.colorinterp) if role.name == "alpha"]
+    # GDAL itself heeds an alpha band only in grey and colour pictures without a no-data value.
+    if alphas and band not in alphas:
+        gaps = gaps | (raster.read(alphas[0] + 1, **part) == 0)
+    return read.data, gaps
+
+
+def require_real(raster: "DatasetReader", file_name: str) -> None:
+    """Real in its numbers, and with a notice if it has no real place."""
+    if any(dtype.startswith("complex") for dtype in raster.dtypes):
+        raise ValueError("it holds complex numbers; convert them to amplitudes")
+    _point_out_lost_place(raster, file_name)
 
 
 def _is_bare_xyz(path: Path) -> bool:
@@ -76,23 +116,15 @@ def _choose_part(raster: "DatasetReader", layer: str | None) -> str | None:
 def _table(raster: "DatasetReader", file_name: str, codes: Floats) -> pd.DataFrame:
     size = raster.width * raster.height * raster.count
     limits.require_at_most(size, limits.MAX_RASTER_VALUES, "values", "crop or coarsen it")
-    if any(dtype.startswith("complex") for dtype in raster.dtypes):
-        raise ValueError("it holds complex numbers; convert them to amplitudes")
-    _point_out_lost_place(raster, file_name)
+    require_real(raster, file_name)
     row, column = np.arange(raster.height)[:, None] + 0.5, np.arange(raster.width) + 0.5
     a, b, c, d, e, f = transform = tuple(map(float, raster.transform[:6]))
     columns = {"x": (a * column + b * row + c).ravel(), "y": (d * column + e * row + f).ravel()}
-    alphas = [i for i, role in enumerate(raster.colorinterp) if role.name == "alpha"]
-    # GDAL itself heeds an alpha band only in grey and colour pictures without a no-data value.
-    clear = raster.read(alphas[0] + 1).ravel() == 0 if alphas and raster.count > 1 else False
     for band, description in enumerate(raster.descriptions):
         name = re.sub(r"\s+", " ", description or "").strip()
         name = name if name and name not in columns else f"band_{band + 1}"
-        read = raster.read(band + 1, masked=True).ravel()
-        stored, scale, offset = read.data, raster.scales[band], raster.offsets[band]
-        declared = np.ma.getmaskarray(read) | (False if band in alphas else clear)
-        if (no_data := raster.nodatavals[band]) is not None:
-            declared |= stored == no_data  # A mask takes the place of this value in GDAL.
+        stored, declared = map(np.ravel, read_band(raster, band))
+        scale, offset = raster.scales[band], raster.offsets[band]
         gaps = stored_gaps(name, stored, declared, codes, (scale, offset) != (1, 0))
         columns[name] = np.where(gaps, np.nan, stored.astype(np.float64)) * scale + offset
     table = pd.DataFrame(columns, copy=False)

@@ -17,10 +17,10 @@ from cnngp_jax._io.writing.netcdf import write_netcdf
 from cnngp_jax._types import import_extra
 
 
-def require_format(path: str | os.PathLike[str], places: Places | None) -> str:
-    """Check a destination before the work is done. Maps need `places`."""
+def require_format(path: str | os.PathLike[str], places: Places | None, maps: bool = False) -> str:
+    """Check a destination before the work is done. `maps` allows them before `places` are known."""
     require_writable(path)
-    formats = [".csv", ".csv.gz", ".parquet"] + ([] if places is None else [".nc", ".tif", ".tiff"])
+    formats = [".csv", ".csv.gz", ".parquet"] + [".nc", ".tif", ".tiff"] * bool(maps or places)
     suffix = next((suffix for suffix in formats if str(path).lower().endswith(suffix)), None)
     if suffix is None:
         raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(formats)}.")

@@ -1,0 +1,94 @@
+"""What a fit says of each covariate and of distance, in the user's units."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._approximation.host import host_correlation
+from cnngp_jax._families.shared.exposure import Exposure
+from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._geometry.sites import diameter
+from cnngp_jax._inputs.columns.dates import as_dates
+from cnngp_jax._inputs.places.crs import has_pyproj, horizontal
+from cnngp_jax._types import Floats, silenced
+
+_STEPS, _DRAWS, _MOST_LEVELS = 60, 400, 30
+_FADED = 0.05
+
+
+class Effect(NamedTuple):
+    name: str
+    curve: pd.DataFrame  # lower, median and upper, by the covariate's value
+    observed: pd.Series | None  # None for a factor
+
+
+class Reach(NamedTuple):
+    """The distance at which a process's correlation falls to 0.05, with its 95% interval."""
+
+    label: str
+    lower: float
+    median: float
+    upper: float
+    extent: float  # of the data
+
+
+def effects(record: FitRecord, response: int, back_transform: bool) -> Iterator[Effect]:
+    """Of each column, with the others at their median or commonest value and no spatial effect."""
+    observations, posterior = record.observations, record.posterior
+    design, family, table = observations.design, observations.model.family, observations.covariates
+    if back_transform:
+        family = family.back_transformed(observations.responses.columns[response])
+    beta = record.linear_predictor(posterior.values(posterior.choose(_DRAWS)), response).beta
+    usual = {
+        name: table[name].median() if levels is None else table[name].mode()[0]
+        for name, levels in design.levels.items()
+    }
+    for name, levels in design.levels.items():
+        steps = (
+            np.linspace(*design.ranges[name], _STEPS) if levels is None else levels[:_MOST_LEVELS]
+        )
+        with silenced():
+            matrix = design.matrix(pd.DataFrame(usual | {name: steps}))
+        signal = family.signal(beta @ matrix.T, Exposure.neutral(len(matrix)))
+        shown = as_dates if name in design.dates else pd.Series
+        ends = np.quantile(signal, [0.025, 0.5, 0.975], axis=0).T
+        curve = pd.DataFrame(ends, pd.Index(shown(steps)), ["lower", "median", "upper"])
+        yield Effect(name, curve, shown(table[name].to_numpy()) if levels is None else None)
+
+
+def reaches(record: FitRecord) -> Iterator[Reach]:
+    """Along the direction in which each process reaches farthest."""
+    observations = record.observations
+    values, extent = (
+        record.posterior.values(record.posterior.choose(80)),
+        diameter(observations.sites),
+    )
+    distances, dimensions = extent * np.geomspace(1e-6, 1e3, 128), observations.sites.shape[1]
+    for k, label in enumerate(observations.labels):
+        turns = np.linspace(0, np.pi, 8, endpoint=False) if dimensions > 1 else np.zeros(1)
+        lags = np.zeros((len(distances), len(turns), record.geometries[k].coords.shape[1]))
+        ways = np.column_stack([np.cos(turns), np.sin(turns)])[:, :dimensions]
+        lags[..., : ways.shape[1]] = distances[:, None, None] * ways
+        kernels, found = record.kernels(values, k), []
+        for draw in range(len(values["beta"])):
+            flat = host_correlation(kernels._draw(draw), lags.reshape(-1, lags.shape[-1]))
+            found.append(_crossing(distances, flat.reshape(lags.shape[:2]).max(axis=1)))
+        lower, median, upper = np.quantile(found, [0.025, 0.5, 0.975])
+        yield Reach(label, lower, median, upper, extent)
+
+
+def distance_unit(record: FitRecord) -> str | None:
+    space = record.observations.space
+    if space.lonlat:
+        return "km"
+    if not space.crs or not has_pyproj():
+        return None
+    name = horizontal(space.crs).axis_info[0].unit_name
+    return {"metre": "m", "kilometre": "km", "degree": "degrees", "foot": "ft"}.get(name, name)
+
+
+def _crossing(distances: Floats, correlations: Floats) -> float:
+    falling = np.minimum.accumulate(correlations)
+    return float(np.exp(np.interp(-_FADED, -falling, np.log(distances))))

@@ -1,0 +1,1 @@
+"""Covariates that come as rasters or dense tables, read at any places."""

@@ -1,0 +1,120 @@
+"""A raster's value at any points: the nearest cell's, the bilinear one, or a focal mean.
+
+Plots and the cells of a map go through the same arithmetic, so they agree wherever they coincide.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import TypeAlias
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from cnngp_jax._geometry.grids import Window
+from cnngp_jax._inputs.covariates.cells import Cells, Weighted, read_blocks
+from cnngp_jax._inputs.places.crs import onto_grid
+from cnngp_jax._types import Bools, Floats, Ints
+
+# From east and north, and their CRS, to the points between which the model measures distance.
+Embedding: TypeAlias = Callable[[Floats, str | None], Floats]
+
+_TILE, _TILES_KEPT = 256, 48
+_REACH = 4.0  # in sds
+# A wider mean is taken over blocks of cells. That adds under 1% to its variance.
+_BLOCKS_AN_SD = 8
+_WIDEST_HALO = 512
+_LEAST_WEIGHT = 1e-5
+
+
+class Interpolator:
+    """Bilinear among the cells that have data."""
+
+    step, side = 1, _TILE
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells, self._kept = cells, lru_cache(_TILES_KEPT)(self._tile)
+
+    def at(self, plane: Floats, crs: str | None, nearest: bool = False) -> tuple[Floats, Bools]:
+        """NaN for no data. Also returns which points lie outside."""
+        grid = self.cells.grid
+        # Rounded, so that a cell's own centre gives exactly its value.
+        offsets = np.round(onto_grid(plane, crs, grid, self.cells.crs), 6)
+        ends = np.array(grid.shape)[:, None]
+        inside = np.all((offsets >= 0) & (offsets <= ends), axis=0)
+        offsets = np.minimum(offsets[:, inside], ends - 1e-6) / self.step - 0.5
+        values, found = np.full(len(plane), np.nan), np.empty(offsets.shape[1])
+        for (i, j), some in _groups(np.floor(offsets / self.side).astype(np.int64)):
+            local = offsets[:, some] - np.array([[i], [j]]) * self.side
+            found[some] = self._within(self._kept(i, j), local, nearest)
+        values[inside] = found
+        return values, ~inside
+
+    def _within(self, tile: Weighted, offsets: Floats, nearest: bool) -> Floats:
+        rows, columns = np.floor(offsets + 0.5).astype(int)
+        own, known = tile[:, rows, columns]
+        return np.where(known > 0, own if nearest else _bilinear(tile, offsets), np.nan)
+
+    def _window(self, i: int, j: int) -> Window:
+        return Window(
+            i * self.side, j * self.side, (i + 1) * self.side + 1, (j + 1) * self.side + 1
+        )
+
+    def _tile(self, i: int, j: int) -> Weighted:
+        return read_blocks(self.cells, self._window(i, j), 1)
+
+
+class FocalMean(Interpolator):
+    """Of the cells that have data, under Gaussian weights in the model's own distance."""
+
+    def __init__(self, cells: Cells, sd: float, embed: Embedding) -> None:
+        super().__init__(cells)
+        self._sd, self._embed, shape = sd, embed, np.array(cells.grid.shape)
+        spread = (np.indices((3, 3)).reshape(2, -1).T * 0.35 + 0.15) * shape
+        forms = np.array([form for place in spread if np.isfinite(form := self._form(place)).all()])
+        if not len(forms):
+            raise ValueError("A raster lies where the coordinates of the fit have no meaning.")
+        self._usual = np.median(forms, axis=0)
+        sd_in_cells = np.diag(self._usual).max() ** -0.5
+        self.step = int(np.clip(sd_in_cells / _BLOCKS_AN_SD, 1, 1 + shape.min() // 16))
+        # One set of weights serves a tile, so the shape of its cells must change little.
+        change = np.ptp(forms, axis=0).max() / self._usual.max() / (0.35 * shape.min() / self.step)
+        self.side = int(np.clip(0.02 / max(change, 1e-9), 4, _TILE))
+
+    def _form(self, place: Floats) -> Floats:
+        """The quadratic form that gives a squared distance in sds from a step in cells."""
+        steps = place + np.array([[0.25, 0], [0, 0.25], [-0.25, 0], [0, -0.25]])
+        points = self._embed(np.column_stack(self.cells.grid.position(*steps.T)), self.cells.crs)
+        sides = 2 * (points[:2] - points[2:]) / self._sd
+        return sides @ sides.T
+
+    def _within(self, tile: Weighted, offsets: Floats, nearest: bool) -> Floats:
+        return _bilinear(tile, offsets)
+
+    def _tile(self, i: int, j: int) -> Weighted:
+        from scipy.signal import fftconvolve
+
+        shape = np.array(self.cells.grid.shape)
+        ends = np.clip((np.array([[i, j], [i + 1, j + 1]]) * self.side + 0.5) * self.step, 0, shape)
+        form = self._form(np.clip(ends.mean(axis=0), 0.5, shape - 0.5))
+        form = (form if np.isfinite(form).all() else self._usual) * self.step**2
+        reach = np.ceil(_REACH * np.sqrt(np.diag(np.linalg.pinv(form))))
+        down, across = np.minimum(reach, np.minimum(_WIDEST_HALO, shape // self.step + 1))
+        steps = np.mgrid[-down : down + 1, -across : across + 1]
+        squares = np.einsum("aij,ab,bij->ij", steps, form, steps)
+        weights = np.exp(-squares / 2) * (squares <= _REACH**2)
+        wide = self._window(i, j).widened(int(down), int(across))
+        blocks = read_blocks(self.cells, wide, self.step)
+        return fftconvolve(blocks, weights[None], "valid", axes=(1, 2))
+
+
+def _bilinear(tile: Weighted, offsets: Floats) -> Floats:
+    total, weight = (map_coordinates(each, offsets, order=1, mode="nearest") for each in tile)
+    return total / np.where(weight > _LEAST_WEIGHT, weight, np.nan)
+
+
+def _groups(pairs: Ints) -> Iterator[tuple[list[int], Ints]]:
+    """Each distinct column of `pairs`, and where it stands."""
+    order = np.lexsort(pairs[::-1])
+    starts = np.flatnonzero(np.diff(pairs[:, order]).any(axis=0)) + 1
+    for some in filter(len, np.split(order, starts)):
+        yield pairs[:, some[0]].tolist(), some

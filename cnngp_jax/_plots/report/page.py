@@ -1,0 +1,215 @@
+"""The report's sections: the map and the totals first, and the sampler's workings last."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._api.prediction import Prediction
+from cnngp_jax._api.result import Fit
+from cnngp_jax._api.validation import CrossValidation
+from cnngp_jax._evaluation.effects import distance_unit, effects, reaches
+from cnngp_jax._evaluation.variogram import has_variogram
+from cnngp_jax._fitting.convergence import NUMBER_FORMATS
+from cnngp_jax._inputs.columns.cell_values import as_labels
+from cnngp_jax._inputs.observations import SPACE_TIME
+from cnngp_jax._plots import checks, maps, series
+from cnngp_jax._plots.effects import effect_curve
+from cnngp_jax._plots.report import sentences
+from cnngp_jax._plots.report.markup import (
+    Html,
+    bullets,
+    heading,
+    image,
+    page,
+    paragraph,
+    side_by_side,
+    table,
+)
+from cnngp_jax._plots.report.sentences import rounded
+
+_MOST_ROWS, _MOST_EFFECTS = 200, 12
+
+
+class Sums(NamedTuple):
+    table: pd.DataFrame  # from `aggregate`
+    weights: str | None  # as the user gave them; without any, only means are shown
+
+
+def render_report(
+    fit: Fit,
+    prediction: Prediction,
+    of_grid: bool,
+    sums: Sums | None,
+    validation: CrossValidation | None,
+    cautions: list[str],
+) -> str:
+    checked, observations = fit.check(), fit._record.observations
+    verdict, well = sentences.verdict(checked, validation and validation.scores)
+    count = max(len(part.observations.matrix) for part in fit._record.parts.values())
+    zeros = ", with the zeros set apart" * bool(fit._record.presence)
+    parts = [
+        paragraph(f"From {count:,} observations, by the model {observations.formula}{zeros}."),
+        paragraph(verdict, "good" if well else "warning"),
+        *_map(prediction, of_grid),
+        *_totals(prediction, sums),
+        *_trust(checked, validation, cautions),
+        *_effects(fit, prediction),
+        *_reach(fit),
+        *_workings(fit, checked, validation),
+    ]
+    return page(f"Map of {prediction._estimand.name}", parts)
+
+
+def _map(prediction: Prediction, of_grid: bool) -> Iterator[Html]:
+    shown, name = prediction._preview, prediction._estimand.name
+    frame = shown.to_frame().dropna()
+    yield heading("The map and its uncertainty")
+    if frame.empty:
+        raise ValueError("No row has a prediction, so there is no map to report.")
+    low, high = frame["mean"].quantile([0.05, 0.95])
+    usual = frame.iloc[np.argsort(frame["mean"].to_numpy())[len(frame) // 2]]
+    yield paragraph(
+        f"At nine places in ten, the best estimate of {name} is between {rounded(low)} and "
+        f"{rounded(high)}. At a typical place it is {rounded(usual['mean'])}, and a new "
+        f"measurement there would lie between {rounded(usual['lower'])} and "
+        f"{rounded(usual['upper'])} with a chance of 95%. The standard deviation (sd) shows how "
+        "far such a measurement may differ from the estimate."
+    )
+    if not of_grid:
+        yield paragraph(
+            "Only the observed places are shown. For a full map, give a grid or rasters."
+        )
+    pictures = maps.separate_maps(shown)
+    yield side_by_side((image(each, f"Map of {name}") for each in pictures), "pair")
+    if shown._rows.times is not None:
+        yield heading("Maps by time", 3)
+        yield image(maps.maps_by_time(shown), "Maps by time")
+
+
+def _totals(prediction: Prediction, sums: Sums | None) -> Iterator[Html]:
+    yield heading("Totals")
+    if sums is None:
+        yield paragraph("Totals need a full map. Give --covariate or --new, and --weights area.")
+        return
+    found, name = sums.table, prediction._estimand.name
+    column = "total" if sums.weights else "mean"
+    how = {
+        None: "For totals as well, give each cell's area with --weights.",
+        "area": f"A total is the sum of {name} times each cell's area in hectares.",
+    }.get(sums.weights, f"A total is the sum over the cells of {name} times {sums.weights}.")
+    yield paragraph(
+        f"Each figure has its 95% interval, which allows for neighbouring places erring together. "
+        f"{how}"
+    )
+    if prediction._observations.timeline:
+        yield paragraph(
+            "Times share much of their error, so a change can be sure though two bands overlap."
+        )
+        yield image(series.totals(found, column), f"{column.title()}s through time")
+    shown = pd.DataFrame(index=_named(found.index))
+    for own in dict.fromkeys([column, "mean"]):
+        ends = (found[own + end].map(rounded) for end in ("", "_lower", "_upper"))
+        pairs = [(best, best and f"{low} to {high}") for best, low, high in zip(*ends, strict=True)]
+        shown[[own.title(), f"Interval of the {own}"]] = pairs
+    if (found["covered"] < 0.995).any():
+        shown["Share mapped"] = [f"{share:.0%}" for share in found["covered"]]
+    yield table(shown.iloc[:_MOST_ROWS])
+    if len(shown) > _MOST_ROWS:
+        yield paragraph(
+            f"These are {_MOST_ROWS} of {len(shown):,} rows. cnngp predict saves them all."
+        )
+
+
+def _named(index: pd.Index) -> pd.Index:
+    if index.tolist() == ["all"]:
+        return pd.Index(["The whole map"])
+    levels = [
+        as_labels(values) for _, values in index.to_frame(False, list(range(index.nlevels))).items()
+    ]
+    return pd.Index([", ".join(map(str, labels)) for labels in zip(*levels, strict=True)])
+
+
+def _trust(
+    checked: pd.DataFrame, validation: CrossValidation | None, cautions: list[str]
+) -> Iterator[Html]:
+    yield heading("Can you trust it?")
+    for name, check in checked[~checked["passed"]].iterrows():
+        yield paragraph(sentences.meaning(str(name), check), "warning")
+    passed = checked[checked["passed"]].iterrows()
+    yield bullets(sentences.meaning(str(name), check) for name, check in passed)
+    if validation is None:
+        yield paragraph(
+            "The surest test is to hide some data and predict them. Run cnngp cv with --out, "
+            "and give that file to cnngp report as --cv."
+        )
+    else:
+        yield paragraph(sentences.held_out(validation.scores))
+        yield image(checks.calibration(validation), "Held-out values against their predictions")
+    for message in dict.fromkeys(cautions):
+        yield paragraph(message, "warning")
+
+
+def _effects(fit: Fit, prediction: Prediction) -> Iterator[Html]:
+    record, (_, response, name, _) = fit._record, prediction._estimand
+    undone = name != record.observations.responses.columns[response]
+    own = f"{name}, where above zero" if record.presence else name
+    curves = [(each, own) for each in effects(record, response, undone)][:_MOST_EFFECTS]
+    if record.presence:
+        found = list(effects(record.presence, 0, False))[:_MOST_EFFECTS]
+        curves += [(each, f"chance that {name} is above zero") for each in found]
+    yield heading("The effect of each covariate")
+    if not curves:
+        yield paragraph("The model has no covariates.")
+        return
+    yield paragraph(
+        "Each curve shows a typical place as one covariate changes, while the others stay at their "
+        "middle or commonest value. The band is its 95% interval, and the ticks mark the data."
+    )
+    yield side_by_side(image(effect_curve(*each), f"Effect of {each[0].name}") for each in curves)
+
+
+def _reach(fit: Fit) -> Iterator[Html]:
+    yield heading("How far the pattern reaches")
+    yield paragraph(
+        "What the covariates leave unexplained is alike at nearby places. Within this distance, "
+        "an observation improves the map around it. Beyond it, the map rests on the covariates."
+    )
+    unit, texts = distance_unit(fit._record), []
+    for suffix, part in fit._record.parts.items():
+        for found in reaches(part):
+            usual = {
+                "": "the pattern",
+                SPACE_TIME: "the part of the pattern that changes with time",
+            }
+            subject = usual.get(found.label, f"the pattern in {found.label[1:-1]}")
+            subject += " (presence)" if suffix else " (amount)" * bool(part.presence)
+            texts.append(sentences.reach(found, subject, unit))
+    yield bullets(texts)
+
+
+def _workings(
+    fit: Fit, checked: pd.DataFrame, validation: CrossValidation | None
+) -> Iterator[Html]:
+    yield heading("For the statistician")
+    yield heading("Posterior", 3)
+    yield table(fit.summary(), **NUMBER_FORMATS)
+    yield heading("Checks", 3)
+    passed = checked["passed"].map({True: "yes", False: "no"})
+    yield table(checked[["finding"]].assign(passed=passed), "words")
+    if validation is not None:
+        yield heading("Held-out scores", 3)
+        yield paragraph("Lower is better, but coverage should be near 0.95.")
+        yield table(validation.scores, **NUMBER_FORMATS)
+        yield image(maps.folds(validation), "Rows of one colour were held out together")
+    if has_variogram(fit._record):
+        yield heading("Residual variogram", 3)
+        yield paragraph("Points far from the band at short distances call for another kernel.")
+        yield image(checks.variogram(fit), "Residual variogram")
+    yield heading("Traces", 3)
+    yield paragraph("The chains should overlap, with no drift.")
+    yield image(checks.traces(fit), "Traces")
+    yield heading("Clusters", 3)
+    yield paragraph(f"{fit._clustering_line()}. The curve is for the paper's leader clustering.")
+    yield image(checks.radius_curve(fit.geometry), "Clusters against radius")
