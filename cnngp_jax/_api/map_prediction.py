@@ -128,7 +128,7 @@ class MapPrediction(Prediction):
         def visit(
             window: Window, law_there: Callable[[bool], Predictive | None]
         ) -> tuple[Floats | None, WindowSums | None]:
-            shares = tally and tally.shares(window)
+            shares = tally.shares(window) if tally else None
             summed = shares is not None and len(shares.cells) > 0
             law = law_there(summed) if summed or columns else None
             values = np.array([*columns(law).values()], np.float32) if law and columns else None

@@ -1,6 +1,7 @@
 """Kernel algebra for one-off work outside any trace, in float64 NumPy."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import TypeVar, overload
 
 import jax
@@ -12,7 +13,7 @@ from cnngp_jax._approximation.lanes import lane_conditionals
 from cnngp_jax._approximation.sharing import Sharing, site_conditionals
 from cnngp_jax._geometry.graph import Neighborhoods
 from cnngp_jax._types import Array, Bools, Floats
-from cnngp_jax._xla import host_jit
+from cnngp_jax._xla import host_jit, padded
 from cnngp_jax.kernels import Kernel
 
 Shared = TypeVar("Shared")
@@ -38,8 +39,9 @@ def run_on_host(
     with jax.enable_x64(True):
         shared = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), shared)
         for start in range(0, count, _BATCH):
-            rows = np.minimum(np.arange(start, start + _BATCH), count - 1)
-            batch = jax.tree.map(lambda leaf, rows=rows: leaf.take(rows, axis=0), items)
+            repeated = np.minimum(np.arange(start, start + _BATCH), count - 1)
+            rows = slice(start, start + _BATCH) if start + _BATCH <= count else repeated
+            batch = jax.tree.map(itemgetter(rows), items)
             parts.append(jax.device_get(compiled(shared, batch)))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
@@ -48,7 +50,10 @@ def host_conditionals(
     kernel: Kernel, shapes: Neighborhoods, noise_share: Floats | Bools | None = None
 ) -> Conditionals[Floats]:
     share = np.ones(shapes.present.shape, dtype=bool) if noise_share is None else noise_share
-    return run_on_host(_conditionals, kernel, (shapes, share))
+    # Padding that is absent costs nothing, unlike the repeats that would fill the last batch.
+    count = len(share)
+    found = run_on_host(_conditionals, kernel, padded((shapes, share), _BATCH))
+    return Conditionals(found.weights[:count], found.log_sd[:count])
 
 
 def host_site_conditionals(sharing: Sharing, kernel: Kernel) -> Conditionals[Floats]:

@@ -35,12 +35,18 @@ class Reach(NamedTuple):
 
 
 def effects(record: FitRecord, response: int, back_transform: bool) -> Iterator[Effect]:
-    """Of each column, with the others at their median or commonest value and no spatial effect."""
+    """Of each column, with the others at their median or commonest value, and w at its mean."""
     observations, posterior = record.observations, record.posterior
     design, family, table = observations.design, observations.model.family, observations.covariates
     if back_transform:
         family = family.back_transformed(observations.responses.columns[response])
-    beta = record.linear_predictor(posterior.values(posterior.choose(_DRAWS)), response).beta
+    chosen = posterior.choose(_DRAWS)
+    beta, _, terms = record.linear_predictor(posterior.values(chosen), response)
+    # The intercept alone is vague, since the mean of w can stand in for it.
+    level, beta = np.zeros((len(beta), 1)), beta.copy()
+    for k, loading, column in terms if posterior.w else ():
+        means = loading * posterior.w[k].mean(axis=2)[chosen]
+        (level if column is None else beta)[:, column or 0] += means
     usual = {
         name: table[name].median() if levels is None else table[name].mode()[0]
         for name, levels in design.levels.items()
@@ -51,7 +57,7 @@ def effects(record: FitRecord, response: int, back_transform: bool) -> Iterator[
         )
         with silenced():
             matrix = design.matrix(pd.DataFrame(usual | {name: steps}))
-        signal = family.signal(beta @ matrix.T, Exposure.neutral(len(matrix)))
+        signal = family.signal(level + beta @ matrix.T, Exposure.neutral(len(matrix)))
         shown = as_dates if name in design.dates else pd.Series
         ends = np.quantile(signal, [0.025, 0.5, 0.975], axis=0).T
         curve = pd.DataFrame(ends, pd.Index(shown(steps)), ["lower", "median", "upper"])

@@ -18,6 +18,7 @@ from cnngp_jax._inputs.new_rows import NewRows, held_out_values, read_new_rows
 from cnngp_jax._prediction.predictor import Part
 from cnngp_jax._prediction.seeds import fingerprint
 from cnngp_jax._prediction.stream import Settings
+from cnngp_jax._random.tabled import TabledGenerator
 from cnngp_jax._types import Floats, Ints, caution
 
 _MANY_OUT_OF_RANGE = 0.1
@@ -145,7 +146,8 @@ class OfPredictor(_OfOnePart):
         fitted = np.hstack([visits[visit_index, : new.visits.shape[1]], observations.matrix])
         seeds = [self._predictor.settings.seed, self.estimand.response]
         seeds += [fingerprint(np.hstack([new.visits, new.matrix]), fitted)]
-        rng = np.random.default_rng(np.random.SeedSequence(seeds).spawn(1)[0])
+        kind = TabledGenerator if self._predictor.lattices else np.random.Generator
+        rng = kind(np.random.PCG64(np.random.SeedSequence(seeds).spawn(1)[0]))
         kept = ((some, self.mean[new.usable[some], None] + rest) for some, rest in self._kept)
         for some, draws in kept if self._kept else self._predictor.draws(*self._given):
             exposure = new.exposure.at(new.usable[some, None])

@@ -24,13 +24,25 @@ class FieldDraws(NamedTuple):
     deviation: Floats  # (sites, S), S at least K
     variance: Floats  # (sites,) of the deviation
 
+    @property
+    def deviates(self) -> bool:
+        """False for `no_deviation`."""
+        return any(self.deviation.strides)
+
     def moments(self, variance_of: Callable[[Floats], Floats]) -> Floats:
         """The mean and the variance at each site, given a way to the variance of `expected`."""
         return np.stack([self.expected.mean(axis=1), variance_of(self.expected) + self.variance])
 
     def draws(self) -> Floats:
-        source = np.arange(self.deviation.shape[1]) % self.expected.shape[1]
-        return self.expected[:, source] + self.deviation
+        count, expected = self.deviation.shape[1], self.expected
+        if count != expected.shape[1]:
+            expected = expected[:, np.arange(count) % expected.shape[1]]
+        return expected + self.deviation if self.deviates else expected
+
+
+def no_deviation(sites: int, draws: int) -> Floats:
+    """It takes no memory, and sums can skip it."""
+    return np.broadcast_to(np.float32(0), (sites, draws))
 
 
 def krige_block(

@@ -12,7 +12,7 @@ import numpy as np
 
 from cnngp_jax._geometry.grids import Window
 from cnngp_jax._geometry.sites import distinct_sites
-from cnngp_jax._prediction.kriging import FieldDraws
+from cnngp_jax._prediction.kriging import FieldDraws, no_deviation
 from cnngp_jax._prediction.refinement import Patch, Refiner, centered, widened
 from cnngp_jax._prediction.sheet import Sheet
 from cnngp_jax._prediction.stencils import HALO
@@ -50,7 +50,7 @@ class Lattice:
         patch = self._patch(level, 0, 0, *(pairs[:, 0] // self._sheet.side).tolist())
         draws, zeros = patch.values.take(patch.rows(pairs), 0), np.zeros(len(cells))
         if self._distinct == self._count:
-            return cells, FieldDraws(draws, np.broadcast_to(np.float32(0), draws.shape), zeros)
+            return cells, FieldDraws(draws, no_deviation(*draws.shape), zeros)
         # The first draw from each of the posterior's stands for all from it.
         first = draws[:, : self._distinct]
         first = first + (draws.mean(axis=1) - first.mean(axis=1))[:, None]

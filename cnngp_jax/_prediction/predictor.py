@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from cnngp_jax._approximation.host import host_correlation
 from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._prediction.intercepts import InterceptDraws
-from cnngp_jax._prediction.kriging import FieldDraws
+from cnngp_jax._prediction.kriging import FieldDraws, no_deviation
 from cnngp_jax._prediction.lasting import DrawsOnDemand
 from cnngp_jax._prediction.lattice import Lattice
 from cnngp_jax._prediction.sheet import Sheet
@@ -231,11 +231,14 @@ class _Combination(NamedTuple):
         self, matrix: Floats, fields: Sequence[FieldDraws], places: list[Ints]
     ) -> FieldDraws:
         expected, variance = matrix @ self.beta.T, np.zeros(len(matrix))
-        deviation = np.zeros((len(matrix), len(self.source)))
+        deviation: Floats = no_deviation(len(matrix), len(self.source))
         for (loading, column), field, at in zip(self.terms, fields, places, strict=True):
             z = np.ones((len(at), 1)) if column is None else matrix[:, [column]]
-            expected += z * loading * field.expected[at]
-            deviation += z * loading[self.source] * field.deviation[at]
+            plain = column is None and bool(np.all(loading == 1))
+            expected += field.expected[at] if plain else z * loading * field.expected[at]
+            if field.deviates:
+                own = field.deviation[at]
+                deviation = deviation + (own if plain else z * loading[self.source] * own)
             variance += z[:, 0] ** 2 * np.mean(loading**2) * field.variance[at]
         return FieldDraws(expected, deviation, variance)
 

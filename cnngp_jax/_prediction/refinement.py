@@ -150,9 +150,11 @@ class Refiner:
 
     def _stencil(self, stage: Stage, sides: Floats) -> tuple[Floats, Floats]:
         """The weights, of shape (neighbours, draws), and the sd over sigma."""
-        # Rounded, so that windows along a parallel share them.
-        scale = 10.0 ** np.floor(np.log10(np.abs(sides).max()) - 2)
-        sides = np.round(sides / scale) * scale if sides.shape[1] > 2 else sides.astype(np.float32)
+        if sides.shape[1] > 2:  # On the globe only their lengths and angle matter.
+            sides = np.pad(np.linalg.cholesky(sides @ sides.T), [(0, 0), (0, 1)])
+        # Rounded, so that windows share them.
+        unit = 2.0 ** np.floor(np.log2(np.linalg.norm(sides, axis=1, keepdims=True)) - 10)
+        sides = np.round(sides / unit) * unit + 0.0
         if (found := self._stencils.get(key := (stage.number, sides.tobytes()))) is None:
             offsets = np.zeros((1, sides.shape[1], _LEAST_NEIGHBORS + 1))
             count = stage.offsets.shape[1]

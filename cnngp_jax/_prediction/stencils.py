@@ -1,12 +1,11 @@
 """The four stages that halve a lattice's spacing, and the noise that belongs to each cell."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from cnngp_jax._geometry.grids import Window
+from cnngp_jax._random.tabled import as_normals
 from cnngp_jax._types import Floats, Ints
 
 # By row and column modulo 4. The coarser lattice is 0. Then come the centres of its squares, as
@@ -14,7 +13,6 @@ from cnngp_jax._types import Floats, Ints
 _STAGE_OF = np.array([[0, 3, 0, 3], [4, 1, 4, 2], [0, 3, 0, 3], [4, 2, 4, 1]])
 # How far beyond a window the coarser lattice is read.
 HALO = 9
-_QUANTILES = 2**16
 
 
 class Stage(NamedTuple):
@@ -51,9 +49,4 @@ def cell_noise(seed: list[int], stage: Stage, cells: Ints, width: int, count: in
         bits.advance((int(places[start]) - reached) * words)
         raw[start:stop] = bits.random_raw((stop - start, words))
         reached = int(places[stop - 1]) + 1
-    return _quantiles().take(raw.view(np.uint16)[:, :count], mode="wrap")
-
-
-@cache
-def _quantiles() -> Floats:
-    return ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES).astype(np.float32)
+    return as_normals(raw)[:, :count]

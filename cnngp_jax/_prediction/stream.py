@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from cnngp_jax._prediction.kriging import FieldDraws, krige_block
+from cnngp_jax._prediction.kriging import FieldDraws, krige_block, no_deviation
 from cnngp_jax._prediction.plan import BLOCK_SIZE, known_neighbors, plan_block, split_sites
 from cnngp_jax._prediction.seeds import fingerprint
 from cnngp_jax._prediction.sheet import Sheet
@@ -97,8 +97,10 @@ def stream_tasks(
         )
 
     coarsest, tiles = split_sites(observed, new[fresh], settings.joint, settings.block_size)
-    no_deviation = np.zeros((0, settings.n_draws), np.float32)
-    known, backbone = observed, FieldDraws(field.w[:0], no_deviation, np.zeros(0))
+    known, backbone = (
+        observed,
+        FieldDraws(field.w[:0], no_deviation(0, settings.n_draws), np.zeros(0)),
+    )
     # The first sites lie deep in gaps, where the nearest data are one patch that says little more
     # than one site would. All later sites inherit their error, so they get more neighbours.
     n_deep = min(len(fresh) // _DEEP_SHARE, _MOST_DEEP) * (len(fresh) >= _FEW_SITES)
@@ -118,8 +120,7 @@ def given_draws(sites: Ints, draws: FieldDraws) -> tuple[Ints, FieldDraws]:
 
 
 def _repeated(sites: Ints, w: Floats, n_draws: int) -> tuple[Ints, FieldDraws]:
-    zeros = np.broadcast_to(np.float32(0), (len(sites), n_draws))
-    return sites, FieldDraws(w, zeros, np.zeros(len(sites)))
+    return sites, FieldDraws(w, no_deviation(len(sites), n_draws), np.zeros(len(sites)))
 
 
 def _kriged(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cnngp_jax._geometry.grids import Grid, Window
+from cnngp_jax._geometry.sites import sum_by
 from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid, Shares, cell_hectares
 from cnngp_jax._inputs.regions.coverage import notice_gaps
 from cnngp_jax._inputs.regions.membership import Membership
@@ -60,7 +61,7 @@ class Tally:
         if self._size is not None:
             members = Membership(members.names, own[shares.central], rows[shares.central])
         totals = sum_regions(members, self._weights(cells), means, draws, len(self._source))
-        covered = np.bincount(own, shares.shares * np.isfinite(means[rows]))
+        covered = sum_by(own, shares.shares * np.isfinite(means[rows]))
         return WindowSums(regions, totals._replace(size=np.nan_to_num(totals.size)), covered)
 
     def add(self, sums: WindowSums) -> None:

@@ -29,6 +29,7 @@ from cnngp_jax._sampling.moves import (
     coefficient_shift,
     hamiltonian,
     parameters_with_w,
+    predictor_rescaling,
     variance,
     variances_given_w,
 )
@@ -40,7 +41,7 @@ from cnngp_jax._xla import host_jit
 pytestmark = pytest.mark.usefixtures("x64")
 
 COUNT = 6000
-MOVES = ("parameters", "rotation", "shift", "family", "variances")
+MOVES = ("parameters", "rotation", "shift", "family", "variances", "rescaling")
 
 
 def assert_moves_keep_the_law(case, names):
@@ -85,12 +86,14 @@ def assert_moves_keep_the_law(case, names):
                     keys[1], given, State(position, factored=framed.frame.factored)
                 ).position
             ),
+            lambda: predictor_rescaling.rescale_predictor(keys[1], given, position),
         ]
         return jax.lax.switch(number, moves)
 
     before = joint.statistics(target, distances, start, response)
     for number in map(MOVES.index, names):
-        if MOVES[number] != "family" or target.sampled_parameters:
+        applies = {"family": target.sampled_parameters, "rescaling": target.has_time}
+        if applies.get(MOVES[number], True):
             end = apply(seeds(COUNT, number), start, response, number=number)
             joint.assert_same_law(before, joint.statistics(target, distances, end, response))
 

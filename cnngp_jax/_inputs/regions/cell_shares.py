@@ -96,9 +96,9 @@ class PolygonsOnGrid:
             piece = shapely.intersection(self._tree.geometries[number], box.buffer(1, 1))
             piece = shapely.multipolygons(polygon_parts(np.array([piece]))[0])
             if piece is not None and not piece.is_empty:
-                rows, columns, *rest = _of_piece(piece, window)
+                rows, columns, shares, central = _of_piece(piece, window)
                 region = np.full(len(rows), self._regions[number])
-                found.append(Shares(region, rows * self._grid.shape[1] + columns, *rest))
+                found.append(Shares(region, rows * self._grid.shape[1] + columns, shares, central))
         return Shares._make(map(np.concatenate, zip(*found, strict=True)))
 
     def of_rows(self, cells: Ints) -> Membership:

@@ -123,7 +123,8 @@ def _table(raster: "DatasetReader", file_name: str, codes: Floats) -> pd.DataFra
     for band, description in enumerate(raster.descriptions):
         name = re.sub(r"\s+", " ", description or "").strip()
         name = name if name and name not in columns else f"band_{band + 1}"
-        stored, declared = map(np.ravel, read_band(raster, band))
+        stored, declared = read_band(raster, band)
+        stored, declared = stored.ravel(), declared.ravel()
         scale, offset = raster.scales[band], raster.offsets[band]
         gaps = stored_gaps(name, stored, declared, codes, (scale, offset) != (1, 0))
         columns[name] = np.where(gaps, np.nan, stored.astype(np.float64)) * scale + offset

@@ -31,7 +31,6 @@ img {{ max-width: 100% }} .table {{ overflow-x: auto; overflow-wrap: normal }}
 table {{ border-collapse: collapse; font-variant-numeric: tabular-nums }}
 th, td {{ padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #ddd }}
 td {{ white-space: nowrap }} tbody th {{ text-align: left }}
-.words th, .words td {{ text-align: left; vertical-align: top; white-space: normal }}
 .warning, .good {{ border-left: 4px solid #d98200; background: #fff4e0; padding: .5rem 1rem }}
 .good {{ border-color: #2e7d32; background: #edf7ed }}
 </style></head>
@@ -57,10 +56,10 @@ def bullets(texts: Iterable[str]) -> Html:
     return Html(f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ul>")
 
 
-def table(frame: pd.DataFrame, kind: str = "numbers", **formats: Any) -> Html:
+def table(frame: pd.DataFrame, **formats: Any) -> Html:
     with pd.option_context("display.max_colwidth", None):
         cells = frame.to_html(escape=True, border=0, na_rep="", **formats)
-    return Html(f'<div class="table {kind}">{cells}</div>')
+    return Html(f'<div class="table">{cells}</div>')
 
 
 def image(figure: Figure, description: str) -> Html:

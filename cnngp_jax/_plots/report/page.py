@@ -49,17 +49,19 @@ def render_report(
     verdict, well = sentences.verdict(checked, validation and validation.scores)
     count = max(len(part.observations.matrix) for part in fit._record.parts.values())
     zeros = ", with the zeros set apart" * bool(fit._record.presence)
+    _, response, name, _ = prediction._estimand
+    scale = name if fit._record.presence else observations.responses.columns[response]
     parts = [
         paragraph(f"From {count:,} observations, by the model {observations.formula}{zeros}."),
         paragraph(verdict, "good" if well else "warning"),
         *_map(prediction, of_grid),
         *_totals(prediction, sums),
-        *_trust(checked, validation, cautions),
+        *_trust(checked, validation, cautions, scale),
         *_effects(fit, prediction),
         *_reach(fit),
         *_workings(fit, checked, validation),
     ]
-    return page(f"Map of {prediction._estimand.name}", parts)
+    return page(f"Map of {name}", parts)
 
 
 def _map(prediction: Prediction, of_grid: bool) -> Iterator[Html]:
@@ -115,6 +117,7 @@ def _totals(prediction: Prediction, sums: Sums | None) -> Iterator[Html]:
         shown[[own.title(), f"Interval of the {own}"]] = pairs
     if (found["covered"] < 0.995).any():
         shown["Share mapped"] = [f"{share:.0%}" for share in found["covered"]]
+    shown.columns.name = ", ".join(map(str, found.index.names))
     yield table(shown.iloc[:_MOST_ROWS])
     if len(shown) > _MOST_ROWS:
         yield paragraph(
@@ -132,7 +135,7 @@ def _named(index: pd.Index) -> pd.Index:
 
 
 def _trust(
-    checked: pd.DataFrame, validation: CrossValidation | None, cautions: list[str]
+    checked: pd.DataFrame, validation: CrossValidation | None, cautions: list[str], scale: str
 ) -> Iterator[Html]:
     yield heading("Can you trust it?")
     for name, check in checked[~checked["passed"]].iterrows():
@@ -145,7 +148,7 @@ def _trust(
             "and give that file to cnngp report as --cv."
         )
     else:
-        yield paragraph(sentences.held_out(validation.scores))
+        yield paragraph(sentences.held_out(validation.scores, scale))
         yield image(checks.calibration(validation), "Held-out values against their predictions")
     for message in dict.fromkeys(cautions):
         yield paragraph(message, "warning")
@@ -179,13 +182,11 @@ def _reach(fit: Fit) -> Iterator[Html]:
     unit, texts = distance_unit(fit._record), []
     for suffix, part in fit._record.parts.items():
         for found in reaches(part):
-            usual = {
-                "": "the pattern",
-                SPACE_TIME: "the part of the pattern that changes with time",
-            }
-            subject = usual.get(found.label, f"the pattern in {found.label[1:-1]}")
-            subject += " (presence)" if suffix else " (amount)" * bool(part.presence)
-            texts.append(sentences.reach(found, subject, unit))
+            usual = {"": "", SPACE_TIME: "the pattern that changes with time"}
+            kinds = ["presence" if suffix else "the amount" * bool(part.presence)]
+            kinds.append(usual.get(found.label, f"the pattern of {found.label[1:-1]}"))
+            subject = any(kinds) and f"In {', in '.join(filter(None, kinds))}, places"
+            texts.append(sentences.reach(found, subject or None, unit))
     yield bullets(texts)
 
 
@@ -196,8 +197,10 @@ def _workings(
     yield heading("Posterior", 3)
     yield table(fit.summary(), **NUMBER_FORMATS)
     yield heading("Checks", 3)
-    passed = checked["passed"].map({True: "yes", False: "no"})
-    yield table(checked[["finding"]].assign(passed=passed), "words")
+    yield bullets(
+        f"{str(name).capitalize()} ({'passed' if row['passed'] else 'failed'}): {row['finding']}"
+        for name, row in checked.iterrows()
+    )
     if validation is not None:
         yield heading("Held-out scores", 3)
         yield paragraph("Lower is better, but coverage should be near 0.95.")

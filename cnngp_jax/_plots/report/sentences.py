@@ -78,12 +78,12 @@ def verdict(checks: pd.DataFrame, scores: pd.DataFrame | None) -> tuple[str, boo
     return f"{text} On data that were held out, {found}.", not (failed or doubts)
 
 
-def held_out(scores: pd.DataFrame) -> str:
+def held_out(scores: pd.DataFrame, scale: str) -> str:
     (ours, plain), coverage = scores["rmse"], scores["coverage"].iloc[0]
     text = (
         f"In cross-validation, parts of the data were hidden and predicted from the rest. The "
-        f"typical error (RMSE) was {rounded(ours)}, against {rounded(plain)} for plain regression "
-        f"on the same covariates. The 95% intervals held {coverage:.0%} of the hidden values."
+        f"typical error (RMSE) in {scale} was {rounded(ours)}, against {rounded(plain)} for plain "
+        f"regression. The 95% intervals held {coverage:.0%} of the hidden values."
     )
     return f"{text} {TREND_REMEDIES}" if _is_beaten(scores) else text
 
@@ -92,11 +92,11 @@ def _is_beaten(scores: pd.DataFrame) -> bool:
     return is_beaten(scores.iloc[0], scores.iloc[1])
 
 
-def reach(found: Reach, subject: str, unit: str | None) -> str:
+def reach(found: Reach, subject: str | None, unit: str | None) -> str:
     scale, unit = (1000, "km") if unit == "m" and found.median >= 2000 else (1, unit)
     lower, median, upper = (rounded(each / scale, 2) for each in found[1:4])
     text = (
-        f"For {subject}, places resemble each other up to about {median} "
+        f"{subject or 'Places'} resemble each other up to about {median} "
         f"{unit or 'units of the coordinates'} apart (95% interval {lower} to {upper})."
     )
     if found.median > found.extent:

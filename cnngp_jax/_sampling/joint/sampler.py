@@ -15,6 +15,7 @@ from cnngp_jax._sampling.moves.coefficient_shift import shift_coefficients
 from cnngp_jax._sampling.moves.family_parameter import update_family_parameter
 from cnngp_jax._sampling.moves.hamiltonian import update_w_by_rotation
 from cnngp_jax._sampling.moves.parameters_with_w import update_parameters_with_w
+from cnngp_jax._sampling.moves.predictor_rescaling import can_rescale, rescale_predictor
 from cnngp_jax._sampling.moves.runaway import update_runaway
 from cnngp_jax._sampling.moves.variances_given_w import update_variances_given_w
 from cnngp_jax._sampling.state import Position, State, unmixing
@@ -67,6 +68,8 @@ def joint_step(
             if target.has_time
             else shifts_of(position)
         )
+        if can_rescale(target):
+            position = rescale_predictor(jax.random.fold_in(keys[4], 1), target, position)
         state, outcomes = State(position, factored=framed.frame.factored), [walked, rotated]
         outcomes += [jax.tree.map(itemgetter(number), shifted) for number in range(2)]
         if len(target.processes) > 1:  # Their pilots are rough.
