@@ -60,7 +60,9 @@ class Grouping:
 
     def read(self, table: pd.DataFrame) -> Ints:
         """A new level gets a negative number of its own, and so does each row that has none."""
-        own = -1 - np.arange(len(table))
+        # The windows of a grid are read one by one, and are indexed by the numbers of its cells.
+        numbered = table.attrs.get("chosen") and table.index.dtype.kind == "i"
+        own = -1 - (table.index.to_numpy() if numbered else np.arange(len(table)))
         if not all(has_column(table, name) for name in self.levels):
             notice(
                 f"The new rows lack {self.name}, so each is predicted for a new level of its own."
