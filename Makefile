@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --durations 10
 
-.PHONY: demo test test-all lint
+.PHONY: demo docs test test-all lint
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -12,6 +12,9 @@ $(VENV)/.installed: pyproject.toml
 
 demo: $(VENV)/.installed
 	$(BIN)/cnngp demo
+
+docs: $(VENV)/.installed
+	$(BIN)/mkdocs build
 
 test: $(VENV)/.installed
 	$(PYTEST) --dist worksteal -m "not long and not manual"

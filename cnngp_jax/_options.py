@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from cnngp_jax._fitting.priors import Priors
     from cnngp_jax.kernels import Kernel
 
+Parser = Callable[[str], object] | Sequence[str] | None
 Arguments = ParamSpec("Arguments")
 Options = TypeVar("Options")
 Owner = TypeVar("Owner")
@@ -31,21 +32,23 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 class Option(NamedTuple):
     help: str
-    parse: type | Sequence[str] | None = str  # its flag's type or choices; None for no flag
+    parse: Parser = str  # its flag's type or choices; None for no flag
     flag: str = ""  # if not made from its name
     repeatable: bool = False
     metavar: str | None = None
     estimator: bool = False  # whether `CNNGPRegressor` takes it
 
 
-def option(
-    default: object, help: str, parse: type | Sequence[str] | None = str, **more: Any
-) -> Any:
+def option(default: object, help: str, parse: Parser = str, **more: Any) -> Any:
     return field(default=default, metadata={"option": Option(help, parse, **more)})
 
 
 def required(help: str, parse: type | None = str) -> Any:
     return field(metadata={"option": Option(help, parse)})
+
+
+def _count_or_auto(text: str) -> int | str:
+    return text if text == "auto" else int(text)
 
 
 _min_ess = partial(
@@ -56,7 +59,11 @@ _min_ess = partial(
     estimator=True,
 )
 _max_draws = partial(
-    option, None, "With `min_ess`, the most draws a chain. By default 20,000.", int, estimator=True
+    option,
+    None,
+    "With `min_ess` or `auto`, the most draws a chain. By default 20,000.",
+    int,
+    estimator=True,
 )
 _n_jobs = partial(
     option,
@@ -193,8 +200,13 @@ class FitOptions(ModelOptions):
         int,
         estimator=True,
     )
-    draws: int | None = option(
-        None, "Iterations a chain that are kept: 1000, or 300 under NUTS.", int, estimator=True
+    draws: int | str | None = option(
+        None,
+        "Iterations a chain that are kept: 1000, or 300 under NUTS. `auto` warms up until the "
+        "chains have settled, and samples until every ESS is 400 and every R-hat under 1.01.",
+        _count_or_auto,
+        metavar="INTEGER|auto",
+        estimator=True,
     )
     min_ess: int | None = _min_ess()
     max_draws: int | None = _max_draws()

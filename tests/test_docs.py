@@ -128,6 +128,7 @@ def test_every_public_name_is_in_the_manual_and_has_a_docstring():
     for name in cn.__all__:
         value = getattr(cn, name)
         assert f"`{name}`" in manual
+        assert re.search(rf"^::: \S+\.{name}$", manual, re.M)
         assert value.__doc__
         for member in vars(value) if isinstance(value, type) else ():
             own = getattr(value, member, None)

@@ -11,12 +11,15 @@ import pandas as pd
 
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._fitting.windows import Canvas
+from cnngp_jax._geometry.grids import Grid
 from cnngp_jax._inputs.covariates.stack import Covariates, require_focal_means
 from cnngp_jax._inputs.covariates.usage import used_columns
 from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.new_rows import SKIPPED
 from cnngp_jax._inputs.places.crs import crs_name
 from cnngp_jax._inputs.places.frames import as_table, cell_table
+from cnngp_jax._inputs.places.layout import find_raster
+from cnngp_jax._inputs.places.places import read_places
 from cnngp_jax._inputs.places.space import find_space
 from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid
 from cnngp_jax._inputs.regions.mask import outside
@@ -27,10 +30,12 @@ from cnngp_jax._io.reading.gis import read_polygon_file
 from cnngp_jax._options import ModelOptions, PredictOptions
 from cnngp_jax._prediction.plan import BLOCK_SIZE
 from cnngp_jax._prediction.sheet import Sheet
+from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._types import notice, silenced
 
 Options = TypeVar("Options", bound=ModelOptions)
 MAX_CELLS_HELD = 20_000_000
+_ON_CENTER, _SPARSEST = 1e-4, 4  # of a cell's side; cells a row
 
 
 def with_covariates(options: Options) -> Options:
@@ -93,6 +98,27 @@ def new_rows(record: FitRecord, options: PredictOptions) -> pd.DataFrame | Canva
     return table.assign(**{SKIPPED: masked}) if masked.any() else table
 
 
+def sheet_of_rows(record: FitRecord, table: pd.DataFrame, settings: Settings) -> Sheet | None:
+    """The grid, if the rows are so many of its cells that the lattice is the faster way."""
+    observations, space = record.observations, record.observations.space
+    if len(table) <= 2 * BLOCK_SIZE or observations.timeline or len(space.coords) != 2:
+        return None
+    with silenced():
+        places = read_places(space, observations.conform(table))
+    raster = find_raster(places) if settings.joint else None
+    if raster is None or list(raster.plane) != places.east_north:
+        return None
+    off_center = np.nanmax(np.abs(np.mod(raster.grid.offsets(places.plane), 1) - 0.5))
+    if off_center > _ON_CENTER or np.prod(raster.grid.shape) > _SPARSEST * len(table):
+        return None
+    return _sheet(record, raster.grid, places.crs, settings.n_draws)
+
+
+def _sheet(record: FitRecord, grid: Grid, crs: str | None, draws: int) -> Sheet:
+    fields = sum(len(part.geometries) for part in record.parts.values())
+    return Sheet.of(grid, partial(record.observations.space.ground_points, crs=crs), fields * draws)
+
+
 def _canvas(record: FitRecord, covariates: Covariates, mask: Any, draws: int) -> Canvas | None:
     observations, (grid, crs) = record.observations, (covariates.first.grid, covariates.first.crs)
     space = observations.space
@@ -100,13 +126,9 @@ def _canvas(record: FitRecord, covariates: Covariates, mask: Any, draws: int) ->
         return None
     if len(space.coords) > 2:
         raise ValueError(f"A raster has no {space.coords[2]!r}. Give the rows to predict at.")
-    fields = sum(len(part.geometries) for part in record.parts.values())
-    sheet, own = (
-        Sheet.of(grid, partial(space.ground_points, crs=crs), fields * draws),
-        crs or space.known_crs,
-    )
+    own = crs or space.known_crs
     on_grid = None if mask is None else PolygonsOnGrid(read_polygons(mask, own), grid, own)
-    return Canvas(sheet, crs, covariates, on_grid)
+    return Canvas(_sheet(record, grid, crs, draws), crs, covariates, on_grid)
 
 
 def _first_rows(covariates: Covariates) -> pd.DataFrame:

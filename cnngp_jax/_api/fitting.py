@@ -8,6 +8,7 @@ from cnngp_jax._api.result import Fit
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, as_clustering, require_compatible
 from cnngp_jax._evaluation.checks import warn_if_unreliable
 from cnngp_jax._fitting.hurdle import split_priors
+from cnngp_jax._fitting.methods.base import Method
 from cnngp_jax._fitting.methods.table import method_named
 from cnngp_jax._fitting.parts import fit_parts
 from cnngp_jax._fitting.plan import Chains, Checkpoint, StoppingRule
@@ -45,24 +46,30 @@ def fit(options: FitOptions) -> Fit:
         checkpoints[0] = method_named(options.method).uses(checkpoints[0])
     specs = [spec for spec, _ in specify_parts(options, checkpoints[0].is_of_first_release())]
     method = method_named(specs[0].method)
-    chains = Chains(
-        require_count("chains", options.chains, 1, 64),
-        require_count(
-            "warmup", method.usual_warmup if options.warmup is None else options.warmup, 0
-        ),
-        require_count("seed", options.seed, 0),
-    )
-    draws = method.usual_draws if options.draws is None else options.draws
-    if options.draws is None and options.max_draws is not None:
-        draws = min(draws, require_count("max_draws", options.max_draws, 1))
-    draws = require_count("draws", draws, 1)
-    rule = StoppingRule.of(
-        draws, options.min_ess, options.max_draws, options.n_jobs, options.progress
-    )
+    chains, rule = _plan(options, method)
     with one_blas_thread():
         record = fit_parts(specs, chains, rule, checkpoints)
         warn_if_unreliable(record)
     return Fit(record)
+
+
+def _plan(options: FitOptions, method: Method) -> tuple[Chains, StoppingRule]:
+    automatic = isinstance(options.draws, str)
+    if automatic and options.draws != "auto":
+        raise ValueError(f"draws must be a whole number or 'auto', not {options.draws!r}.")
+    warmup = None if automatic else method.usual_warmup
+    chains = Chains(
+        require_count("chains", options.chains, 1, 64),
+        warmup if options.warmup is None else require_count("warmup", options.warmup, 0),
+        require_count("seed", options.seed, 0),
+    )
+    given = options.min_ess, options.max_draws, options.n_jobs, options.progress
+    if automatic:
+        return chains, StoppingRule.automatic(*given)
+    draws = method.usual_draws if options.draws is None else options.draws
+    if options.draws is None and options.max_draws is not None:
+        draws = min(method.usual_draws, require_count("max_draws", options.max_draws, 1))
+    return chains, StoppingRule.of(require_count("draws", draws, 1), *given)
 
 
 def checkpoint_paths(given: str | os.PathLike[str]) -> list[str]:

@@ -1,15 +1,18 @@
 """`Fit`: a fitted model."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from cnngp_jax._api.covariates import new_rows
+from cnngp_jax._api.covariates import new_rows, sheet_of_rows
 from cnngp_jax._api.map_prediction import MapPrediction
 from cnngp_jax._api.prediction import Prediction
+from cnngp_jax._api.printing import printout
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
 from cnngp_jax._evaluation.arviz_groups import groups, groups_with_likelihood
 from cnngp_jax._evaluation.check_table import check_table
@@ -25,13 +28,16 @@ from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._fitting.windows import Canvas
 from cnngp_jax._imports import import_quietly
 from cnngp_jax._inputs.times import at_times
+from cnngp_jax._io.atomic import require_writable
 from cnngp_jax._io.saved.fit_file import read_fit, write_fit
+from cnngp_jax._io.saved.printout import Printout
 from cnngp_jax._options import ExtendOptions, PredictOptions, method_takes
 from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._types import require_choice, require_count
 from cnngp_jax._workers import one_blas_thread, require_jobs
 
 MAX_PREDICTION_DRAWS = 4000
+_QUICKLY_CHECKED = 20_000  # rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +102,18 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, which `load` and ArviZ open. A failure leaves `path` as it was."""
-        write_fit(self._record, path)
+        self._save(path, len(self._record.observations.matrix) <= _QUICKLY_CHECKED)
+
+    def _save(self, path: str | os.PathLike[str], checked: bool) -> None:
+        require_writable(path)
+        text = None
+        with suppress(Exception):  # It only saves time later, and must not cost the fit.
+            text = self._printout if checked else None
+        write_fit(self._record, path, text)
+
+    @cached_property
+    def _printout(self) -> Printout:
+        return printout(self._record, repr(self), self.timings)
 
     @method_takes(ExtendOptions)
     def extend(self, options: ExtendOptions) -> "Fit":
@@ -144,6 +161,7 @@ class Fit:
             law = _predictive(self._record, options, table, settings)
             return MapPrediction(law, given, observations, settings)
         table = at_times(observations.timeline, given, options.times)
+        settings = settings._replace(sheet=sheet_of_rows(self._record, table, settings))
         law = _predictive(self._record, options, table, settings)
         return Prediction(law, observations, settings, None if table is given else given.index)
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from cnngp_jax._cli.display import show_fit, show_scores
+from cnngp_jax._cli.display import show_scores
 from cnngp_jax._cli.options import OUTPUT, require_output
 
 if TYPE_CHECKING:
@@ -23,14 +23,16 @@ _KM_PER_DEGREE = 111.2
     default="cnngp-demo.png",
     help="Where to save the map.",
 )
-@click.option("--draws", default=1500, help="Iterations that each of two chains keeps.")
+@click.option(
+    "--draws", type=int, help="Iterations that each of two chains keeps.  [default: auto]"
+)
 @click.option(
     "--write",
     "folder",
     type=click.Path(file_okay=False, path_type=Path),
     help="Instead, write a made-up forest to this folder: plots, two rasters and counties.",
 )
-def demo(out: Path, draws: int, folder: Path | None) -> None:
+def demo(out: Path, draws: int | None, folder: Path | None) -> None:
     """Hide blocks of a real elevation grid, fill them in, and save the map."""
     if folder:
         from cnngp_jax._cli.example import FILES, write_example
@@ -55,9 +57,9 @@ def demo(out: Path, draws: int, folder: Path | None) -> None:
         ("east", "north"),
         nonstationary=True,
         chains=2,
-        draws=draws,
+        draws="auto" if draws is None else draws,
     )
-    show_fit(fit)
+    click.echo(f"\n{fit}")
     prediction = fit.predict(cells)
     show_scores("Scores on the hidden cells (m)", prediction, cells["elevation"].where(hidden))
     with replacing(out) as scratch:

@@ -1,16 +1,17 @@
 """Results as text."""
 
-import textwrap
 from typing import TYPE_CHECKING
 
 import click
+
+from cnngp_jax._types import caution
 
 if TYPE_CHECKING:
     import pandas as pd
     from numpy.typing import ArrayLike
 
     from cnngp_jax._api.prediction import Prediction
-    from cnngp_jax._api.result import Fit
+    from cnngp_jax._io.saved.printout import Printout
 
 
 def show_table(title: str, table: "pd.DataFrame") -> None:
@@ -19,20 +20,12 @@ def show_table(title: str, table: "pd.DataFrame") -> None:
     click.echo(f"\n{title}\n{table.to_string(**NUMBER_FORMATS)}")
 
 
-def show_fit(fit: "Fit") -> None:
-    click.echo(f"\n{fit}")
-    if fit._record.posterior.w:
-        click.echo(f"WAIC {fit.waic()['waic']:.1f}")
-    click.echo(
-        "Seconds: " + ", ".join(f"{name} {value:.1f}" for name, value in fit.timings.items())
-    )
-
-
-def show_checks(fit: "Fit") -> None:
-    click.echo("\nChecks")
-    for name, row in fit.check().iterrows():
-        text = f"{'ok' if row['passed'] else 'FAIL':4}  {name}: {row['finding']} {row['remedy']}"
-        click.echo(textwrap.fill(text, 100, subsequent_indent=" " * 6, break_on_hyphens=False))
+def show_printout(printout: "Printout", with_cautions: bool) -> None:
+    """Fitting has just given the cautions, all but WAIC's."""
+    for message in printout.cautions:
+        if with_cautions or message.startswith("WAIC"):
+            caution(message)
+    click.echo(f"\n{printout.posterior}\n\nChecks\n{printout.checks}")
 
 
 def show_scores(title: str, prediction: "Prediction", observed: "ArrayLike") -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import cnngp_jax as cn
-from cnngp_jax._cli.display import show_checks, show_fit, show_table
+from cnngp_jax._cli.display import show_printout, show_table
 from cnngp_jax._cli.mapping import input_files
 from cnngp_jax._cli.options import (
     INPUT,
@@ -21,6 +21,7 @@ from cnngp_jax._cli.options import (
     scheduler_option,
     use_scheduler,
 )
+from cnngp_jax._io.saved.printout import read_printout
 from cnngp_jax._options import ExtendOptions, ValidationOptions
 
 
@@ -57,8 +58,8 @@ def fit(data: Path, out: Path, checkpoint: Path | None, **options: Any) -> None:
 
 
 def _save_and_show(result: "cn.Fit", out: Path) -> None:
-    result.save(out)
-    show_fit(result)
+    result._save(out, checked=True)
+    show_printout(result._printout, with_cautions=False)
     click.echo(f"Saved {out}")
 
 
@@ -80,12 +81,7 @@ def extend(path: Path, out: Path, **options: Any) -> None:
 @click.argument("path", metavar="FIT", type=INPUT)
 def summary(path: Path) -> None:
     """Print the posterior of a saved fit, its checks, and any doubts about it."""
-    from cnngp_jax._evaluation.checks import warn_if_unreliable
-
-    result = cn.load(path)
-    warn_if_unreliable(result._record)
-    show_fit(result)
-    show_checks(result)
+    show_printout(read_printout(path) or cn.load(path)._printout, with_cautions=True)
 
 
 @click.command(cls=Command)

@@ -52,10 +52,11 @@ def summarize(names: list[str], draws: Floats) -> pd.DataFrame:
     return table
 
 
-def least_ess(draws: Floats) -> float:
-    """Bulk or tail, over the parameters that move; zero if the chains are too short to tell."""
+def worst_convergence(draws: Floats) -> tuple[float, float]:
+    """The least ESS, bulk or tail, and the largest R-hat. Zeros if the chains are too short."""
     table = summarize([str(number) for number in range(draws.shape[-1])], draws)
-    return float(np.nan_to_num(table[["ess_bulk", "ess_tail"]].min().min()))
+    worst = table[["ess_bulk", "ess_tail"]].min().min(), table["r_hat"].max()
+    return float(np.nan_to_num(worst[0])), float(np.nan_to_num(worst[1]))
 
 
 def _dataset(draws: Floats) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """How a fit is to be run, as apart from what is fitted."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from cnngp_jax._types import require_count
 from cnngp_jax._workers import require_jobs
 
 _USUAL_MAX_DRAWS = 20_000
+_FIRST_LOOK, _ENOUGH_ESS, _AGREEMENT = 200, 400, 1.01
 
 
 class StoppingRule(NamedTuple):
@@ -21,6 +23,8 @@ class StoppingRule(NamedTuple):
     max_draws: int
     n_jobs: int
     progress: bool
+    max_r_hat: float = math.inf
+    settles: bool = False  # whether the warm-up goes on until the chains have
 
     @classmethod
     def of(
@@ -34,12 +38,21 @@ class StoppingRule(NamedTuple):
         most = require_count("max_draws", most, draws) if min_ess else draws
         return cls(draws, min_ess, most, require_jobs(n_jobs), progress)
 
+    @classmethod
+    def automatic(
+        cls, min_ess: int | None, max_draws: int | None, n_jobs: int, progress: bool
+    ) -> "StoppingRule":
+        draws = _FIRST_LOOK if max_draws is None else require_count("max_draws", max_draws, 1)
+        wanted = _ENOUGH_ESS if min_ess is None else min_ess
+        rule = cls.of(min(draws, _FIRST_LOOK), wanted, max_draws, n_jobs, progress)
+        return rule._replace(max_r_hat=_AGREEMENT)
+
 
 class Chains(NamedTuple):
     """How they begin."""
 
     chains: int
-    warmup: int
+    warmup: int | None  # None until they have settled
     seed: int
 
 

@@ -9,10 +9,11 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from cnngp_jax._fitting.continuation import Progress
-from cnngp_jax._fitting.convergence import least_ess
+from cnngp_jax._fitting.convergence import worst_convergence
 from cnngp_jax._fitting.plan import StoppingRule
 from cnngp_jax._fitting.record import Continuation, Timings
 from cnngp_jax._fitting.starts import revived
+from cnngp_jax._fitting.warmup import longer_warmup, warmup_checks, with_shared_proposals
 from cnngp_jax._sampling.anchoring import Range, reanchored, with_new_neighbors
 from cnngp_jax._sampling.automatic import with_new_proposal
 from cnngp_jax._sampling.chain import REFRESH, compile_programs
@@ -22,16 +23,7 @@ from cnngp_jax._sampling.target import Sites
 from cnngp_jax._types import caution
 from cnngp_jax._workers import Workers, count_workers, workers
 
-# The shares of the warm-up after which the anchor may move and the sampler is tuned.
-_CHECKS = (0.2, 0.5, 0.9)
-# For a sampler that leans on the pilot's guess until its first check.
-_EARLY_CHECK = 0.06
 _PROPOSAL_STEP = 25
-
-
-def warmup_checks(warmup: int, early: bool = False) -> tuple[int, ...]:
-    shares = (_EARLY_CHECK,) * early + _CHECKS
-    return tuple(int(share * warmup) for share in shares if share * warmup >= 20)
 
 
 def steps(progress: Progress, rule: StoppingRule, timings: Timings) -> Iterator[Progress]:
@@ -39,6 +31,7 @@ def steps(progress: Progress, rule: StoppingRule, timings: Timings) -> Iterator[
     yield progress
     warmup, done, draws = progress.run.warmup, progress.run.iteration, rule.draws
     seconds = rough_seconds(progress.sampler, progress.target) * (warmup + draws - done)
+    seconds *= 1 + 2 * (rule.max_r_hat < np.inf)  # It seldom stops at its first look.
     with (
         workers(count_workers(rule.n_jobs, len(progress.run.chains), seconds)) as pool,
         tqdm(initial=done, total=max(done, warmup + draws), disable=not rule.progress) as bar,
@@ -50,21 +43,29 @@ def steps(progress: Progress, rule: StoppingRule, timings: Timings) -> Iterator[
                 yield (progress := _with_new_proposal(progress))
             progress = yield from advanced(progress, checks[0])
             bar.set_description("checking")
+            if rule.settles and len(checks) == 1:
+                progress = _prolonged(progress)
             yield (progress := _checked(progress, timings))
+            bar.total = (warmup := progress.run.warmup) + draws
         progress = yield from advanced(progress, warmup)
         while True:
             progress = yield from advanced(progress, warmup + draws)
-            if rule.min_ess is None or (ess := _ess(progress, draws)) >= rule.min_ess:
+            if rule.min_ess is None:
+                return
+            ess, r_hat = _convergence(progress, draws)
+            if ess >= rule.min_ess and r_hat < rule.max_r_hat:
                 return
             if draws >= rule.max_draws:
                 break
             # A little more than the rate so far asks for, since a short chain's rate is rough.
-            wanted = draws * min(3, 1.1 * rule.min_ess / max(ess, 1))
+            wanted = draws * np.clip(1.1 * rule.min_ess / max(ess, 1), 1.1, 3)
             draws = min(rule.max_draws, REFRESH * int(np.ceil(wanted / REFRESH)))
             bar.total = max(done, warmup + draws)
+    short = f"{ess:.0f} effective draws, short of min_ess={rule.min_ess}"
+    short = short if ess < rule.min_ess else f"an R-hat of {r_hat:.3f}, above {rule.max_r_hat}"
     caution(
-        f"Sampling stopped at max_draws={rule.max_draws} with {ess:.0f} effective draws, short of "
-        f"min_ess={rule.min_ess}. Extend the fit with a higher max_draws."
+        f"Sampling stopped at max_draws={rule.max_draws} with {short}. Extend the fit with a "
+        "higher max_draws."
     )
 
 
@@ -115,6 +116,15 @@ def _with_new_proposal(progress: Progress) -> Progress:
     )
 
 
+def _prolonged(progress: Progress) -> Progress:
+    """With one more check ahead, if the chains have yet to settle."""
+    run, checks, tuning = progress.continuation
+    if (length := longer_warmup(run, progress.target)) is None:
+        return progress.with_run(with_shared_proposals(run))
+    checks = (*checks, warmup_checks(length)[-1])
+    return progress._replace(continuation=Continuation(run._replace(warmup=length), checks, tuning))
+
+
 def _checked(progress: Progress, timings: Timings) -> Progress:
     """Move any anchor that the chains have left behind, and tune the sampler afresh."""
     (run, checks, _), target = progress.continuation, progress.target
@@ -148,7 +158,7 @@ def _checked(progress: Progress, timings: Timings) -> Progress:
     )
 
 
-def _ess(progress: Progress, draws: int) -> float:
+def _convergence(progress: Progress, draws: int) -> tuple[float, float]:
     """Of the first `draws` only, so that a resumed run decides as it did the first time."""
     found = progress.parameters([f"[{k}]" for k in range(len(progress.geometries))], draws)
-    return least_ess(np.dstack([found.beta, *found.parameters.values()]))
+    return worst_convergence(np.dstack([found.beta, *found.parameters.values()]))

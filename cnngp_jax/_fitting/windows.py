@@ -16,8 +16,7 @@ from cnngp_jax._inputs.covariates.stack import Covariates
 from cnngp_jax._inputs.new_rows import SKIPPED
 from cnngp_jax._inputs.places.frames import cell_table
 from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid
-from cnngp_jax._prediction.lattice import BLOCK_LEVELS
-from cnngp_jax._prediction.sheet import Sheet
+from cnngp_jax._prediction.sheet import BLOCK_LEVELS, Sheet
 from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._types import DataNotice, ReliabilityWarning, notice
 from cnngp_jax._workers import in_threads

@@ -14,13 +14,10 @@ from cnngp_jax._geometry.grids import Window
 from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._prediction.kriging import FieldDraws, no_deviation
 from cnngp_jax._prediction.refinement import Patch, Refiner, centered, widened
-from cnngp_jax._prediction.sheet import Sheet
+from cnngp_jax._prediction.sheet import BLOCK_LEVELS, Sheet
 from cnngp_jax._prediction.stencils import HALO
 from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_tasks
 from cnngp_jax._types import Floats, Ints
-
-# A thread takes a block of 2 ** this by 2 ** this windows. Coarser patches serve all threads.
-BLOCK_LEVELS = 2
 
 
 class Lattice:

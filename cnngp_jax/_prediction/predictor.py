@@ -18,7 +18,7 @@ from cnngp_jax._prediction.lattice import Lattice
 from cnngp_jax._prediction.sheet import Sheet
 from cnngp_jax._prediction.stream import FieldPosterior, Settings, Task, given_draws, stream_tasks
 from cnngp_jax._types import Floats, Ints
-from cnngp_jax._workers import count_workers, one_blas_thread, workers
+from cnngp_jax._workers import count_workers, in_threads, one_blas_thread, workers
 
 _VALUES_AT_ONCE = 100_000
 _BLOCK_SECONDS = 6.0
@@ -109,11 +109,9 @@ class Predictor(NamedTuple):
             self.source,
             self.settings.seed,
         )
-        if (sheet := self.settings.sheet) and (cells := self.cells) is not None:
-            for level, rows in sheet.windows(cells):
-                own = cells[rows]
-                draw = [(partial(lattice.at, level, own), own) for lattice in self.lattices]
-                yield from slim.block(draw, rows, matrix[rows], levels[rows], digest)
+        if self.cells is not None:
+            of_rows = partial(slim.of_rows, matrix, levels, digest)
+            yield from self._on_sheet(self.cells, of_rows, small=most_repeats == np.inf)
             return
         sites, site_index = distinct_sites(self._snapped(points))
         blocks = self._in_space if self.visits is None else partial(self._in_time, self.visits)
@@ -129,17 +127,41 @@ class Predictor(NamedTuple):
             n_blocks,
             _BLOCK_SECONDS,
         )
-        with (
-            one_blas_thread(),
-            workers(count) as pool,
-            tqdm(
-                total=len(points), desc="predicting", delay=3, disable=not self.settings.progress
-            ) as bar,
-        ):
+        with one_blas_thread(), workers(count) as pool, self._bar(len(points)) as bar:
             whole = tasks() if count == 1 else (partial(_listed, task) for task in tasks())
             for rows, values in chain.from_iterable(pool.run_in_waves(whole)):
                 bar.update(len(rows))
                 yield rows, values
+
+    def _on_sheet(
+        self, cells: Ints, of_rows: Callable[[_Block], Iterator[Part]], small: bool
+    ) -> Iterator[Part]:
+        """Threads can share the work if the results of a whole block of windows are `small`."""
+        assert self.settings.sheet is not None
+        blocks = self.settings.sheet.blocks(cells)
+
+        def of_block(windows: list[tuple[int, Ints]]) -> Iterator[Part]:
+            for level, rows in windows:
+                own = cells[rows]
+                yield from of_rows(
+                    ([(partial(each.at, level, own), own) for each in self.lattices], rows)
+                )
+
+        if len(blocks) == 1:
+            yield from of_block(blocks[0])
+            return
+        results: Iterable[Iterable[Part]] = map(of_block, blocks)
+        if small:
+            results = in_threads(lambda block: list(of_block(block)), blocks, self.settings.n_jobs)
+        with one_blas_thread(), self._bar(len(cells)) as bar:
+            for rows, values in chain.from_iterable(results):
+                bar.update(len(rows))
+                yield rows, values
+        for lattice in self.lattices:
+            lattice.forget()
+
+    def _bar(self, total: int) -> tqdm:
+        return tqdm(total=total, desc="predicting", delay=3, disable=not self.settings.progress)
 
     def _in_space(self, sites: Floats, site_index: Ints) -> Iterator[_Block]:
         for blocks in zip(*self._streams(sites, self.terms), strict=True):
@@ -202,6 +224,11 @@ class _Combination(NamedTuple):
     intercepts: tuple[InterceptDraws, ...]
     source: Ints
     seed: int
+
+    def of_rows(
+        self, matrix: Floats, levels: Ints, digest: Callable[[FieldDraws], Floats], block: _Block
+    ) -> Iterator[Part]:
+        return self.block(*block, matrix[block[1]], levels[block[1]], digest)
 
     def block(
         self,

@@ -1,6 +1,7 @@
 """A grid in the model's space, with its coarser lattices and its windows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from cnngp_jax._types import Floats, Ints
 
 _COARSEST_CELLS = 16_384
 _PATCH_VALUES = 15_000_000
+# A thread takes a block of 2 ** this by 2 ** this windows. Coarser patches serve all threads.
+BLOCK_LEVELS = 2
 
 
 class Sheet(NamedTuple):
@@ -41,12 +44,13 @@ class Sheet(NamedTuple):
     def points(self, level: int, cells: Ints) -> Floats:
         return self.embed(np.column_stack(self.grid.position(*(cells << level) + 0.5)))
 
-    def windows(self, cells: Ints) -> Iterator[tuple[int, Ints]]:
-        """The coarsest level that has all those cells, with which of them are in each window."""
+    def blocks(self, cells: Ints) -> list[list[tuple[int, Ints]]]:
+        """By block and window: the coarsest level that has all those cells, and which are there."""
         pairs = np.array(np.divmod(cells, self.grid.shape[1]))
         bits = int(np.bitwise_or.reduce(pairs, axis=None)) | 1 << self.coarsest
         level = (bits & -bits).bit_length() - 1
         keys = quadrant_order((pairs >> level) // self.side)
         order = np.argsort(keys, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
-            yield level, rows
+        windows = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+        grouped = groupby(windows, lambda rows: keys[rows[0]] >> 2 * BLOCK_LEVELS)
+        return [[(level, rows) for rows in block] for _, block in grouped]

@@ -54,6 +54,15 @@ MODEL = [
 ]
 
 
+def test_summary_needs_no_jax_and_says_what_the_whole_fit_would(folder, monkeypatch):
+    script = "import sys; from cnngp_jax._cli.main import main; sys.modules['jax'] = None; main()"
+    command = [sys.executable, "-c", script, "summary", folder / "fit.nc"]
+    quick = subprocess.run(command, capture_output=True, text=True, check=True)
+    monkeypatch.setattr("cnngp_jax._cli.fit.read_printout", lambda _: None)
+    whole = run("summary", folder / "fit.nc")
+    assert (quick.stdout, quick.stderr) == (whole.stdout, whole.stderr)
+
+
 def test_summary_repeats_the_posterior_and_its_warnings(folder):
     result = run("summary", folder / "fit.nc")
     assert "sigma_sq" in result.stdout

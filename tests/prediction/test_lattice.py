@@ -1,5 +1,7 @@
 """Draws on a large grid, made by windows, against the dense GP."""
 
+from itertools import chain
+
 import dense
 import numpy as np
 import pytest
@@ -34,7 +36,7 @@ def draws_on_grid(phis, count, side, step=1):
     lattice = Lattice(own, OBSERVED, field, Settings(30, True, count, 0, 1e-9), 0)
     cells = np.ravel_multi_index(GRID.whole.cells(step), GRID.shape)
     draws = np.empty((len(cells), count))
-    for level, rows in own.windows(cells):
+    for level, rows in chain(*own.blocks(cells)):
         draws[rows] = lattice.at(level, cells[rows])[1].draws()
     return draws, w[:, 0]
 

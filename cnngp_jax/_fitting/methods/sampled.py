@@ -11,9 +11,10 @@ from cnngp_jax._fitting.model_priors import ResolvedPriors
 from cnngp_jax._fitting.pilots import settle_priors
 from cnngp_jax._fitting.plan import Chains, Checkpoint, StoppingRule
 from cnngp_jax._fitting.record import Continuation, FitRecord, Timings
-from cnngp_jax._fitting.schedule import finish, steps, warmup_checks
+from cnngp_jax._fitting.schedule import finish, steps
 from cnngp_jax._fitting.specification import Specification
 from cnngp_jax._fitting.starts import Start
+from cnngp_jax._fitting.warmup import shortest_warmup, warmup_checks
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._sampling.anchoring import total_divergences
 from cnngp_jax._sampling.runner import start_run
@@ -29,7 +30,7 @@ class SampledMethod(Method):
     ) -> FitRecord:
         observations = spec.observations
         processes = count_workers(rule.n_jobs, chains.chains) if on_this_machine() else 1
-        require_room_for(spec, chains.chains, chains.warmup + rule.draws, processes)
+        require_room_for(spec, chains.chains, (chains.warmup or 0) + rule.draws, processes)
         saved = checkpoint.open(observations, spec.settings() | chains._asdict())
         timings = saved.timings if saved else Timings.zero()
         with timings.of("geometry"):
@@ -41,7 +42,9 @@ class SampledMethod(Method):
                 )
             else:
                 first = self._begin(spec, resolved, chains)
-        remaining = checkpoint.guard(steps(first, rule, timings), timings)
+        remaining = checkpoint.guard(
+            steps(first, rule._replace(settles=chains.warmup is None), timings), timings
+        )
         del first, saved  # They would keep the first approximation and state in memory.
         return _record(
             spec.method, observations, finish(remaining), resolved.fixed(spec, self), timings
@@ -57,17 +60,17 @@ class SampledMethod(Method):
         return _record(record.method, observations, progress, record.fixed, timings)
 
     def _begin(self, spec: Specification, resolved: ResolvedPriors, chains: Chains) -> Progress:
-        start = Start(spec, self, resolved, final=not warmup_checks(chains.warmup))
+        final = chains.warmup is not None and not warmup_checks(chains.warmup)
+        start = Start(spec, self, resolved, final)
         target = self.sampler.prepare(start.target)
         tuning = self.sampler.first_tuning(target, start.typical(), start.plausible)
         target = tuning.applied(target)
-        checks = warmup_checks(chains.warmup, early=tuning.guide is not None)
+        warmup = shortest_warmup(target) if chains.warmup is None else chains.warmup
+        checks = warmup_checks(warmup, early=tuning.guide is not None)
         positions = start.dispersed(
             self.sampler, target, chains.chains, np.random.default_rng(chains.seed)
         )
-        continuation = Continuation(
-            start_run(positions, chains.warmup, chains.seed), checks, tuning
-        )
+        continuation = Continuation(start_run(positions, warmup, chains.seed), checks, tuning)
         return Progress(
             self.sampler, start.geometries, start.priors, start.basis, target, continuation
         )

@@ -25,15 +25,18 @@ from cnngp_jax._io.atomic import replacing
 from cnngp_jax._io.saved.description import Arrays, Json, describe, restore
 from cnngp_jax._io.saved.format_1 import upgrade_fit
 from cnngp_jax._io.saved.geometries import describe_geometries, restore_geometries
+from cnngp_jax._io.saved.printout import ATTRIBUTE, Printout
 from cnngp_jax._sampling.moments import Moments
 
 FORMAT_VERSION = 2
 _GROUPS = ("cnngp_jax", "cnngp_jax_presence")
 
 
-def write_fit(record: FitRecord, path: str | os.PathLike[str]) -> None:
+def write_fit(record: FitRecord, path: str | os.PathLike[str], printout: Printout | None) -> None:
     states = dict(zip(_GROUPS, map(_state, record.parts.values()), strict=False))
     root = xr.Dataset(attrs={"cnngp_format": FORMAT_VERSION, "cnngp_version": version("cnngp-jax")})
+    if printout:
+        root.attrs[ATTRIBUTE] = json.dumps(printout)
     checked = {
         f"/{group}": {
             name: {"fletcher32": True} for name, values in state.items() if values.size > 1

@@ -1,0 +1,27 @@
+"""A fit as text."""
+
+import textwrap
+import warnings
+
+from cnngp_jax._evaluation.check_table import check_table
+from cnngp_jax._evaluation.checks import warn_if_unreliable
+from cnngp_jax._evaluation.pointwise import waic
+from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._io.saved.printout import Printout
+from cnngp_jax._types import ReliabilityWarning
+
+
+def printout(record: FitRecord, heading: str, timings: dict[str, float]) -> Printout:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ReliabilityWarning)
+        warn_if_unreliable(record)
+        lines = [heading, *([f"WAIC {waic(record)['waic']:.1f}"] if record.posterior.w else [])]
+        checks = check_table(record)
+    lines.append("Seconds: " + ", ".join(f"{name} {value:.1f}" for name, value in timings.items()))
+    verdicts = (
+        f"{'ok' if row['passed'] else 'FAIL':4}  {name}: {row['finding']} {row['remedy']}"
+        for name, row in checks.iterrows()
+    )
+    wrapper = textwrap.TextWrapper(100, subsequent_indent=" " * 6, break_on_hyphens=False)
+    cautions = [str(each.message) for each in caught if each.category is ReliabilityWarning]
+    return Printout("\n".join(lines), "\n".join(map(wrapper.fill, verdicts)), cautions)

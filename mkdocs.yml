@@ -1,0 +1,50 @@
+site_name: cnngp-jax
+site_description: Bayesian spatial regression for very large data
+strict: true
+use_directory_urls: false  # so that the site can be read from the disk
+theme:
+  name: mkdocs
+  highlightjs: false  # It would be fetched from the network.
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+hooks: [docs/hooks.py]
+exclude_docs: hooks.py
+plugins:
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: true  # The options of a function are added when it is imported.
+            docstring_section_style: list
+            docstring_options: {warnings: false}
+            filters: ["!^_"]
+            heading_level: 3
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_signature: false
+            show_source: false
+nav:
+  - Home: index.md
+  - Your jobs:
+      - rasters.md
+      - time.md
+      - field-data.md
+      - settings.md
+      - troubleshooting.md
+  - Coming from R: [sdmtmb.md, spnngp.md]
+  - Using it:
+      - interface.md
+      - command-line.md
+      - models.md
+      - formulas.md
+      - reading.md
+      - maps.md
+      - files.md
+      - large-runs.md
+      - numpyro.md
+      - reference.md
+  - How it works: [method.md, anchoring.md, benchmarks.md, paper.md, architecture.md]
