@@ -26,7 +26,7 @@ _R_PRIORS = {"y": "1,30,2,1,2,0.1", "FCH": "0.3,30,2,40,2,1"}
 @cache
 def version(package: str) -> str | None:
     """None if it is not installed."""
-    if package not in R_PACKAGES.values():
+    if package not in (*R_PACKAGES.values(), "GpGp", "sdmTMB"):
         try:
             return metadata.version(package)
         except metadata.PackageNotFoundError:

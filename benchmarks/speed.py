@@ -34,7 +34,8 @@ from cnngp_jax._sampling.columns import GROUP, column_pattern
 from cnngp_jax._sampling.moves.sweep import sweep
 from cnngp_jax._xla import host_jit
 
-PEERS = ("CNNGP", "spNNGP", "gpboost", "numba")
+PEERS = ("CNNGP", "spNNGP", "gpboost", "GpGp", "sdmTMB", "numba")
+RELEASE = "2b5f0cd"
 
 
 def show(label: str, values: object) -> None:
@@ -159,10 +160,27 @@ def mixing(folder: Path, repeats: int) -> None:
         )
 
 
-def whole_run(*arguments: object) -> dict[str, float]:
+def cold(source: Path | None) -> dict[str, str]:
+    """An environment with no compilation cache, in which the package is perhaps another's."""
+    paths = filter(None, [source and str(source), os.environ.get("PYTHONPATH")])
+    own = {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONPATH": os.pathsep.join(paths)}
+    return dict(os.environ) | own
+
+
+@contextmanager
+def released() -> Iterator[Path]:
+    """A scratch folder that holds the first release, from this repository's history."""
+    with tempfile.TemporaryDirectory() as scratch:
+        command = ["git", "archive", RELEASE, "cnngp_jax"]
+        archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+        subprocess.run(["tar", "x", "-C", scratch], input=archive, check=True)
+        yield Path(scratch)
+
+
+def whole_run(*arguments: object, source: Path | None = None) -> dict[str, float]:
     command = [sys.executable, "-W", "ignore", Path(__file__).with_name("whole_runs.py")]
-    cold, began = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}, time.perf_counter()
-    output = subprocess.check_output([*command, *map(str, arguments)], env=cold, text=True)
+    began = time.perf_counter()
+    output = subprocess.check_output([*command, *map(str, arguments)], env=cold(source), text=True)
     result = {"seconds": time.perf_counter() - began} | json.loads(output.splitlines()[-1])
     figures = ", ".join(f"{name} {value:.4g}" for name, value in result.items())
     print(f"  {arguments[0]} {arguments[1]}: {figures}", flush=True)
@@ -170,16 +188,63 @@ def whole_run(*arguments: object) -> dict[str, float]:
 
 
 def maps(folder: Path, repeats: int) -> None:
-    for name in ("satellite", "bcef"):
-        programs = ["ours", "gpboost"] if peers.version("gpboost") else ["ours"]
-        times = np.array(
-            [
-                [whole_run(each, name, folder)["seconds"] for each in programs]
-                for _ in range(repeats)
-            ]
+    for name, others in (("satellite", ("gpboost", "GpGp")), ("bcef", ("gpboost",))):
+        programs = ["ours", *filter(peers.version, others)]
+        times = pd.DataFrame(
+            {each: whole_run(each.lower(), name, folder)["seconds"] for each in programs}
+            for _ in range(repeats)
         )
-        if len(programs) > 1:
-            show(f"{name}, ours over GPBoost", times[:, 0] / times[:, 1])
+        for peer in programs[1:]:
+            show(f"{name}, ours over {peer}", times["ours"] / times[peer])
+
+
+def index(folder: Path, repeats: int) -> None:
+    for _ in range(repeats if peers.version("sdmTMB") else 0):
+        script = Path(__file__).with_name("surveys.py")
+        subprocess.run([sys.executable, script, folder, "index"], env=cold(None), check=True)
+
+
+def cells(folder: Path, repeats: int) -> None:
+    """Both versions predict from one fit of 100,000 sites, which the release makes."""
+    with released() as old:
+        whole_run("one_chain", 100_000, fit := old / "fit.nc", source=old)
+        versions = {old / "old.npy": old, old / "new.npy": None}
+        for layout in ("grid", "scattered"):
+            times = pd.DataFrame(
+                [
+                    whole_run("million_cells", layout, fit, out, source=source)["predicting"]
+                    for out, source in versions.items()
+                ]
+                for _ in range(repeats)
+            )
+            show(f"{layout}, speed over the release's", times[0] / times[1])
+            (before, sd), (after, _) = map(np.load, versions)
+            gaps = np.abs(after - before) / sd
+            show("  change of the means in sds, root mean square", np.sqrt(np.mean(gaps**2)))
+            show("  share that moved more than 0.02 sd", np.mean(gaps > 0.02))
+
+
+def commands(folder: Path, repeats: int) -> None:
+    def seconds(source: Path | None, *words: object) -> float:
+        main = "from cnngp_jax._cli.main import main; main()"
+        command, began = [sys.executable, "-Pc", main, *map(str, words)], time.perf_counter()
+        subprocess.run(command, env=cold(source), cwd=old, check=True, capture_output=True)
+        return time.perf_counter() - began
+
+    def run(source: Path | None, *options: str) -> pd.Series:
+        model = ("--formula", "log(zinc) ~ sqrt(dist) + C(ffreq)", "--crs", "EPSG:28992", *options)
+        whole = seconds(source, "fit", data / "meuse.csv", *model, "--out", "fit.nc")
+        whole += seconds(source, "predict", "fit.nc", data / "meuse_grid.csv", "--out", "map.tif")
+        return pd.Series(
+            {"meuse, file to map": whole, "summary": seconds(source, "summary", "fit.nc")}
+        )
+
+    with released() as old:
+        data = folder.resolve()
+        pairs = [(run(None, "--draws", "auto"), run(old)) for _ in range(repeats)]
+    for name in pairs[0][0].index:
+        show(f"{name}, seconds", [ours[name] for ours, _ in pairs])
+        show("  over the release's", [ours[name] / theirs[name] for ours, theirs in pairs])
 
 
 def parallel(folder: Path, repeats: int) -> None:
@@ -252,14 +317,12 @@ def describe_machine() -> None:
 
 
 def main() -> None:
-    every = (iteration, efficiency, mixing, maps, parallel, scaling, native)
+    every = (iteration, efficiency, mixing, maps, index, cells, commands, parallel, scaling, native)
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    parser.add_argument(
-        "--repeats", type=int, default=3, help="of iteration, maps, parallel, native"
-    )
+    parser.add_argument("--repeats", type=int, default=3, help="of the parts that compare times")
     arguments = parser.parse_intermixed_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"there is no part {min(unknown)!r}")

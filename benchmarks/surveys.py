@@ -80,7 +80,7 @@ def index(arguments: argparse.Namespace) -> None:
     """In tonnes. Each cell has 4 square kilometres, and the density is in kilograms."""
     data, out, began = arguments.data, arguments.scratch, time.perf_counter()
     tows, grid = cn.read_table(data / "pcod.csv"), cn.read_table(data / "pcod_grid.csv")
-    fit = cn.fit(data=tows, time="year", draws=300, min_ess=400, progress=False, **COD)
+    fit = cn.fit(data=tows, time="year", draws="auto", progress=False, **COD)
     fitted = time.perf_counter()
     prediction = fit.predict(grid, times=tows["year"].unique(), target="signal", progress=False)
     totals = prediction.aggregate(weights=0.004).filter(regex="total(_.*er)?$")

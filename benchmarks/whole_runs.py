@@ -5,7 +5,10 @@ It prints one line of JSON. Imports are late, so that each program pays only for
 
 import json
 import re
+import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +19,7 @@ from datasets import least_ess, load, random_field
 
 def ours(name: str, folder: str) -> dict[str, Any]:
     data = load(name, Path(folder))
-    fit = data.fit(min_ess=400)
+    fit = data.fit(draws="auto")
     prediction = fit.predict(data.test, progress=False)
     details = {"least ESS": least_ess(fit), "draws": fit._record.posterior.beta[..., 0].size}
     return details | fit.timings | prediction.score(data.test[data.truth]).to_dict()
@@ -38,6 +41,28 @@ def gpboost(name: str, folder: str) -> dict[str, Any]:
     model.fit(data.train[response].to_numpy(), design)
     mean = model.predict(gp_coords_pred=new_points, X_pred=new_design, predict_var=True)["mu"]
     return {"rmse": np.sqrt(np.mean((mean - data.test[data.truth]) ** 2))}
+
+
+def gpgp(name: str, folder: str) -> dict[str, Any]:
+    data = load(name, Path(folder))
+    response, _, *covariates = data.formula.replace("+", "").split()
+    with tempfile.TemporaryDirectory() as scratch:
+        paths = [Path(scratch, f"{part}.csv") for part in ("fitted", "new")]
+        for path, rows, y in zip(paths, data[2:4], (response, data.truth), strict=True):
+            rows[[*data.coords, y, *covariates]].to_csv(path, index=False)
+        output = subprocess.check_output(["Rscript", Path(__file__).with_name("gpgp.R"), *paths])
+    return {"rmse": float(output.split()[-1])}
+
+
+def million_cells(layout: str, path: str, out: str) -> dict[str, Any]:
+    import cnngp_jax as cn
+
+    fit, new = cn.load(path), random_field(1_000_000, 1)
+    if layout == "grid":
+        new["x"], new["y"] = (np.indices((1000, 1000)).reshape(2, -1) + 0.5) / 1000
+    began = time.perf_counter()
+    np.save(out, fit.predict(new, progress=False).to_frame()[["mean", "sd"]].to_numpy().T)
+    return {"predicting": time.perf_counter() - began}
 
 
 def two_chains(n_jobs: str, folder: str) -> dict[str, Any]:
@@ -70,6 +95,9 @@ def peak_bytes() -> float:
 
 
 if __name__ == "__main__":
-    runs = {run.__name__: run for run in (ours, gpboost, two_chains, one_chain, predict)}
+    runs = {
+        run.__name__: run
+        for run in (ours, gpboost, gpgp, million_cells, two_chains, one_chain, predict)
+    }
     result = runs[sys.argv[1]](*sys.argv[2:])
     print(json.dumps(result | {"peak GB": peak_bytes() / 1e9}))

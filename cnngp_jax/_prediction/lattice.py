@@ -12,8 +12,8 @@ import numpy as np
 
 from cnngp_jax._geometry.grids import Window
 from cnngp_jax._geometry.sites import distinct_sites
-from cnngp_jax._prediction.kriging import FieldDraws, no_deviation
-from cnngp_jax._prediction.refinement import Patch, Refiner, centered, widened
+from cnngp_jax._prediction.kriging import FieldDraws, centered, no_deviation
+from cnngp_jax._prediction.refinement import Patch, Refiner, widened
 from cnngp_jax._prediction.sheet import BLOCK_LEVELS, Sheet
 from cnngp_jax._prediction.stencils import HALO
 from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_tasks

@@ -39,9 +39,15 @@ def split_sites(
 
 def known_neighbors(known: Floats, points: Floats, m: int) -> tuple[Ints, Ints]:
     """The indices of the known points that matter, and each point's nearest among those."""
-    neighbors = nearest_among(known, points, m)
-    used = np.unique(neighbors[neighbors != ABSENT])
-    return used, np.where(neighbors == ABSENT, ABSENT, np.searchsorted(used, neighbors))
+    return renumbered(nearest_among(known, points, m), len(known))
+
+
+def renumbered(neighbors: Ints, count: int) -> tuple[Ints, Ints]:
+    """Which of `count` points are neighbours, and the neighbours as places among those."""
+    used = np.zeros(count + 1, bool)  # The last stands for `ABSENT`.
+    used[neighbors] = True
+    places = np.r_[np.cumsum(used[:-1], dtype=np.int32) - 1, np.int32(ABSENT)]
+    return np.flatnonzero(used[:-1]), places[neighbors]
 
 
 def plan_block(known: Floats, new: Floats, neighbors: Ints, joint: bool) -> Block:

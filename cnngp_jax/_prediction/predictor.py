@@ -74,7 +74,8 @@ class Predictor(NamedTuple):
     ) -> Iterator[Part]:
         """Some rows, and the mean and variance of their linear predictor, until all are done."""
         digest = partial(FieldDraws.moments, variance_of=variance_of)
-        return self._digested(points, matrix, levels, digest, np.inf)
+        lean = self._replace(settings=self.settings._replace(moments_only=True))
+        return lean._digested(points, matrix, levels, digest, np.inf)
 
     def draws(self, points: Floats, matrix: Floats, levels: Ints) -> Iterator[Part]:
         """Some rows and draws of their linear predictor, the same on every call."""
@@ -111,7 +112,7 @@ class Predictor(NamedTuple):
         )
         if self.cells is not None:
             of_rows = partial(slim.of_rows, matrix, levels, digest)
-            yield from self._on_sheet(self.cells, of_rows, small=most_repeats == np.inf)
+            yield from self._on_sheet(self.cells, of_rows)
             return
         sites, site_index = distinct_sites(self._snapped(points))
         blocks = self._in_space if self.visits is None else partial(self._in_time, self.visits)
@@ -133,10 +134,8 @@ class Predictor(NamedTuple):
                 bar.update(len(rows))
                 yield rows, values
 
-    def _on_sheet(
-        self, cells: Ints, of_rows: Callable[[_Block], Iterator[Part]], small: bool
-    ) -> Iterator[Part]:
-        """Threads can share the work if the results of a whole block of windows are `small`."""
+    def _on_sheet(self, cells: Ints, of_rows: Callable[[_Block], Iterator[Part]]) -> Iterator[Part]:
+        """Threads share the work, unless they would each hold the draws of many windows."""
         assert self.settings.sheet is not None
         blocks = self.settings.sheet.blocks(cells)
 
@@ -151,7 +150,7 @@ class Predictor(NamedTuple):
             yield from of_block(blocks[0])
             return
         results: Iterable[Iterable[Part]] = map(of_block, blocks)
-        if small:
+        if self.settings.moments_only:
             results = in_threads(lambda block: list(of_block(block)), blocks, self.settings.n_jobs)
         with one_blas_thread(), self._bar(len(cells)) as bar:
             for rows, values in chain.from_iterable(results):

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from cnngp_jax._geometry.graph import Neighborhoods, gather_neighborhoods
 from cnngp_jax._geometry.grids import Window
+from cnngp_jax._prediction.kriging import centered
 from cnngp_jax._prediction.stencils import HALO, STAGES, Stage, cell_noise
 from cnngp_jax._prediction.stream import FieldPosterior, Settings
 from cnngp_jax._prediction.weights import Skeleton, find_skeleton, node_weights
@@ -48,13 +49,6 @@ def widened(draws: Floats, count: int) -> Floats:
     wide = draws[:, np.arange(count) % draws.shape[1]]
     shift = draws.mean(axis=1, dtype=float) - wide.mean(axis=1, dtype=float)
     return wide + shift[:, None].astype(wide.dtype)
-
-
-def centered(noise: Floats) -> Floats:
-    """In place. Then the mean of the draws has no Monte Carlo error, and their variance no bias."""
-    noise -= noise.mean(axis=1, keepdims=True)
-    noise *= np.float32(np.sqrt(noise.shape[1] / (noise.shape[1] - 1)))
-    return noise
 
 
 class Refiner:

@@ -7,8 +7,20 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from cnngp_jax._prediction.kriging import FieldDraws, krige_block, no_deviation
-from cnngp_jax._prediction.plan import BLOCK_SIZE, known_neighbors, plan_block, split_sites
+from cnngp_jax._prediction.kriging import (
+    FieldDraws,
+    centered,
+    krige_apart,
+    krige_block,
+    no_deviation,
+)
+from cnngp_jax._prediction.plan import (
+    BLOCK_SIZE,
+    known_neighbors,
+    plan_block,
+    renumbered,
+    split_sites,
+)
 from cnngp_jax._prediction.seeds import fingerprint
 from cnngp_jax._prediction.sheet import Sheet
 from cnngp_jax._prediction.surfaces import SurfaceDraws
@@ -17,6 +29,7 @@ from cnngp_jax._types import Floats, Ints
 from cnngp_jax.kernels import Kernel
 
 _FEW_SITES, _DEEP_SHARE, _MOST_DEEP, _DEEP_NEIGHBORS = 4096, 32, 1024, 90
+_MANY = 100  # posterior draws, enough to carry the backbone's variance too
 
 
 class SiteDraws(Protocol):
@@ -46,6 +59,7 @@ class Settings(NamedTuple):
     n_jobs: int = 1
     progress: bool = False
     tolerance: float = TOLERANCE  # of interpolated weights, in conditional sds
+    moments_only: bool = False  # whether no draws will be asked of the result
     sheet: Sheet | None = None  # a large grid, whose cells all new sites are
 
 
@@ -60,7 +74,8 @@ def stream_tasks(
 
     Streams with other numbers draw independently, in the same blocks.
     """
-    distance, nearest = KDTree(observed).query(new)
+    within = max(2 * settings.same_site, 1e-100)  # A bound makes the search far shorter.
+    distance, nearest = KDTree(observed).query(new, distance_upper_bound=within)
     repeats = np.flatnonzero(distance <= settings.same_site)
     for start in range(0, len(repeats), settings.block_size):
         sites: Ints = repeats[start : start + settings.block_size]
@@ -111,6 +126,21 @@ def stream_tasks(
             yield sites, partial(given_draws, sites, draws)
             known = np.concatenate([known, new[sites]])
             backbone = FieldDraws(*map(np.concatenate, zip(backbone, draws, strict=True)))
+    if settings.moments_only and settings.joint and tiles and skeleton.mixture.shape[1] >= _MANY:
+        # Beside the backbone, its own tile says next to nothing of a site's mean and variance.
+        tree, m = KDTree(known), min(m, len(known))
+        coarse = backbone.expected + centered(
+            backbone.deviation[:, : backbone.expected.shape[1]].copy()
+        )
+        for sites in (fresh[tile] for tile in tiles):
+            used, neighbors = renumbered(tree.query(new[sites], np.arange(1, m + 1))[1], len(known))
+            old = used[used < len(observed)]
+            values = np.concatenate([field.w[old], coarse[used[len(old) :] - len(observed)]])
+            points = np.concatenate([known[used], new[sites]])
+            points = points if metric is None else points @ np.linalg.inv(metric)
+            given = (points, neighbors, values, len(old), skeleton)
+            yield sites, partial(_kriged_apart, sites, given, partial(variance_at, places[sites]))
+        return
     for number, tile in enumerate(tiles, start=len(stages)):
         yield fresh[tile], task(number, known, fresh[tile], backbone, m)
 
@@ -121,6 +151,12 @@ def given_draws(sites: Ints, draws: FieldDraws) -> tuple[Ints, FieldDraws]:
 
 def _repeated(sites: Ints, w: Floats, n_draws: int) -> tuple[Ints, FieldDraws]:
     return sites, FieldDraws(w, no_deviation(len(sites), n_draws), np.zeros(len(sites)))
+
+
+def _kriged_apart(
+    sites: Ints, given: tuple[Floats, Ints, Floats, int, Skeleton], variance: Callable[[], Floats]
+) -> tuple[Ints, FieldDraws]:
+    return sites, krige_apart(*given, variance())
 
 
 def _kriged(

@@ -58,6 +58,19 @@ def test_many_tiles_keep_the_variance_of_a_regional_mean():
     assert abs(ratio - 1) < 4 * np.sqrt(2 / count)
 
 
+def test_moments_alone_are_near_those_of_dense_kriging():
+    count, new = 2000, np.random.default_rng(2).random((600, 2)) * 1.3
+    field, (weights, covariance) = posterior([2.0] * count), dense_kriging(new, 2.0)
+    field = field._replace(w=np.tile(field.w[:, :1], count))
+    settings = Settings(30, True, count, 0, block_size=150, moments_only=True)
+    expected, deviation, variance = gather(field, new, settings)
+    assert np.mean(deviation.any(axis=1)) == 0.25
+    errors = (expected.mean(axis=1) - weights @ field.w[:, 0]) / np.sqrt(np.diag(covariance))
+    assert np.sqrt(np.mean(errors**2)) < 0.05
+    ratios = (expected.var(axis=1) + variance) / np.diag(covariance)
+    assert np.abs(ratios - 1).max() < 4.5 * np.sqrt(2 / count)
+
+
 def test_more_neighbors_for_the_first_sites_bring_a_gap_nearer_to_dense_kriging(monkeypatch):
     new, field = np.random.default_rng(2).random((600, 2)) + 1, posterior([1.0])
     exact, errors = dense_kriging(new, 1.0)[0] @ field.w, []

@@ -24,7 +24,7 @@ body {{ font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
 h1 {{ font-size: 1.6rem; line-height: 1.25 }} h3 {{ font-size: 1.05rem }}
 h2 {{ font-size: 1.3rem; margin-top: 2.5rem; border-top: 1px solid #ddd; padding-top: 1rem }}
 p, li {{ max-width: 46rem }} li {{ margin: .3rem 0 }}
-img {{ max-width: 100% }} .table {{ overflow-x: auto; overflow-wrap: normal }}
+img {{ max-width: 100% }} .table {{ overflow: auto; max-height: 36rem; overflow-wrap: normal }}
 .side {{ display: grid; gap: 1rem; align-items: start;
   grid-template-columns: repeat(auto-fill, minmax(min(100%, 19rem), 1fr)) }}
 .pair {{ grid-template-columns: repeat(auto-fit, minmax(min(100%, 22rem), 1fr)) }}
