@@ -36,6 +36,7 @@ from cnngp_jax._types import notice, silenced
 Options = TypeVar("Options", bound=ModelOptions)
 MAX_CELLS_HELD = 20_000_000
 _ON_CENTER, _SPARSEST = 1e-4, 4  # of a cell's side; cells a row
+_ROWS_A_SITE = 25  # With fewer, most cells lie beside data and share no weights.
 
 
 def with_covariates(options: Options) -> Options:
@@ -101,7 +102,8 @@ def new_rows(record: FitRecord, options: PredictOptions) -> pd.DataFrame | Canva
 def sheet_of_rows(record: FitRecord, table: pd.DataFrame, settings: Settings) -> Sheet | None:
     """The grid, if the rows are so many of its cells that the lattice is the faster way."""
     observations, space = record.observations, record.observations.space
-    if len(table) <= 2 * BLOCK_SIZE or observations.timeline or len(space.coords) != 2:
+    many = len(table) > max(2 * BLOCK_SIZE, _ROWS_A_SITE * len(observations.sites))
+    if not many or observations.timeline or len(space.coords) != 2:
         return None
     with silenced():
         places = read_places(space, observations.conform(table))

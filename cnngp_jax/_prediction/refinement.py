@@ -46,9 +46,10 @@ def widened(draws: Floats, count: int) -> Floats:
     """With the posterior draws repeated in turn up to that many, and their mean kept."""
     if draws.shape[1] == count:
         return draws
-    wide = draws[:, np.arange(count) % draws.shape[1]]
-    shift = draws.mean(axis=1, dtype=float) - wide.mean(axis=1, dtype=float)
-    return wide + shift[:, None].astype(wide.dtype)
+    turns, more = divmod(count, draws.shape[1])
+    excess = draws[:, :more].sum(axis=1, dtype=float) - more * draws.mean(axis=1, dtype=float)
+    shifted = draws - (excess / count)[:, None].astype(draws.dtype)
+    return np.hstack([*[shifted] * turns, shifted[:, :more]])
 
 
 class Refiner:

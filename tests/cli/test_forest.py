@@ -126,11 +126,12 @@ def test_an_interrupted_map_leaves_no_file(monkeypatch):
     assert set(os.listdir()) == before
 
 
-def test_rows_that_fill_a_grid_go_by_the_lattice_to_the_same_map(request):
+def test_rows_that_fill_a_grid_go_by_the_lattice_to_the_same_map(request, monkeypatch):
     fit, cells = cn.load("fit.nc"), cn.read_table("ndvi.tif").assign(elev=900.0)
     cells = cells[cells["x"] < 590_000].sample(frac=0.9, random_state=0)
     whole = fit.predict(cells, draws=400)
     request.getfixturevalue("_by_windows")
+    monkeypatch.setattr(covariates, "_ROWS_A_SITE", 1)
     quick = fit.predict(cells, draws=400)
     assert (bool(whole._settings.sheet), bool(quick._settings.sheet)) == (False, True)
     whole, quick = whole.to_frame(), quick.to_frame()

@@ -43,7 +43,12 @@ class FileCells:
 
     def read(self, window: Window) -> Weighted:
         with self._lock, careful_gdal():
-            stored, gaps = read_band(self._raster, self._band, window=window.ranges)
+            try:
+                stored, gaps = read_band(self._raster, self._band, window=window.ranges)
+            except OSError as error:
+                raise OSError(
+                    f"Cannot read {self._raster.name}: {error.__cause__ or error}"
+                ) from error
             scale, offset = self._raster.scales[self._band], self._raster.offsets[self._band]
         values = stored.astype(np.float64)
         gaps |= is_coded(stored, self._codes) | (np.abs(values) >= ABSURD)
