@@ -1,6 +1,7 @@
 """`covariates` and `mask`, turned into the tables that fitting and prediction take."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -43,10 +44,10 @@ def with_covariates(options: Options) -> Options:
     """The same options, with the covariates as columns of the rows that have them all."""
     table = as_table(options.data)
     model = Model.of(**{name: getattr(options, name) for name in Model._fields})
-    if not options.covariates and "focal" not in f"{options.formula}{model}":
+    if not _has_covariates(options) and "focal" not in f"{options.formula}{model}":
         return replace(options, data=table)
     used, crs = used_columns(options.formula, model), options.crs
-    if options.covariates:
+    if _has_covariates(options):
         with silenced():  # The fit will say it.
             space = find_space(table, options.coords, options.lonlat, crs)
         covariates = open_covariates(options.covariates, used, space)
@@ -77,12 +78,12 @@ def new_rows(record: FitRecord, options: PredictOptions) -> pd.DataFrame | Canva
     """The rows to predict at, or a grid too large for that."""
     observations, mask = record.observations, _polygons(options.mask)
     space, used = observations.space, used_columns(observations.formula, observations.model)
-    if options.data is None and not options.covariates:
+    if options.data is None and not _has_covariates(options):
         raise ValueError(
             "Give the rows to predict at, or covariates, whose first raster is mapped."
         )
     table, skipped = None if options.data is None else as_table(options.data), None
-    if options.covariates:
+    if _has_covariates(options):
         covariates, given = open_covariates(options.covariates, used, space), table is not None
         if table is None and (canvas := _canvas(record, covariates, mask, options.draws)):
             return canvas
@@ -146,6 +147,13 @@ def _first_rows(covariates: Covariates) -> pd.DataFrame:
             f"{MAX_CELLS_HELD:,}. Put a coarser raster first."
         )
     return cell_table(layer.grid, layer.grid.whole, layer.crs)
+
+
+def _has_covariates(options: ModelOptions | PredictOptions) -> bool:
+    given = options.covariates
+    if not isinstance(given, Mapping | None) or not all(isinstance(n, str) for n in given or ()):
+        raise TypeError("covariates must map names to rasters, as in {'ndvi': 'ndvi.tif'}.")
+    return bool(given)
 
 
 def _polygons(mask: Any) -> Any:

@@ -105,6 +105,6 @@ def _repeat_each_kind(caught: list[warnings.WarningMessage]) -> None:
     """Every window would say the same, but for its numbers."""
     kinds = {re.sub(r"[\d,.e+-]+|\(rows? .*?\)", "", str(each.message)): each for each in caught}
     for each in kinds.values():
-        ours = each.category in (DataNotice, ReliabilityWarning)
-        text = f"In a part of the map: {each.message}" if ours else str(each.message)
-        warnings.warn(text, each.category, stacklevel=5)
+        # A library's way of silencing its own warnings fails among threads.
+        if each.category in (DataNotice, ReliabilityWarning, RuntimeWarning):
+            warnings.warn(f"In a part of the map: {each.message}", each.category, stacklevel=5)

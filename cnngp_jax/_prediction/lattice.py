@@ -54,6 +54,12 @@ class Lattice:
         rest = draws - first[:, np.arange(self._count) % self._distinct]
         return cells, FieldDraws(first, rest, zeros + draws.var(axis=1) - first.var(axis=1))
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_lock": None, "_last": {}}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=RLock())
+
     def forget(self) -> None:
         """Free the patches that are kept for the next window."""
         self._last.clear()

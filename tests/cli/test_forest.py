@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import pickle
 import shlex
 import shutil
 
@@ -134,7 +135,7 @@ def test_rows_that_fill_a_grid_go_by_the_lattice_to_the_same_map(request, monkey
     monkeypatch.setattr(covariates, "_ROWS_A_SITE", 1)
     quick = fit.predict(cells, draws=400)
     assert (bool(whole._settings.sheet), bool(quick._settings.sheet)) == (False, True)
-    whole, quick = whole.to_frame(), quick.to_frame()
+    whole, quick = whole.to_frame(), pickle.loads(pickle.dumps(quick)).to_frame()
     assert ((quick["mean"] - whole["mean"]) / whole["sd"]).pow(2).mean() < 0.02**2
     assert np.log(quick["sd"] / whole["sd"]).abs().max() < 4 / np.sqrt(400)
 

@@ -49,6 +49,12 @@ def test_an_unsettled_warm_up_grows_and_resumes_to_the_same_draws(monkeypatch, t
     assert fit(max_draws=50, warmup=120)._record.continuation.run.warmup == 120
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["response", "conjugate"])
+def test_the_other_methods_take_it(method):
+    assert fit(method=method).summary()["ess_bulk"].min() > 300
+
+
 def test_another_word_is_refused():
     with pytest.raises(ValueError, match="a whole number or 'auto'"):
         fit(draws="many")

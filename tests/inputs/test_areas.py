@@ -11,6 +11,8 @@ from cnngp_jax._geometry.grids import Grid
 from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid, cell_hectares
 from cnngp_jax._inputs.regions.polygons import read_polygons
 
+pytestmark = pytest.mark.filterwarnings("error::rasterio.errors.NotGeoreferencedWarning")
+
 GRIDS = {
     "EPSG:4326": Grid((0.01, 0, 14.5, 0, -0.01, 45.6), (100, 100)),
     "EPSG:3857": Grid((900, 0, 1.62e6, 0, -900, 5.7e6), (130, 120)),

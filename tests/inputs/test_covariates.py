@@ -163,3 +163,10 @@ def test_rows_without_a_value_are_named_and_a_saved_fit_reads_the_same_focal_mea
 def test_a_malformed_focal_mean_is_refused(term):
     with pytest.raises(ValueError, match="a covariate and a distance"):
         cn.fit(f"z ~ {term}", placed.PLOTS)
+
+
+def test_an_offset_may_have_brackets_in_its_name_and_covariates_need_names():
+    plots = placed.PLOTS.assign(**{"bias (m)": 1.0})
+    assert np.isfinite(placed.means(placed.quick(plots, offset="bias (m)"), plots)).all()
+    with pytest.raises(TypeError, match="must map names to rasters"):
+        cn.fit("z ~ u", plots, covariates=plots)

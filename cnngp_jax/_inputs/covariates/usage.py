@@ -1,6 +1,7 @@
 """Which columns a model reads, and which of them hold classes."""
 
 import ast
+from contextlib import suppress
 
 from cnngp_jax._inputs.columns.column_types import Role
 from cnngp_jax._inputs.formulas.expressions import column_name
@@ -14,8 +15,9 @@ def used_columns(formula: str, model: Model) -> dict[str, bool]:
     used: dict[str, bool] = {}
     for text, whole in ((model.offset, False), (model.trials, True), (model.noise_sd, False)):
         if isinstance(text, str):
-            names = parse_formula(f"y ~ I({text})")[1].columns if "(" in text else [text]
-            used |= dict.fromkeys(names, whole)
+            used[text] = whole
+            with suppress(ValueError):  # A column may be called "area (ha)".
+                used |= dict.fromkeys(parse_formula(f"y ~ I({text})")[1].columns, whole)
     for text in formulas:
         side = parse_formula(text)[1]
         for name, role in side.roles.items():

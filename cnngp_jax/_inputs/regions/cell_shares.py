@@ -137,9 +137,11 @@ def _of_piece(piece: object, window: Window) -> tuple[Ints, Ints, Floats, Bools]
     own = Window(top, left, min(bottom + 1, window.bottom), min(right + 1, window.right))
     if min(own.shape) <= 0:
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, bool)
-    place = {"out_shape": own.shape, "transform": rasterio.Affine.translation(left, top)}
-    central = features.rasterize([piece], dtype="uint8", **place).ravel() > 0
-    outline = features.rasterize([shapely.boundary(piece)], all_touched=True, **place).ravel() > 0
+    # rasterio takes a corner at the origin for a lack of georeference, and warns.
+    moved = shapely.transform(piece, lambda points: points - [left - 1, top - 1])
+    place = {"out_shape": own.shape, "transform": rasterio.Affine.translation(1, 1)}
+    central = features.rasterize([moved], dtype="uint8", **place).ravel() > 0
+    outline = features.rasterize([shapely.boundary(moved)], all_touched=True, **place).ravel() > 0
     (rows, columns), shares = own.cells(), central.astype(float)
     y, x = rows[outline], columns[outline]
     shares[outline] = shapely.area(shapely.intersection(shapely.box(x, y, x + 1, y + 1), piece))

@@ -16,13 +16,13 @@ from cnngp_jax._io.reading.raster_windows import FileCells
 from cnngp_jax._io.reading.tables import read_file
 
 
-def open_covariates(given: object, used: Mapping[str, bool], space: Space) -> Covariates:
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise TypeError("covariates must map names to rasters, as in {'ndvi': 'ndvi.tif'}.")
+def open_covariates(
+    given: Mapping[str, Any] | None, used: Mapping[str, bool], space: Space
+) -> Covariates:
     if len(space.coords) < 2:
         raise ValueError("covariates need two coordinates, east and north.")
     layers = {}
-    for name, source in given.items():
+    for name, source in (given or {}).items():
         classes = any(same_name(name, other) for other in used if used[other])
         try:
             layers[name] = _open(name, *split_band(source), classes, space)

@@ -88,6 +88,23 @@ def scale_variances(nesting: Nesting, kernel: Kernel) -> Sequence[Array]:
     return stored([_BAND_SHARE * jnp.maximum(near - far, 0), _COARSE_WEIGHT * jnp.maximum(far, 0)])
 
 
+def lumped_precision(
+    sites: Sites, prior: Factors, precision: Array, band: Array | float = 0.0
+) -> Array:
+    """From the last site to the first, each hands what it knows on to its neighbours.
+
+    `band` is a variance that blurs each site beside its own.
+    """
+    positive = jnp.maximum(prior.weights, 0)
+    scale = (prior.weights.sum(axis=1) ** 2 + 1e-200) / (positive.sum(axis=1) + 1e-100)
+    floor, growth = 1 / scale, (1 / prior.inverse_sd**2 + band) / scale
+
+    def handed_on(slot: Array, known: Array) -> Array:
+        return known / (entry(floor, slot) + entry(growth, slot) * known)
+
+    return pass_back(sites, positive, precision, handed_on)
+
+
 def shielded_factor(
     sites: Sites, prior: Factors, precision: Array, band: Array, coarse: Array
 ) -> Factors:
@@ -96,14 +113,7 @@ def shielded_factor(
     That one's variance at a site's own scale, `band`, is noise. Its `coarse` variance lets it
     follow what the neighbours predict, so that the data hold only the site's innovation.
     """
-    positive, own = jnp.maximum(prior.weights, 0), prior.inverse_sd**2
-    scale = (prior.weights.sum(axis=1) ** 2 + 1e-200) / (positive.sum(axis=1) + 1e-100)
-    floor, growth = 1 / scale, (1 / own + band) / scale
-
-    def handed_on(slot: Array, known: Array) -> Array:
-        return known / (entry(floor, slot) + entry(growth, slot) * known)
-
-    known = pass_back(sites, positive, precision, handed_on)
+    known, own = lumped_precision(sites, prior, precision, band), prior.inverse_sd**2
     total = stored(own + (felt := known / (1 + known * band)))
     share = stored(1 - felt / (total * (1 + known * (band + coarse))))
     return stored(

@@ -11,16 +11,17 @@ from cnngp_jax._sampling.joint.coupled import coupled_root
 from cnngp_jax._sampling.joint.layered import (
     LayeredRoot,
     Root,
+    lumped_precision,
     scale_variances,
     shielded_factor,
     unabsorbed,
 )
 from cnngp_jax._sampling.nesting import Nesting
 from cnngp_jax._sampling.state import Position, loading
-from cnngp_jax._sampling.substitution import pass_back, solve, solve_transposed
+from cnngp_jax._sampling.substitution import solve, solve_transposed
 from cnngp_jax._sampling.target import Fields, Process, Sites, Target
 from cnngp_jax._types import Array
-from cnngp_jax._xla import entry, stored
+from cnngp_jax._xla import stored
 
 
 class SeparateRoot(NamedTuple):
@@ -90,18 +91,11 @@ def _sites(target: Target) -> list[Sites]:
 def lumped_factor(
     sites: Sites, prior: Factors, precision: Array, correction: Correction
 ) -> Factors:
-    """From the last site to the first, each hands what it knows on to its neighbours' diagonals.
+    """What each site knows from the later ones goes on its diagonal.
 
     The correction fades with the balance of prior and data, since with either alone U is exact.
     """
-    positive, prior_precision = jnp.maximum(prior.weights, 0), prior.inverse_sd**2
-    scale = (prior.weights.sum(axis=1) ** 2 + 1e-200) / (positive.sum(axis=1) + 1e-100)
-    floor, growth = 1 / scale, 1 / (scale * prior_precision)
-
-    def handed_on(slot: Array, known: Array) -> Array:
-        return known / (entry(floor, slot) + entry(growth, slot) * known)
-
-    known = pass_back(sites, positive, precision, handed_on)
+    known, prior_precision = lumped_precision(sites, prior, precision), prior.inverse_sd**2
     share = stored(prior_precision / (prior_precision + known))
     fade = stored(jnp.minimum(share * (1 - share) / (correction.balance + 1e-12), 1.3))
     log_diagonal = stored(jnp.log(prior_precision + known) / 2 + fade * correction.log_diagonal)
