@@ -14,6 +14,7 @@ from cnngp_jax._geometry.grids import Window
 from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._prediction.kriging import FieldDraws, centered, no_deviation
 from cnngp_jax._prediction.refinement import Patch, Refiner, widened
+from cnngp_jax._prediction.seeds import fingerprint
 from cnngp_jax._prediction.sheet import BLOCK_LEVELS, Sheet
 from cnngp_jax._prediction.stencils import HALO
 from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_tasks
@@ -26,7 +27,7 @@ class Lattice:
     def __init__(
         self, sheet: Sheet, observed: Floats, field: FieldPosterior, settings: Settings, stream: int
     ) -> None:
-        self._sheet, self._seed, self._lock = sheet, [settings.seed, stream], RLock()
+        self._sheet, self._lock = sheet, RLock()
         self._refiner, self._distinct = Refiner(observed, field, settings), field.w[:1].shape[1]
         self._top, self._count = sheet.coarsest, settings.n_draws
         self._last: dict[tuple[int, int], tuple[tuple[int, ...], Patch]] = {}
@@ -34,6 +35,7 @@ class Lattice:
         points = sheet.points(self._top, whole.cells())
         placed = np.isfinite(points).all(axis=1)
         sites, site_index = distinct_sites(points[placed])
+        self._seed = [settings.seed, stream, fingerprint(sites, observed)]
         values = np.empty((len(sites), self._count), np.float32)
         for _, task in stream_tasks(observed, field, sites, settings._replace(joint=True), stream):
             some, (expected, deviation, _) = task()
