@@ -11,13 +11,13 @@ validation:
   unrecognized_links: warn
   anchors: warn
 hooks: [docs/hooks.py]
-exclude_docs: hooks.py
+exclude_docs: "*.py"
 plugins:
   - mkdocstrings:
       handlers:
         python:
           options:
-            force_inspection: true  # The options of a function are added when it is imported.
+            extensions: [docs/docstrings.py]
             docstring_section_style: list
             docstring_options: {warnings: false}
             filters: ["!^_"]

@@ -66,7 +66,9 @@ def report(path: Path, out: Path, cv: Path | None, **options: Any) -> None:
         warn_of_odd_patterns(fit._record)
         prediction = fit.predict(table, **take(PredictOptions, options))
         if mapped or timeline:
-            sums = Sums(prediction.aggregate(**regions), options["weights"])
+            weights, plain = options["weights"], isinstance(regions["weights"], str | float)
+            said = weights if plain else f"the column {weights}"
+            sums = Sums(prediction.aggregate(**regions), said)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
     validation = cn.CrossValidation._from_predictions(rows) if cv else None

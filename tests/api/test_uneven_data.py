@@ -174,7 +174,7 @@ def test_the_command_line_takes_them_all(tmp_path, monkeypatch):
         assert shown in result.output, result.output
     assert not list(tmp_path.glob("*checkpoint*"))
     assert np.array_equal(pd.read_csv("cv.csv")["observed"] == 0, ~PRESENT[:300])
-    assert "coverage by roughness" in (tmp_path / "report.html").read_text()
+    assert "Coverage by roughness" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -72,11 +72,14 @@ def test_cells_steps_and_totals_have_the_dense_moments(phi):
         (rows < 20) & (columns < 20),
         (abs(rows - 16) < 3) & (abs(columns - 16) < 3),
     ]
-    for contrasts in (unit[free], across_a_border, np.array(regions, float)):
+    # Beyond Monte Carlo error, few neighbours leave the worst single cell's variance a tenth off.
+    cases = ((unit[free], 0.1), (across_a_border, 0), (np.array(regions, float), 0))
+    for contrasts, bias in cases:
         ratios = (contrasts @ draws).var(axis=1) / np.sum(
             contrasts @ covariance * contrasts, axis=1
         )
-        assert np.abs(ratios - 1).max() < 4.5 * error
+        assert np.abs(ratios - 1).max() < bias + 4.5 * error
+        assert np.quantile(np.abs(ratios - 1), 0.99) < 4.5 * error
 
 
 def test_each_draw_follows_its_own_kernel():
