@@ -84,7 +84,7 @@ def grid_field(
 
 def random_field(n: int, part: int) -> pd.DataFrame:
     """The paper's short-range model at n scattered sites. Parts 0 and 1 share the field only."""
-    rng, side = np.random.default_rng(0), 1600
+    rng, side = np.random.default_rng(0), 1600 if n <= 1_280_000 else 3200
     w = grid_field((side, side), 11.51 / side, rng).ravel()
     cells = rng.permutation(side**2)[part::2][:n]
     (u, noise), (x, y) = np.random.default_rng(part + 1).normal(size=(2, n)), divmod(cells, side)

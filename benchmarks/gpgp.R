@@ -9,6 +9,6 @@ set.seed(0)
 fit <- fit_model(
   fitted[, 3], fitted[, 1:2], design(fitted), "exponential_isotropic", m_seq = 15, silent = TRUE
 )
-means <- predictions(fit, new[, 1:2], design(new))
-draws <- cond_sim(fit, new[, 1:2], design(new), nsims = 30)
+means <- predictions(fit, new[, 1:2], design(new), m = 15)
+draws <- cond_sim(fit, new[, 1:2], design(new), m = 15, nsims = 30)
 cat("\n", sqrt(mean((means - new[, 3])^2)), "\n")

@@ -264,12 +264,17 @@ def parallel(folder: Path, repeats: int) -> None:
 def scaling(folder: Path, repeats: int) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         paths = {n: Path(scratch, f"{n}.nc") for n in (100_000, 1_000_000)}
-        small, large = (whole_run("one_chain", *pair) for pair in paths.items())
+        runs = [[whole_run("one_chain", *pair) for pair in paths.items()] for _ in range(repeats)]
         for phase in ("geometry", "iteration"):
-            show(f"growth of {phase}", large[phase] / small[phase])
+            show(f"growth of {phase}", [large[phase] / small[phase] for small, large in runs])
         for n, path in paths.items():
             print(f"From the fit of {n:,} sites")
             whole_run("predict", 1_000_000, path)
+
+
+def largest(folder: Path, repeats: int) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        whole_run("one_chain", 4_000_000, Path(scratch, "fit.nc"))
 
 
 @one_core()
@@ -317,8 +322,9 @@ def describe_machine() -> None:
 
 
 def main() -> None:
-    every = (iteration, efficiency, mixing, maps, index, cells, commands, parallel, scaling, native)
-    parts = {part.__name__: part for part in every}
+    of_sampler = (iteration, efficiency, mixing, native)
+    of_waits = (maps, index, cells, commands, parallel, scaling, largest)
+    parts = {part.__name__: part for part in (*of_sampler, *of_waits)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))

@@ -1,5 +1,6 @@
 """Bayesian spatial regression with the clustered nearest-neighbour Gaussian process."""
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -60,7 +61,14 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = import_module(f"{__name__}.{_HOMES[name]}")
+    # Imports make many objects and no garbage, so collecting it would only slow them.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        module = import_module(f"{__name__}.{_HOMES[name]}")
+    finally:
+        if collecting:
+            gc.enable()
     return module if name == _HOMES[name] else getattr(module, name)
 
 

@@ -1,11 +1,12 @@
-"""Independent tasks on whatever joblib is set to use: local processes, or a Dask cluster."""
+"""Independent tasks in threads, in local processes, or on joblib's Dask cluster."""
 
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from importlib import import_module
+from contextvars import ContextVar
+from functools import partial
 from itertools import islice
 from numbers import Integral
 from threading import Thread
@@ -23,6 +24,7 @@ Result = TypeVar("Result")
 _START_SECONDS = 8.0
 _MOST_THREADS = 4  # More would mostly wait for the interpreter, and each holds its own arrays.
 _LOCAL_BACKENDS = ("loky", "multiprocessing", "threading", "sequential")
+_JOBS = ContextVar("jobs", default=1)
 
 
 def on_this_machine() -> bool:
@@ -46,38 +48,52 @@ def count_workers(n_jobs: int, n_tasks: int, task_seconds: float = float("inf"))
 
 
 class Workers:
-    """Made by `workers`."""
+    """One task after another, here."""
 
-    def __init__(self, parallel: Parallel | None, count: int) -> None:
-        self._parallel, self._count = parallel, count
-        self.local = parallel is None or on_this_machine()
-
-    def during_start(self, work: Callable[[], Result], module: str) -> Result:
-        """Do `work` here while the processes import what the tasks will need."""
-        if self._parallel is None or not self.local:
-            return work()
-        imports = self._parallel(delayed(_import)(module) for _ in range(self._count))
-        result = work()
-        list(imports)
-        return result
+    count, local = 1, True
 
     def run(self, tasks: Iterable[Callable[..., Result]], *shared: object) -> Iterator[Result]:
         """The results of `task(*shared)` in order, each as soon as it is ready."""
-        if self._parallel is None:
-            return (task(*shared) for task in tasks)
-        return self._parallel(delayed(_single_threaded)(_Sealed(task, shared)) for task in tasks)
+        return (task(*shared) for task in tasks)
 
     def run_in_waves(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
         """The same, with no more tasks or results in memory than there are workers."""
         remaining = iter(tasks)
-        while wave := list(islice(remaining, self._count)):
+        while wave := list(islice(remaining, self.count)):
             yield from list(self.run(wave))
+
+
+class _Threads(Workers):
+    def __init__(self, pool: ThreadPoolExecutor, count: int) -> None:
+        self._pool, self.count = pool, count
+
+    def run(self, tasks: Iterable[Callable[..., Result]], *shared: object) -> Iterator[Result]:
+        return self._pool.map(lambda task: task(*shared), tasks)
+
+    def run_in_waves(self, tasks: Iterable[Callable[[], Result]]) -> Iterator[Result]:
+        """One task waits in line, so that no thread idles while a result is used."""
+        waiting = deque[Future[Result]]()
+        for task in tasks:
+            waiting.append(self._pool.submit(task))
+            if len(waiting) > self.count + 1:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+
+
+class _Processes(Workers):
+    def __init__(self, parallel: Parallel, count: int) -> None:
+        self._parallel, self.count, self.local = parallel, count, on_this_machine()
+
+    def run(self, tasks: Iterable[Callable[..., Result]], *shared: object) -> Iterator[Result]:
+        return self._parallel(delayed(_single_threaded)(_Sealed(task, shared)) for task in tasks)
 
 
 @contextmanager
 def workers(count: int) -> Iterator[Workers]:
+    """Processes, on this machine or a cluster."""
     if count == 1:
-        yield Workers(None, 1)
+        yield Workers()
         return
     # The multiprocessing backend forks, which JAX cannot survive.
     backend = "loky" if isinstance(get_active_backend()[0], BACKENDS["multiprocessing"]) else None
@@ -86,12 +102,28 @@ def workers(count: int) -> Iterator[Workers]:
         warnings.filterwarnings("ignore", "Sending large graph")
         # loky takes a worker that has loaded the data for one that leaks, and replaces it.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
-        yield Workers(pool, count)
+        yield _Processes(pool, count)
 
 
-def side_by_side(
-    first: Callable[[], Result], second: Callable[[], Result]
-) -> tuple[Result, Result]:
+@contextmanager
+def threads(count: int) -> Iterator[Workers]:
+    """For work that goes to NumPy and XLA. Threads start at once, and share the model's arrays."""
+    with one_blas_thread():
+        if count < 2:
+            yield Workers()
+            return
+        pool = ThreadPoolExecutor(count)
+        try:
+            yield _Threads(pool, count)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def threads_or_cluster(count: int) -> AbstractContextManager[Workers]:
+    return threads(count) if on_this_machine() else workers(count)
+
+
+def side_by_side(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
     """The second runs in a thread. That helps where the time goes to NumPy and XLA."""
     outcome: Future[Result] = Future()
 
@@ -112,26 +144,40 @@ def side_by_side(
             raise
 
 
+def both(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
+    """Side by side, if the context of `sharing_out` has a core to spare."""
+    spare = count_threads(_JOBS.get()) > 1
+    return side_by_side(first, second) if spare else (first(), second())
+
+
 def in_threads(
     work: Callable[[Item], Result], items: Sequence[Item], n_jobs: int
 ) -> Iterator[Result]:
     """The results in order, with few made ahead. For work that goes to NumPy and XLA."""
+    with threads(count_threads(n_jobs, len(items))) as pool:
+        yield from pool.run_in_waves(partial(work, item) for item in items)
+
+
+def count_threads(n_jobs: int, n_tasks: int = _MOST_THREADS) -> int:
     with parallel_config(backend="threading"):
-        count = min(effective_n_jobs(n_jobs), _MOST_THREADS, len(items))
-    with one_blas_thread():
-        if count < 2:
-            yield from map(work, items)
-            return
-        pool, waiting = ThreadPoolExecutor(count), deque[Future[Result]]()
-        try:
-            for item in items:
-                waiting.append(pool.submit(work, item))
-                if len(waiting) > count + 1:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return max(1, min(effective_n_jobs(n_jobs), _MOST_THREADS, n_tasks))
+
+
+@contextmanager
+def sharing_out(n_jobs: int) -> Iterator[None]:
+    """In this context `shared_out` has threads. Those threads themselves have no more."""
+    token = _JOBS.set(n_jobs)
+    try:
+        with one_blas_thread():
+            yield
+    finally:
+        _JOBS.reset(token)
+
+
+def shared_out(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map`, for numerics that know nothing of the user's `n_jobs`."""
+    jobs = _JOBS.get()
+    return map(work, items) if jobs == 1 or len(items) < 2 else in_threads(work, items, jobs)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
@@ -162,7 +208,3 @@ def _unsealed(task: bytes, shared: tuple[object, ...]) -> _Sealed:
 def _single_threaded(sealed: _Sealed) -> object:
     with one_blas_thread():
         return sealed.task(*sealed.shared)
-
-
-def _import(module: str) -> None:
-    import_module(module)

@@ -1,14 +1,16 @@
 """How the package asks XLA for fast, single-threaded code. See docs/architecture.md."""
 
+import math
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import TypeVar, TypeVarTuple, cast
+from typing import Any, TypeVar, TypeVarTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from numpy.typing import DTypeLike, NDArray
 
 from cnngp_jax._types import Array, Scalar
 
@@ -16,6 +18,7 @@ Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")  # any pytree of arrays
 
+_ALIGNMENT = 64  # bytes
 _WANTED_OPTIONS: dict[str, bool | str] = {
     # The older code generator compiles a third faster, and its code is no slower here.
     "xla_cpu_use_fusion_emitters": False,
@@ -79,6 +82,20 @@ def padded(arrays: Tree, multiple: int) -> Tree:
     return jax.tree.map(
         lambda leaf: np.pad(leaf, [(0, -len(leaf) % multiple)] + [(0, 0)] * (leaf.ndim - 1)), arrays
     )
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """XLA reads such an array where it lies. Any other it must copy, which doubles the memory."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def aligned(values: NDArray[Any]) -> NDArray[Any]:
+    """A copy."""
+    copy = aligned_empty(values.shape, values.dtype)
+    copy[...] = values
+    return copy
 
 
 def entry(values: Array, index: Array | int) -> jax.Array:

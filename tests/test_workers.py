@@ -18,10 +18,9 @@ from joblib import parallel_config
 import cnngp_jax as cn
 from cnngp_jax._api import result
 from cnngp_jax._cli.main import main
-from cnngp_jax._fitting import schedule
 from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._sampling import runner
-from cnngp_jax._workers import side_by_side
+from cnngp_jax._workers import shared_out, sharing_out, side_by_side
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -49,19 +48,23 @@ def client():
         yield client
 
 
-def test_chains_in_processes(fit, capsys):
+def test_chains_in_threads(fit, capsys):
     other = cn.fit("z ~ u", DATA, n_jobs=2, **OPTIONS | {"progress": True})
     assert_equal(other.summary(), fit.summary())
     assert "320/320" in capsys.readouterr().err
 
 
 @pytest.mark.long
-def test_workers_load_the_machine_code_where_there_is_no_cache_on_disk(monkeypatch):
-    monkeypatch.setattr(schedule, "can_send_programs", lambda: True)
-    # No other test has this shape, and it is large enough for threads to split a sum.
+def test_threads_change_nothing_in_a_large_fit_or_its_map():
+    # It is large enough for threads to share the geometry, and for XLA's to split a sum.
     table = pd.DataFrame(np.random.default_rng(0).random((40_001, 3)), columns=["x", "y", "z"])
-    options = {"neighbors": 2, "clustering": "exact", "chains": 2, "warmup": 0, "draws": 10}
-    assert_equal(*(cn.fit("z ~ x", table, n_jobs=n, **options).summary() for n in (2, 1)))
+    options = {"neighbors": 2, "chains": 2, "warmup": 0, "draws": 50, "progress": False}
+    table["z"] += np.sin(9 * table["x"] * table["y"])
+    fits = {n: cn.fit("z ~ x", table, n_jobs=n, **options) for n in (2, 1)}
+    assert_equal(*(fit.summary() for fit in fits.values()))
+    assert fits[1].geometry.n_clusters < 10_000
+    new = table.assign(x=table["x"] / 3)
+    assert_equal(*(fit.predict(new, n_jobs=n).to_frame() for n, fit in fits.items()))
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -71,7 +74,18 @@ def test_prediction_blocks_in_processes(fit):
     np.testing.assert_array_equal(here.draws(), there.draws())
 
 
-@pytest.mark.usefixtures("small_blocks")
+def test_numerics_get_threads_only_where_they_are_allowed():
+    def threads_used(_=None):
+        return set(shared_out(lambda _: threading.get_ident(), range(4)))
+
+    here = {threading.get_ident()}
+    assert threads_used() == here
+    with sharing_out(2):
+        assert not threads_used() & here
+        assert [len(each) for each in shared_out(threads_used, range(3))] == [1, 1, 1]
+    assert threads_used() == here
+
+
 def test_two_tasks_run_side_by_side_and_pass_on_their_errors():
     meeting = threading.Barrier(2, timeout=30)
     assert sorted(side_by_side(meeting.wait, meeting.wait)) == [0, 1]

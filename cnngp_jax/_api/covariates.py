@@ -131,7 +131,7 @@ def _canvas(record: FitRecord, covariates: Covariates, mask: Any, draws: int) ->
         raise ValueError(f"A raster has no {space.coords[2]!r}. Give the rows to predict at.")
     own = crs or space.known_crs
     on_grid = None if mask is None else PolygonsOnGrid(read_polygons(mask, own), grid, own)
-    return Canvas(_sheet(record, grid, crs, draws), crs, covariates, on_grid)
+    return Canvas(_sheet(record, grid, crs, draws), crs, own, covariates, on_grid)
 
 
 def _first_rows(covariates: Covariates) -> pd.DataFrame:

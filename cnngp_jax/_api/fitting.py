@@ -28,7 +28,7 @@ from cnngp_jax._inputs.zeros import presence_formula
 from cnngp_jax._io.saved.checkpoint import CheckpointFile
 from cnngp_jax._options import FitOptions, ModelOptions, takes
 from cnngp_jax._types import Ints, require_count
-from cnngp_jax._workers import one_blas_thread
+from cnngp_jax._workers import sharing_out
 
 _SHARED_WITH_PRESENCE = (
     *("data", "coords", "lonlat", "crs"),
@@ -47,7 +47,7 @@ def fit(options: FitOptions) -> Fit:
     specs = [spec for spec, _ in specify_parts(options, checkpoints[0].is_of_first_release())]
     method = method_named(specs[0].method)
     chains, rule = _plan(options, method)
-    with one_blas_thread():
+    with sharing_out(rule.n_jobs):
         record = fit_parts(specs, chains, rule, checkpoints)
         warn_if_unreliable(record)
     return Fit(record)

@@ -32,12 +32,11 @@ class MapPrediction(Prediction):
         self, coarse: Predictive, canvas: Canvas, observations: Observations, settings: Settings
     ) -> None:
         """`coarse` is the law at some of the cells."""
-        self._coarse, self._canvas, self._estimand = coarse, canvas, coarse.estimand
-        self._observations, self._settings, self._once = observations, settings, None
-        self._summed = {}
+        super().__init__(coarse, observations, settings)
+        self._coarse, self._canvas = coarse, canvas
 
     @cached_property
-    def _law(self) -> Predictive:  # type: ignore[override]
+    def _law(self) -> Predictive:
         """At all cells, for whatever cannot be done by windows."""
         if (count := np.prod(self._canvas.sheet.grid.shape)) > MAX_CELLS_HELD:
             raise MemoryError(
@@ -89,7 +88,7 @@ class MapPrediction(Prediction):
         self._require_joint()
         if np.ndim(weights) or not (regions is None or is_polygons(regions)):
             return None
-        grid, crs = self._canvas.sheet.grid, self._canvas.crs or self._observations.space.known_crs
+        grid, crs = self._canvas.sheet.grid, self._canvas.known_crs
         polygons = (
             None if regions is None else PolygonsOnGrid(read_polygons(regions, crs), grid, crs)
         )
@@ -108,10 +107,9 @@ class MapPrediction(Prediction):
             return columns_of(law.marginals.at(rows), quantiles, above)
 
         names, canvas = list(columns(self._coarse, slice(0))), self._canvas
-        crs = canvas.crs or self._observations.space.known_crs
         with (
             replacing(path) as scratch,
-            tiled_geotiff(scratch, canvas.sheet.grid, crs, names) as file,
+            tiled_geotiff(scratch, canvas.sheet.grid, canvas.known_crs, names) as file,
         ):
             for block, parts in self._blocks(columns, tally):
                 image = np.full((len(names), *block.shape), np.nan, np.float32)

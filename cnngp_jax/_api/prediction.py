@@ -66,8 +66,12 @@ class Prediction:
     ) -> None:
         """`once` is the index of the rows before they were repeated at several times."""
         self._once, self._summed = once, dict[str, Totals]()
-        self._law, self._observations, self._settings = law, observations, settings
+        self._given, self._observations, self._settings = law, observations, settings
         self._estimand = law.estimand
+
+    @property
+    def _law(self) -> Predictive:
+        return self._given
 
     @property
     def _rows(self) -> NewRows:

@@ -34,7 +34,7 @@ from cnngp_jax._io.saved.printout import Printout
 from cnngp_jax._options import ExtendOptions, PredictOptions, method_takes
 from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._types import require_choice, require_count
-from cnngp_jax._workers import one_blas_thread, require_jobs
+from cnngp_jax._workers import require_jobs, sharing_out
 
 MAX_PREDICTION_DRAWS = 4000
 _QUICKLY_CHECKED = 20_000  # rows
@@ -126,7 +126,7 @@ class Fit:
         rule = StoppingRule.of(
             draws or done, options.min_ess, options.max_draws, options.n_jobs, options.progress
         )
-        with one_blas_thread():
+        with sharing_out(rule.n_jobs):
             record = extend_parts(self._record, rule)
             warn_if_unreliable(record)
         return Fit(record)
@@ -151,13 +151,14 @@ class Fit:
             n_jobs=require_jobs(options.n_jobs),
             progress=options.progress,
         )
+        with sharing_out(settings.n_jobs):
+            return self._predict(options, settings)
+
+    def _predict(self, options: PredictOptions, settings: Settings) -> Prediction:
         observations, given = self._record.observations, new_rows(self._record, options)
         if isinstance(given, Canvas):
-            at_times(None, pd.DataFrame(), options.times)  # It refuses any.
-            settings, (table, _) = (
-                settings._replace(sheet=given.sheet),
-                given.whole(given.sheet.coarsest),
-            )
+            settings = settings._replace(sheet=given.sheet)
+            table = at_times(None, given.whole(given.sheet.coarsest)[0], options.times)
             law = _predictive(self._record, options, table, settings)
             return MapPrediction(law, given, observations, settings)
         table = at_times(observations.timeline, given, options.times)

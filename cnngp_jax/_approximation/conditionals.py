@@ -9,6 +9,7 @@ from jax import lax
 
 from cnngp_jax._geometry.graph import Neighborhoods
 from cnngp_jax._types import Array, Floats
+from cnngp_jax._xla import aligned
 from cnngp_jax.kernels import Kernel
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class Conditionals(NamedTuple, Generic[Values]):
     @staticmethod
     def unstack(values: Floats) -> "Conditionals[Floats]":
         """The inverse of `np.column_stack`."""
-        return Conditionals(values[..., :-1].copy(), values[..., -1].copy())
+        return Conditionals(aligned(values[..., :-1]), aligned(values[..., -1]))
 
 
 def jitter(kernel: Kernel, in_double: bool) -> float:

@@ -11,6 +11,7 @@ from cnngp_jax._approximation.lanes import paired
 from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods, sample_sites
 from cnngp_jax._types import Array, Floats
+from cnngp_jax._workers import shared_out
 from cnngp_jax._xla import host_jit, stored, take
 from cnngp_jax.kernels import Kernel
 
@@ -20,13 +21,16 @@ def divergence(graph: Graph, sharing: Sharing, kernels: Sequence[Kernel]) -> lis
     if sharing.cluster is None:
         return [0.0] * len(kernels)
     slots, weight = sample_sites(graph, coarse=2000, fine=10_000)
-    shapes, sharing, found = neighborhoods(graph, slots), sharing.at(slots), []
-    for kernel in kernels:
+    shapes, sharing = neighborhoods(graph, slots), sharing.at(slots)
+
+    def under(kernel: Kernel) -> float:
         exact = host_conditionals(kernel, shapes)
         approximate = host_site_conditionals(sharing, kernel)
         error = Conditionals(*(a - b for a, b in zip(approximate, exact, strict=True)))
-        found.append(total_divergence(kernel, shapes, exact.log_sd, error, weight))
-    return found
+        return total_divergence(kernel, shapes, exact.log_sd, error, weight)
+
+    # The first compiles, which threads would each do.
+    return [*map(under, kernels[:1]), *shared_out(under, kernels[1:])]
 
 
 def total_divergence(

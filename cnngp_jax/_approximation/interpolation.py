@@ -16,9 +16,11 @@ from cnngp_jax._approximation.host import host_conditionals, host_correlation
 from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph, Neighborhoods, neighborhoods, sample_sites
 from cnngp_jax._types import Floats, Ints
+from cnngp_jax._workers import shared_out
+from cnngp_jax._xla import aligned_empty
 from cnngp_jax.kernels import Kernel
 
-_VALUES_AT_ONCE = 4_000_000
+_VALUES_AT_ONCE = 150_000
 _MOST_VALUES = 250_000_000  # in all the fields: a gigabyte
 _COUNTS = (*range(1, BLOCK), *range(BLOCK, MOST_FIELDS + 1, BLOCK))
 # The least squares need some to spare.
@@ -96,10 +98,11 @@ class Interpolation:
         """Representatives stand for themselves, and the first site for all the others."""
         graph, slots, count = self._graph, self._representatives, len(basis.recipe)
         n, size = len(graph.sequence), graph.m + 1
-        value = Conditionals(np.empty((n, graph.m)), np.empty(n))
-        fields = Conditionals(*(np.empty((count, *leaf.shape), np.float32) for leaf in value))
+        value = Conditionals(aligned_empty((n, graph.m), float), aligned_empty((n,), float))
+        fields = Conditionals(*(aligned_empty((count, *leaf.shape), np.float32) for leaf in value))
         step = 1024 * max(1, _VALUES_AT_ONCE // (1024 * size * count))
-        for start in range(0, n, step):
+
+        def fill(start: int) -> None:
             some = slice(start, min(start + step, n))
             shapes = neighborhoods(graph, np.arange(some.start, some.stop))
             at_anchor, *others = (
@@ -109,6 +112,8 @@ class Interpolation:
             made = np.tensordot(basis.recipe, np.subtract(others, at_anchor), 1)
             value.weights[some], value.log_sd[some] = at_anchor[:, :-1], at_anchor[:, -1]
             fields.weights[:, some], fields.log_sd[:, some] = made[..., :-1], made[..., -1]
+
+        list(shared_out(fill, range(0, n, step)))
         for own, of_fields in zip(value, fields, strict=True):
             own[slots] = of_fields[:, slots] = 0
         cluster, shapes = np.zeros(n, np.uint32), neighborhoods(graph, slots)

@@ -23,9 +23,21 @@ def lane_conditionals(
     kernel: Kernel, shapes: Neighborhoods, noise_share: Array | None = None
 ) -> Conditionals:
     """Neighbourhoods whose own site is absent are padding. They come last, and cost nothing."""
+    weights, log_sd = group_conditionals(kernel, shapes, noise_share, 1)
+    return Conditionals(weights[:, 0], log_sd[:, 0])
+
+
+def group_conditionals(
+    kernel: Kernel, shapes: Neighborhoods, noise_share: Array | None, sites: int
+) -> Conditionals:
+    """The last `sites` members each condition on the same neighbours, which are factored once.
+
+    The results have an axis for those sites, after the first.
+    """
     count, size = shapes.present.shape
-    lanes = min(LANES, count)
+    lanes, m = min(LANES, count), size - sites
     rows, columns = (indices.astype(np.uint32) for indices in np.tril_indices(size))
+    rows, columns = (each[(columns < m) | (columns == rows)] for each in (rows, columns))
 
     def condition(number: jax.Array, results: Conditionals) -> Conditionals:
         # A last batch that would overrun is moved back by XLA, in reading and writing alike.
@@ -41,15 +53,16 @@ def lane_conditionals(
             paired(kernel, offsets, rows, columns) * take(present, rows) * take(present, columns)
         )
         packed = jnp.where((rows == columns)[:, None], 1 + take(excess, rows), packed)
-        last_row = as_one_kernel(partial(_condition_last, size), packed)[-size:]
+        packed = as_one_kernel(partial(_condition_last, m, sites), packed)
+        last = jnp.moveaxis(packed[-sites * (m + 1) :].reshape(sites, m + 1, lanes), -1, 0)
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
             results,
-            Conditionals(last_row[:-1].T, -jnp.log(last_row[-1])),
+            Conditionals(last[..., :-1], -jnp.log(last[..., -1])),
         )
 
     n_batches = -(-jnp.sum(shapes.present[:, -1]) // lanes)
-    empty = Conditionals(jnp.zeros((count, size - 1)), jnp.zeros(count))
+    empty = Conditionals(jnp.zeros((count, sites, m)), jnp.zeros((count, sites)))
     return lax.fori_loop(0, n_batches, condition, empty)
 
 
@@ -63,38 +76,44 @@ def paired(kernel: Kernel, offsets: Array, rows: Ints, columns: Ints) -> Array:
     return stored(kernel.correlation(list(lags)))
 
 
-def _condition_last(size: int, packed: jax.Array) -> jax.Array:
+def _condition_last(m: int, sites: int, packed: jax.Array) -> jax.Array:
     """Cholesky in place on lower triangles packed by rows, leaving 1 / L_ii on the diagonal.
 
-    Back substitution then turns the last row into the weights.
+    The rows after the m-th have m + 1 entries each. Back substitution turns them into the weights.
     """
-    zero, last = jnp.uint32(0), jnp.uint32(size - 1)
+    zero, width, end = jnp.uint32(0), jnp.uint32(m), jnp.uint32(m + sites)
+
+    def before(row: jax.Array) -> jax.Array:
+        return jnp.minimum(row, width) if sites > 1 else row
 
     def place(row: jax.Array, column: jax.Array) -> jax.Array:
-        return (row * (row + 1) >> 1) + column
+        first = before(row)
+        return (first * (first + 1) >> 1) + (row - first) * (m + 1) + column
 
     def remainder(packed: jax.Array, i: jax.Array, j: jax.Array) -> jax.Array:
         def subtract(k: jax.Array, value: jax.Array) -> jax.Array:
             return value - entry(packed, place(i, k)) * entry(packed, place(j, k))
 
-        return lax.fori_loop(zero, j, subtract, entry(packed, place(i, j)))
+        return lax.fori_loop(zero, before(j), subtract, entry(packed, place(i, before(j))))
 
     def divided(packed: jax.Array, i: jax.Array, j: jax.Array, value: jax.Array) -> jax.Array:
         return with_entry(packed, place(i, j), value * entry(packed, place(j, j)))
 
     def factor_row(i: jax.Array, packed: jax.Array) -> jax.Array:
         packed = lax.fori_loop(
-            zero, i, lambda j, packed: divided(packed, i, j, remainder(packed, i, j)), packed
+            zero, before(i), lambda j, own: divided(own, i, j, remainder(own, i, j)), packed
         )
-        return with_entry(packed, place(i, i), 1 / jnp.sqrt(remainder(packed, i, i)))
+        return with_entry(packed, place(i, before(i)), 1 / jnp.sqrt(remainder(packed, i, i)))
 
     def substitute(step: jax.Array, packed: jax.Array) -> jax.Array:
-        j = last - 1 - step
+        turn = lax.div(step, width)
+        i, j = width + turn, (turn + 1) * width - 1 - step
 
         def subtract(k: jax.Array, value: jax.Array) -> jax.Array:
-            return value - entry(packed, place(k, j)) * entry(packed, place(last, k))
+            return value - entry(packed, place(k, j)) * entry(packed, place(i, k))
 
-        value = lax.fori_loop(j + 1, last, subtract, entry(packed, place(last, j)))
-        return divided(packed, last, j, value)
+        value = lax.fori_loop(j + 1, width, subtract, entry(packed, place(i, j)))
+        return divided(packed, i, j, value)
 
-    return lax.fori_loop(zero, last, substitute, lax.fori_loop(zero, last + 1, factor_row, packed))
+    packed = lax.fori_loop(zero, end, factor_row, packed)
+    return lax.fori_loop(zero, jnp.uint32(m * sites), substitute, packed)

@@ -1,5 +1,7 @@
 """The `cnngp` command."""
 
+import atexit
+import gc
 import os
 import platform
 import tempfile
@@ -63,6 +65,7 @@ def main() -> None:
     1 unusable data, files or values, 2 a malformed command, 130 interrupted.
     """
     _keep_compiled_programs()
+    atexit.register(gc.freeze)  # A last search for garbage would take most of a second.
 
 
 def _keep_compiled_programs() -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import chi2, norm
+from scipy.special import chdtrc, ndtr
 
 from cnngp_jax._evaluation.checks import (
     MAX_DIVERGENCE,
@@ -88,7 +88,7 @@ def _of_trend(record: FitRecord) -> Iterator[Check]:
         )
         covariance = sum(values[name][0] * part for name, part in parts.items())
         distance = (learned - plain) @ np.linalg.solve(covariance, learned - plain)
-        passed = chi2.sf(distance, len(plain)) > 2 * norm.sf(_ERRORS)
+        passed = chdtrc(len(plain), max(distance, 0)) > 2 * ndtr(-_ERRORS)
     finding = (
         f"Without the spatial effect, its errors are {ratio:.2f} times those of least squares."
     )

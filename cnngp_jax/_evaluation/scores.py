@@ -13,7 +13,7 @@ TREND_REMEDIES = (
 
 
 def row_scores(marginals: Marginals, observed: Floats) -> pd.DataFrame:
-    return pd.DataFrame(central_columns(marginals) | marginals.losses(observed))
+    return pd.DataFrame(central_columns(marginals) | marginals.losses(observed), copy=False)
 
 
 def mean_scores(observed: Floats, rows: pd.DataFrame) -> pd.Series:
@@ -38,7 +38,9 @@ def score(marginals: Marginals, observed: Floats) -> pd.Series:
     usable = np.isfinite(observed) & np.isfinite(marginals.location)
     if not usable.any():
         raise ValueError("No row has both an observed value and a prediction.")
-    return mean_scores(observed[usable], row_scores(marginals.at(usable), observed[usable]))
+    if not usable.all():
+        marginals, observed = marginals.at(usable), observed[usable]
+    return mean_scores(observed, row_scores(marginals, observed))
 
 
 def side_by_side(scores: pd.Series, baseline: pd.Series) -> pd.DataFrame:

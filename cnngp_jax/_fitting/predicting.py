@@ -114,13 +114,13 @@ def make_predictor(
         )
         for k, loading, column in parts
     ]
-    sites = record.geometries[0].coords
+    sites = method.sites(observations)[0]
     metric = record.kernels(values, 0)._median()._metric(sites.shape[1])
     settings = settings._replace(same_site=method.same_site(observations), metric=metric)
     beta = beta * (estimand.target != "w")
     visits = None
     if observations.timeline and estimand.changes_with_time:
-        fitted = record.geometries[-1].coords
+        fitted = observations.visits[0]
         visits = Visits(fitted, terms[-1].field.kernels._median()._neighbor_metric(fitted))
     return Predictor(
         sites, beta, family_parameters, terms, components.intercepts, settings, visits

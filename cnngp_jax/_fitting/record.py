@@ -1,7 +1,7 @@
 """A fitted model as plain data: what a method returns, and what a file holds."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -59,7 +59,7 @@ class LinearPredictor(NamedTuple):
 class FitRecord:
     method: str
     observations: Observations
-    geometries: tuple[Geometry, ...]  # by process
+    geometries: Sequence[Geometry]  # by process
     priors: ModelPriors
     posterior: Posterior
     divergences: tuple[float, float]  # from the NNGP, at the centre and in the tails

@@ -17,11 +17,10 @@ from cnngp_jax._fitting.warmup import longer_warmup, warmup_checks, with_shared_
 from cnngp_jax._sampling.anchoring import Range, reanchored, with_new_neighbors
 from cnngp_jax._sampling.automatic import with_new_proposal
 from cnngp_jax._sampling.chain import REFRESH, compile_programs
-from cnngp_jax._sampling.program import can_send_programs
-from cnngp_jax._sampling.runner import rough_seconds, rounds
+from cnngp_jax._sampling.runner import rounds
 from cnngp_jax._sampling.target import Sites
 from cnngp_jax._types import caution
-from cnngp_jax._workers import Workers, count_workers, workers
+from cnngp_jax._workers import Workers, count_workers, threads_or_cluster
 
 _PROPOSAL_STEP = 25
 
@@ -30,10 +29,8 @@ def steps(progress: Progress, rule: StoppingRule, timings: Timings) -> Iterator[
     """The progress now, and after each round and check. All chains share one approximation."""
     yield progress
     warmup, done, draws = progress.run.warmup, progress.run.iteration, rule.draws
-    seconds = rough_seconds(progress.sampler, progress.target) * (warmup + draws - done)
-    seconds *= 1 + 2 * (rule.max_r_hat < np.inf)  # It seldom stops at its first look.
     with (
-        workers(count_workers(rule.n_jobs, len(progress.run.chains), seconds)) as pool,
+        threads_or_cluster(count_workers(rule.n_jobs, len(progress.run.chains))) as pool,
         tqdm(initial=done, total=max(done, warmup + draws), disable=not rule.progress) as bar,
     ):
         advanced = partial(_advanced, pool=pool, bar=bar, timings=timings)
@@ -48,6 +45,8 @@ def steps(progress: Progress, rule: StoppingRule, timings: Timings) -> Iterator[
             yield (progress := _checked(progress, timings))
             bar.total = (warmup := progress.run.warmup) + draws
         progress = yield from advanced(progress, warmup)
+        if rule.settles and not progress.run.draws:
+            progress = progress.with_run(with_shared_proposals(progress.run))
         while True:
             progress = yield from advanced(progress, warmup + draws)
             if rule.min_ess is None:
@@ -57,8 +56,8 @@ def steps(progress: Progress, rule: StoppingRule, timings: Timings) -> Iterator[
                 return
             if draws >= rule.max_draws:
                 break
-            # A little more than the rate so far asks for, since a short chain's rate is rough.
-            wanted = draws * np.clip(1.1 * rule.min_ess / max(ess, 1), 1.1, 3)
+            # Less than the rate so far asks for: it is rough, and another look costs little.
+            wanted = draws * np.clip(0.8 * rule.min_ess / max(ess, 1), 1.05, 2)
             draws = min(rule.max_draws, REFRESH * int(np.ceil(wanted / REFRESH)))
             bar.total = max(done, warmup + draws)
     short = f"{ess:.0f} effective draws, short of min_ess={rule.min_ess}"
@@ -84,9 +83,7 @@ def _advanced(
     if pool.local:
         bar.set_description("compile")
         with timings.of("compile"):
-            work = partial(compile_programs, sampler, target, progress.run.chains[0])
-            programs = pool.during_start(work, type(sampler).__module__)
-        programs = programs if can_send_programs() else None
+            programs = compile_programs(sampler, target, progress.run.chains[0])
     phase = "warmup" if stop <= progress.run.warmup else "sampling"
     bar.set_description(phase)
     began = time.perf_counter()
@@ -120,7 +117,7 @@ def _prolonged(progress: Progress) -> Progress:
     """With one more check ahead, if the chains have yet to settle."""
     run, checks, tuning = progress.continuation
     if (length := longer_warmup(run, progress.target)) is None:
-        return progress.with_run(with_shared_proposals(run))
+        return progress
     checks = (*checks, warmup_checks(length)[-1])
     return progress._replace(continuation=Continuation(run._replace(warmup=length), checks, tuning))
 

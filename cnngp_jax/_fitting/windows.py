@@ -28,7 +28,8 @@ class Canvas(NamedTuple):
     """The grid of the first covariate, and what is known of its cells."""
 
     sheet: Sheet
-    crs: str | None
+    crs: str | None  # as the raster states it
+    known_crs: str | None  # or else the fit's
     covariates: Covariates
     mask: PolygonsOnGrid | None
 

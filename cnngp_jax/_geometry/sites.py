@@ -50,8 +50,10 @@ def diameter(points: Floats) -> float:
 
 def close_spacing(sites: Floats) -> float:
     """The distance within which a tenth of the distinct sites (at least two) have another."""
-    sites = distinct_sites(sites)[0]
-    return float(np.quantile(KDTree(sites).query(_probes(sites, 20_000), k=2)[0][:, 1], 0.1))
+    ranked = sites[np.lexsort(sites.T)]
+    ranked = ranked[np.r_[True, (ranked[1:] != ranked[:-1]).any(axis=1)]]
+    probes = ranked[:: max(1, len(ranked) // 20_000)]
+    return float(np.quantile(KDTree(ranked).query(probes, k=2)[0][:, 1], 0.1))
 
 
 def merge_near_repeats(points: Floats, revisits: bool = True) -> tuple[Floats, float]:

@@ -1,7 +1,7 @@
 """Rows that are so near each other that they are one site."""
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from cnngp_jax._geometry.sites import distinct_sites, merge_near_repeats
 from cnngp_jax._types import Floats, Ints, notice
@@ -36,4 +36,5 @@ def _has_pattern_within(group: Ints, points: Floats, response: Floats) -> bool:
     changes = np.abs(response[first] - response[second])[pairs]
     if pairs.sum() < 20 or not np.ptp(changes) or not np.ptp(distances[pairs]):
         return False
-    return bool(stats.spearmanr(distances[pairs], changes).statistic > 4 / np.sqrt(pairs.sum()))
+    agreement = scipy.stats.spearmanr(distances[pairs], changes).statistic
+    return bool(agreement > 4 / np.sqrt(pairs.sum()))

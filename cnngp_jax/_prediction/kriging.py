@@ -11,7 +11,7 @@ from cnngp_jax._prediction.plan import Block
 from cnngp_jax._prediction.weights import Skeleton, node_weights
 from cnngp_jax._types import Floats, Ints
 
-_SITES_AT_ONCE, _FACTORED_AT_ONCE = 32, 2048
+_SITES_AT_ONCE = 32
 
 
 class FieldDraws(NamedTuple):
@@ -50,35 +50,6 @@ def centered(noise: Floats) -> Floats:
     noise -= noise.mean(axis=1, keepdims=True)
     noise *= np.float32(np.sqrt(noise.shape[1] / (noise.shape[1] - 1)))
     return noise
-
-
-def krige_apart(
-    points: Floats,
-    neighbors: Ints,
-    known: Floats,
-    n_observed: int,
-    skeleton: Skeleton,
-    sigma_sq: Floats,
-) -> FieldDraws:
-    """Each new site given the `known` draws alone, for its moments. No noise is simulated.
-
-    `points` are those of the known sites, the observed ones first, and then the new ones.
-    """
-    count, mixture = len(neighbors), skeleton.mixture
-    expected, variance = np.empty((count, known.shape[1]), np.float32), np.empty(count)
-    for start in range(0, count, _FACTORED_AT_ONCE):
-        own, rows = neighbors[start:][:_FACTORED_AT_ONCE], slice(start, start + _FACTORED_AT_ONCE)
-        centers = len(known) + start + np.arange(len(own))
-        shapes = gather_neighborhoods(points, centers, own, own != ABSENT)
-        noisy = np.column_stack([own < n_observed, np.zeros(len(own), dtype=bool)])
-        weights, log_sd = node_weights(skeleton, shapes, noisy)
-        scale = sigma_sq if sigma_sq.ndim == 1 else sigma_sq[rows]
-        variance[rows] = np.mean(scale.astype(np.float32) * np.exp(2 * log_sd @ mixture), axis=1)
-        for first in range(0, len(own), _SITES_AT_ONCE):
-            some = slice(first, first + _SITES_AT_ONCE)
-            by_node = weights[some] @ known.take(own[some], 0)
-            np.einsum("irk,rk->ik", by_node, mixture, out=expected[rows][some])
-    return FieldDraws(expected, no_deviation(*expected.shape), variance)
 
 
 def krige_block(

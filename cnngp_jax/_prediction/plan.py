@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from cnngp_jax._geometry.neighbors import ABSENT, keep_nearest, nearest_among, nearest_earlier
 from cnngp_jax._geometry.ordering import maximin_order
@@ -20,26 +21,33 @@ class Block(NamedTuple):
     neighbors: Ints  # (count, m) indices into `points`, padded with `ABSENT`
 
 
-def split_sites(
-    observed: Floats, new: Floats, joint: bool, block_size: int = BLOCK_SIZE
-) -> tuple[Ints, list[Ints]]:
-    """A backbone of new sites that carries the large scales, and the rest in compact tiles.
+def backbone_of_gaps(tree: KDTree, new: Floats, m: int, most: int, threads: int) -> Ints:
+    """The start of the maximin order, until no gap among the tree's sites is unusually wide.
 
-    The backbone is the start of the maximin order after the observed sites. Tiles are independent
-    given it, so their draws need never be in memory together.
+    It is all that the moments need: past it, a site's nearest surround it.
     """
-    backbone = maximin_order(new, observed, block_size) if joint else np.empty(0, dtype=np.intp)
-    rest = np.setdiff1d(np.arange(len(new)), backbone)
+    probes = tree.data[:: 1 + tree.n // 2000]
+    usual = 1.001 * np.quantile(tree.query(probes, [min(2 + m // 4, tree.n)])[0], 0.25)
+    far = np.flatnonzero(np.isinf(tree.query(new, distance_upper_bound=usual, workers=threads)[0]))
+    return far[maximin_order(new[far], tree.data, most, usual)] if far.size else far
+
+
+def split_into_tiles(new: Floats, backbone: Ints, block_size: int) -> list[Ints]:
+    """Compact ones, of the other sites.
+
+    They are independent given the backbone, so their draws need never be in memory together.
+    """
+    rest = np.delete(np.arange(len(new)), backbone)
     if not rest.size:
-        return backbone, []
+        return []
     # Halving follows the k-d tree's own splits, which keeps the tiles boxes.
     n_tiles = 2 ** int(np.ceil(np.log2(max(1, len(rest) / block_size))))
-    return backbone, np.array_split(rest[spatial_order(new[rest])], n_tiles)
+    return np.array_split(rest[spatial_order(new[rest])], n_tiles)
 
 
 def known_neighbors(known: Floats, points: Floats, m: int) -> tuple[Ints, Ints]:
     """The indices of the known points that matter, and each point's nearest among those."""
-    return renumbered(nearest_among(known, points, m), len(known))
+    return renumbered(nearest_among(KDTree(known), points, m), len(known))
 
 
 def renumbered(neighbors: Ints, count: int) -> tuple[Ints, Ints]:

@@ -18,7 +18,15 @@ from cnngp_jax._prediction.lattice import Lattice
 from cnngp_jax._prediction.sheet import Sheet
 from cnngp_jax._prediction.stream import FieldPosterior, Settings, Task, given_draws, stream_tasks
 from cnngp_jax._types import Floats, Ints
-from cnngp_jax._workers import count_workers, in_threads, one_blas_thread, workers
+from cnngp_jax._workers import (
+    count_threads,
+    count_workers,
+    in_threads,
+    on_this_machine,
+    one_blas_thread,
+    threads,
+    workers,
+)
 
 _VALUES_AT_ONCE = 100_000
 _BLOCK_SECONDS = 6.0
@@ -123,13 +131,14 @@ class Predictor(NamedTuple):
 
         # A joint prediction's first block comes before all others, so it gains nothing.
         n_blocks = -(-len(sites) // self.settings.block_size) - self.settings.joint
-        count = count_workers(
-            self.settings.n_jobs if len(points) - len(sites) <= most_repeats else 1,
-            n_blocks,
-            _BLOCK_SECONDS,
-        )
-        with one_blas_thread(), workers(count) as pool, self._bar(len(points)) as bar:
-            whole = tasks() if count == 1 else (partial(_listed, task) for task in tasks())
+        n_jobs = self.settings.n_jobs if len(points) - len(sites) <= most_repeats else 1
+        # Joint draws keep the interpreter busy, so they need processes.
+        if self.settings.moments_only and on_this_machine():
+            hands = threads(count_threads(n_jobs, n_blocks + 1))
+        else:
+            hands = workers(count_workers(n_jobs, n_blocks, _BLOCK_SECONDS))
+        with one_blas_thread(), hands as pool, self._bar(len(points)) as bar:
+            whole = tasks() if pool.count == 1 else (partial(_listed, task) for task in tasks())
             for rows, values in chain.from_iterable(pool.run_in_waves(whole)):
                 bar.update(len(rows))
                 yield rows, values
@@ -164,7 +173,7 @@ class Predictor(NamedTuple):
 
     def _in_space(self, sites: Floats, site_index: Ints) -> Iterator[_Block]:
         for blocks in zip(*self._streams(sites, self.terms), strict=True):
-            rows = np.flatnonzero(np.isin(site_index, blocks[0][0], kind="table"))
+            rows = _rows_at(site_index, len(sites), blocks[0][0])
             yield [(task, site_index[rows]) for _, task in blocks], rows
 
     def _in_time(self, visits: Visits, new: Floats, visit_index: Ints) -> Iterator[_Block]:
@@ -173,7 +182,7 @@ class Predictor(NamedTuple):
         fields = [DrawsOnDemand(stream, len(sites)) for stream in self._streams(sites, lasting)]
         settings = self.settings._replace(same_site=0.0, metric=visits.metric, tolerance=_IN_TIME)
         for some, task in stream_tasks(visits.fitted, passing.field, new, settings, passing.number):
-            rows = np.flatnonzero(np.isin(visit_index, some, kind="table"))
+            rows = _rows_at(visit_index, len(new), some)
             of_rows = site_of_visit[visit_index[rows]]
             drawn = [
                 (partial(given_draws, *each.at(np.unique(of_rows))), of_rows) for each in fields
@@ -204,6 +213,13 @@ class Predictor(NamedTuple):
             lags[-1] = _to_nearest(points, *self.visits)
         kernels = (term.field.kernels._median() for term in self.terms)
         return float(np.mean(np.max(list(map(host_correlation, kernels, lags)), axis=0) < 0.05))
+
+
+def _rows_at(site_index: Ints, n_sites: int, sites: Ints) -> Ints:
+    """Sites are in order of first appearance, so with no repeats they are the rows."""
+    if n_sites == len(site_index):
+        return np.sort(sites)
+    return np.flatnonzero(np.isin(site_index, sites, kind="table"))
 
 
 def _moments_and_draws(field: FieldDraws, variance_of: Callable[[Floats], Floats]) -> Floats:

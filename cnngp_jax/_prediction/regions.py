@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from cnngp_jax._families.shared.marginals import ALPHA
+from cnngp_jax._families.shared.normal_marginals import normal_density
 from cnngp_jax._inputs.regions.membership import Membership
 from cnngp_jax._types import Floats, Ints
 
@@ -99,4 +100,4 @@ def _error_of_ends(totals: Floats, n_sources: int) -> Floats:
         shared = np.mean(standard[:, n_sources:] * standard[:, :-n_sources], axis=1)
         inflation += np.clip(shared, 0, 1) ** 2 * (n_draws / n_sources - 1)
     level = ALPHA / 2
-    return sd * np.sqrt(inflation * level * (1 - level) / n_draws) / norm.pdf(norm.ppf(level))
+    return sd * np.sqrt(inflation * level * (1 - level) / n_draws) / normal_density(ndtri(level))

@@ -7,25 +7,27 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
+from cnngp_jax._geometry.ordering import maximin_order
+from cnngp_jax._prediction.apart import Tile, group_sites, krige_apart
 from cnngp_jax._prediction.kriging import (
     FieldDraws,
     centered,
-    krige_apart,
     krige_block,
     no_deviation,
 )
 from cnngp_jax._prediction.plan import (
     BLOCK_SIZE,
+    backbone_of_gaps,
     known_neighbors,
     plan_block,
-    renumbered,
-    split_sites,
+    split_into_tiles,
 )
 from cnngp_jax._prediction.seeds import fingerprint
 from cnngp_jax._prediction.sheet import Sheet
 from cnngp_jax._prediction.surfaces import SurfaceDraws
 from cnngp_jax._prediction.weights import TOLERANCE, Skeleton, find_skeleton
 from cnngp_jax._types import Floats, Ints
+from cnngp_jax._workers import both, count_threads, in_threads
 from cnngp_jax.kernels import Kernel
 
 _FEW_SITES, _DEEP_SHARE, _MOST_DEEP, _DEEP_NEIGHBORS = 4096, 32, 1024, 90
@@ -74,75 +76,117 @@ def stream_tasks(
 
     Streams with other numbers draw independently, in the same blocks.
     """
+    tree, threads = KDTree(observed), count_threads(settings.n_jobs)
     within = max(2 * settings.same_site, 1e-100)  # A bound makes the search far shorter.
-    distance, nearest = KDTree(observed).query(new, distance_upper_bound=within)
+    distance, nearest = tree.query(new, distance_upper_bound=within, workers=threads)
     repeats = np.flatnonzero(distance <= settings.same_site)
     for start in range(0, len(repeats), settings.block_size):
         sites: Ints = repeats[start : start + settings.block_size]
         yield sites, partial(_repeated, sites, field.w[nearest[sites]], settings.n_draws)
     fresh = np.flatnonzero(distance > settings.same_site)
-    if not fresh.size:
-        return
-    most = len(observed) + (len(fresh) - 1) * settings.joint
-    m = min(settings.neighbors, most)
-    skeleton = find_skeleton(field.kernels, observed, m, settings.metric, settings.tolerance)
-    origin, metric, places = observed[0], settings.metric, new
-    variance_at = field._replace(w=field.w[:0]).variance_at
-    if metric is not None:
-        observed, new = (observed - origin) @ metric, (new - origin) @ metric
-    corners = np.stack([observed.min(axis=0), observed.max(axis=0)])
+    del distance, nearest
+    if fresh.size:
+        yield from _Stream(tree, field, new, settings, stream).tasks(fresh)
 
-    def task(number: int, known: Floats, sites: Ints, backbone: FieldDraws, m: int) -> Task:
-        used, neighbors = known_neighbors(known, new[sites], m)
-        old, coarse = np.split(used, [np.searchsorted(used, len(observed))])
-        coarse = coarse - len(observed)
-        given = (
-            np.concatenate([field.w[old], backbone.expected[coarse]]),
-            backbone.deviation[coarse],
-        )
-        seed = [settings.seed, stream, number, fingerprint(new[sites], corners)]
-        return partial(
-            _kriged,
-            sites,
-            (known[used], new[sites], neighbors),
-            (*given, skeleton),
-            partial(variance_at, places[sites]),
-            seed,
-            settings,
-        )
 
-    coarsest, tiles = split_sites(observed, new[fresh], settings.joint, settings.block_size)
-    known, backbone = (
-        observed,
-        FieldDraws(field.w[:0], no_deviation(0, settings.n_draws), np.zeros(0)),
-    )
-    # The first sites lie deep in gaps, where the nearest data are one patch that says little more
-    # than one site would. All later sites inherit their error, so they get more neighbours.
-    n_deep = min(len(fresh) // _DEEP_SHARE, _MOST_DEEP) * (len(fresh) >= _FEW_SITES)
-    stages = ((coarsest[:n_deep], min(max(m, _DEEP_NEIGHBORS), most)), (coarsest[n_deep:], m))
-    for number, (some, count) in enumerate(stages):
-        if some.size:
-            sites, draws = task(number, known, fresh[some], backbone, count)()
-            yield sites, partial(given_draws, sites, draws)
-            known = np.concatenate([known, new[sites]])
-            backbone = FieldDraws(*map(np.concatenate, zip(backbone, draws, strict=True)))
-    if settings.moments_only and settings.joint and tiles and skeleton.mixture.shape[1] >= _MANY:
+class _Stream:
+    """Sites that none of the observed ones stands for. It works in the settings' metric."""
+
+    def __init__(
+        self, observed: KDTree, field: FieldPosterior, new: Floats, settings: Settings, number: int
+    ) -> None:
+        self._observed, self._places, self._new = observed.data, new, new
+        self._field, self._settings, self._number, self._tree = field, settings, number, observed
+        if (metric := settings.metric) is not None:
+            origin = self._observed[0]
+            self._tree, self._new = (
+                KDTree((observed.data - origin) @ metric),
+                (new - origin) @ metric,
+            )
+        self._known = self._tree.data
+        self._backbone = FieldDraws(field.w[:0], no_deviation(0, settings.n_draws), np.zeros(0))
+
+    def tasks(self, fresh: Ints) -> Iterator[tuple[Ints, Task]]:
+        settings = self._settings
+        most = self._tree.n + (len(fresh) - 1) * settings.joint
+        m, many = min(settings.neighbors, most), self._backbone.expected.shape[1] >= _MANY
         # Beside the backbone, its own tile says next to nothing of a site's mean and variance.
-        tree, m = KDTree(known), min(m, len(known))
-        coarse = backbone.expected + centered(
-            backbone.deviation[:, : backbone.expected.shape[1]].copy()
+        apart = settings.moments_only and (
+            not settings.joint or (many and len(fresh) > settings.block_size)
         )
-        for sites in (fresh[tile] for tile in tiles):
-            used, neighbors = renumbered(tree.query(new[sites], np.arange(1, m + 1))[1], len(known))
-            old = used[used < len(observed)]
-            values = np.concatenate([field.w[old], coarse[used[len(old) :] - len(observed)]])
-            points = np.concatenate([known[used], new[sites]])
-            points = points if metric is None else points @ np.linalg.inv(metric)
-            given = (points, neighbors, values, len(old), skeleton)
-            yield sites, partial(_kriged_apart, sites, given, partial(variance_at, places[sites]))
-        return
-    for number, tile in enumerate(tiles, start=len(stages)):
-        yield fresh[tile], task(number, known, fresh[tile], backbone, m)
+
+        def plan() -> tuple[Ints, list[Ints]]:
+            first: Ints = np.empty(0, np.intp)
+            new = self._new if len(fresh) == len(self._new) else self._new[fresh]
+            if settings.joint and apart:
+                threads = count_threads(settings.n_jobs)
+                first = backbone_of_gaps(self._tree, new, m, settings.block_size, threads)
+            elif settings.joint:
+                first = maximin_order(new, self._tree.data, settings.block_size)
+            tiles = split_into_tiles(new, first, settings.block_size // (4 if apart else 1))
+            return fresh[first], [fresh[tile] for tile in tiles]
+
+        given = (self._field.kernels, self._observed, m, settings.metric, settings.tolerance)
+        planned, skeleton = both(plan, partial(find_skeleton, *given))
+        coarsest, tiles = planned
+        # The first sites lie deep in gaps, where the nearest data are one patch that says little
+        # more than one site would. All later sites inherit their error, hence more neighbours.
+        n_deep = min(len(fresh) // _DEEP_SHARE, _MOST_DEEP) * (len(fresh) >= _FEW_SITES)
+        stages = ((coarsest[:n_deep], min(max(m, _DEEP_NEIGHBORS), most)), (coarsest[n_deep:], m))
+        for number, (some, count) in enumerate(stages):
+            if some.size:
+                sites, draws = self._joint(number, some, count, skeleton)()
+                yield sites, partial(given_draws, sites, draws)
+                self._known = np.concatenate([self._known, self._new[sites]])
+                pairs = zip(self._backbone, draws, strict=True)
+                self._backbone = FieldDraws(*map(np.concatenate, pairs))
+        if apart:
+            yield from self._apart(tiles, min(m, len(self._known)), skeleton)
+            return
+        for number, tile in enumerate(tiles, start=len(stages)):
+            yield tile, self._joint(number, tile, m, skeleton)
+
+    def _joint(self, number: int, sites: Ints, m: int, skeleton: Skeleton) -> Task:
+        new, (expected, deviation, _), tree = self._new[sites], self._backbone, self._tree
+        used, neighbors = known_neighbors(self._known, new, m)
+        old, coarse = self._split(used)
+        given = np.concatenate([self._field.w[old], expected[coarse]]), deviation[coarse], skeleton
+        own = fingerprint(new, np.stack([tree.mins, tree.maxes]))
+        seed, layout = (
+            [self._settings.seed, self._number, number, own],
+            (self._known[used], new, neighbors),
+        )
+        return partial(_kriged, sites, layout, given, self._variance(sites), seed, self._settings)
+
+    def _apart(self, tiles: list[Ints], m: int, skeleton: Skeleton) -> Iterator[tuple[Ints, Task]]:
+        settings, (expected, deviation, _) = self._settings, self._backbone
+        tree = KDTree(self._known) if len(expected) else self._tree
+        drawn = expected + centered(deviation[:, : expected.shape[1]].copy())
+        turns = np.bincount(np.arange(settings.n_draws) % expected.shape[1])
+        back = None if settings.metric is None else np.linalg.inv(settings.metric)
+
+        def task(sites: Ints) -> tuple[Ints, Task]:
+            used, groups = group_sites(tree, self._new[sites], m, shared=settings.joint)
+            old, coarse = self._split(used)
+            values = np.concatenate([self._field.w[old], drawn[coarse]])
+            new, known = (
+                x if back is None else x @ back for x in (self._new[sites], tree.data[used])
+            )
+            tile = Tile(new, known, len(old), values, groups)
+            return sites, partial(
+                _kriged_apart, sites, tile, skeleton, self._variance(sites), turns
+            )
+
+        return in_threads(task, tiles, settings.n_jobs)
+
+    def _split(self, known: Ints) -> tuple[Ints, Ints]:
+        """Into the observed ones and the backbone's. They are sorted."""
+        old, coarse = np.split(known, [np.searchsorted(known, self._tree.n)])
+        return old, coarse - self._tree.n
+
+    def _variance(self, sites: Ints) -> Callable[[], Floats]:
+        """Without w, which a worker need not be sent."""
+        return partial(self._field._replace(w=self._field.w[:0]).variance_at, self._places[sites])
 
 
 def given_draws(sites: Ints, draws: FieldDraws) -> tuple[Ints, FieldDraws]:
@@ -154,9 +198,10 @@ def _repeated(sites: Ints, w: Floats, n_draws: int) -> tuple[Ints, FieldDraws]:
 
 
 def _kriged_apart(
-    sites: Ints, given: tuple[Floats, Ints, Floats, int, Skeleton], variance: Callable[[], Floats]
+    sites: Ints, tile: Tile, skeleton: Skeleton, variance: Callable[[], Floats], turns: Ints
 ) -> tuple[Ints, FieldDraws]:
-    return sites, krige_apart(*given, variance())
+    """Each posterior draw counts as many `turns` as it has among the simulated ones."""
+    return sites, krige_apart(tile, skeleton, variance() * (turns / turns.mean()))
 
 
 def _kriged(

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,14 @@ from jax import lax
 
 from cnngp_jax._random.generator import make_key
 from cnngp_jax._sampling.adaptation import Outcome, Proposal, adapt
+from cnngp_jax._sampling.flattening import Structure, flatten, unflatten
 from cnngp_jax._sampling.moments import Moments
-from cnngp_jax._sampling.program import Program, Structure, flatten, unflatten
 from cnngp_jax._sampling.sampler import Sampler
 from cnngp_jax._sampling.state import Draws, Position, State
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array, Floats, Scalar
-from cnngp_jax._xla import with_entry
+from cnngp_jax._workers import both
+from cnngp_jax._xla import compiler_options, with_entry
 
 # At every such number of draws, what the state caches is computed afresh from the position.
 REFRESH = 50
@@ -72,9 +73,14 @@ def _compile(
 ) -> Programs:
     static = (sampler, structure)
     leaves, chain = jax.tree.unflatten(layout, shapes)
-    init = Program(_init, static, leaves, chain.position)
-    carry = (init.results, chain.proposals, chain.w_moments)
-    return Programs(init, Program(_iterate, static, leaves, chain.seed, carry, 0, 0, 0, 0))
+    init, options = _init.lower(static, leaves, chain.position), compiler_options()
+    carry = (init.out_info, chain.proposals, chain.w_moments)
+
+    def iterate() -> jax.stages.Compiled:
+        return _iterate.lower(static, leaves, chain.seed, carry, 0, 0, 0, 0).compile(options)
+
+    # Tracing holds the interpreter, and compiling does not.
+    return Programs(*both(iterate, partial(init.compile, options))[::-1])
 
 
 def advance(
@@ -94,7 +100,7 @@ def advance(
     programs, began = programs or compile_programs(sampler, target, chain), time.perf_counter()
     traces, kept, state, room = [], list[tuple[Floats, ...]](), None, _room_for_w(target)
     with jax.enable_x64(True):
-        leaves = _on_device(flatten(target)[0])
+        leaves = flatten(on_device(target))[0]
         position, *tallies = jax.tree.map(jnp.array, chain[1:])
         while start < stop:
             if state is None or (start - warmup) % REFRESH == 0:
@@ -133,15 +139,17 @@ def transition(
     return state, jax.tree.map(partial(jnp.where, iteration < warmup), adapted, proposals), outcomes
 
 
-def _on_device(leaves: list[Array]) -> list[Array]:
-    """An array that several processes share is copied once."""
-    distinct = jax.device_put({id(leaf): leaf for leaf in leaves})
-    return [distinct[id(leaf)] for leaf in leaves]
+def on_device(target: Target) -> Target:
+    """An array that several processes share is copied once, and none a second time."""
+    leaves, structure = flatten(target)
+    with jax.enable_x64(True):
+        distinct = jax.device_put({id(leaf): leaf for leaf in leaves})
+    return cast(Target, unflatten(structure, [distinct[id(leaf)] for leaf in leaves]))
 
 
 def _room_for_w(target: Target) -> int:
     """The draws of w that one call can hand back. Each call has a cost of its own."""
-    return int(np.clip(8_000_000 // target.n_latent, 4, REFRESH))
+    return int(np.clip(32_000_000 // target.n_latent, 4, REFRESH))
 
 
 @partial(jax.jit, static_argnums=0)

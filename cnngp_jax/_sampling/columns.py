@@ -9,7 +9,7 @@ from jax import lax
 
 from cnngp_jax._approximation.sharing import Factors
 from cnngp_jax._types import Array, Ints
-from cnngp_jax._xla import entry, take, with_entry
+from cnngp_jax._xla import aligned, entry, take, with_entry
 
 # Entries per pass of the sweep's inner loops. Four halves its time against one. With many more,
 # XLA stops compiling the loops as one kernel, and the sweep is tens of times slower.
@@ -42,7 +42,7 @@ def column_pattern(neighbors: Ints) -> Columns:
     rows = np.pad(rows, (0, -len(rows) % n))
     sources, (owner, position) = np.full(len(rows), n * m, np.uint32), np.divmod(entries, m + 1)
     rows[places], sources[places] = owner, np.where(position < m, entries - owner, n * m + 1)
-    return Columns(starts.astype(np.uint32), rows, sources)
+    return Columns(starts.astype(np.uint32), aligned(rows), aligned(sources))
 
 
 def column_values(columns: Columns, factors: Factors) -> Array:

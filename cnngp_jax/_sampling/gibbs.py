@@ -115,7 +115,7 @@ def _of_theta(target: Target, recolor: bool) -> list[tuple[TunedMove, int]]:
 class Gibbs:
     """A `Sampler`."""
 
-    failure, relative_cost = "failed_factorization", 1.0
+    failure = "failed_factorization"
 
     def prepare(self, target: Target) -> Target:
         distinct = {id(process.sites): process.sites for process in target.processes}

@@ -32,7 +32,6 @@ class Nuts:
     """A `Sampler`, for one process whose kernel holds the noise."""
 
     failure = "diverging"
-    relative_cost = 20.0  # It takes several gradients an iteration.
 
     def prepare(self, target: Target) -> Target:
         return target

@@ -4,6 +4,7 @@ Nothing here changes the posterior: any fixed reference gives valid moves, and a
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from cnngp_jax._sampling.sampler import Tuning
 from cnngp_jax._sampling.state import Position
 from cnngp_jax._sampling.target import Reference, Target
 from cnngp_jax._types import Floats
+from cnngp_jax._workers import both
 
 
 class _PriorPrecision:
@@ -27,19 +29,22 @@ class _PriorPrecision:
         n, m = neighbors.shape
         weights, inverse_sd = process.host_factors(typical.theta[0], typical.sigma_sq[0])
         self.slot = np.arange(n) if process.sites.slot is None else np.asarray(process.sites.slot)
-        pattern = (weights.ravel(), neighbors.ravel(), np.arange(0, n * m + 1, m))
-        scale = sparse.diags_array(inverse_sd)
-        self._root = scale @ (sparse.eye_array(n) - sparse.csr_array(pattern, (n, n)))
-        self._diagonal = self._root.power(2).sum(axis=0)
+        pattern = neighbors.ravel().view(np.int32), np.arange(0, n * m + 1, m, dtype=np.int32)
+        self._weights = sparse.csr_array((weights.ravel(), *pattern), (n, n))
+        self._precision = inverse_sd**2
+        self._diagonal = self._precision + sum(
+            sum_by(neighbors[:, j], self._precision * weights[:, j] ** 2, n) for j in range(m)
+        )
         # Of the typical variance of a site given its neighbours.
         self.log_variance = -2 * np.log(inverse_sd).mean()
 
     def times(self, vector: Floats) -> Floats:
-        return self._root.T @ (self._root @ vector)
+        errors = self._precision * (vector - self._weights @ vector)
+        return errors - self._weights.T @ errors
 
     def solve(self, data_precision: Floats, vector: Floats) -> Floats:
         """(Q + diag(data_precision))^-1 vector, roughly."""
-        shape = self._root.shape
+        shape = self._weights.shape
         matrix = LinearOperator(shape, lambda v: self.times(v) + data_precision * v, dtype=float)
         jacobi = sparse.diags_array(1 / (self._diagonal + data_precision))
         return cg(matrix, vector, rtol=1e-4, maxiter=200, M=jacobi)[0]
@@ -72,8 +77,8 @@ def tune_for_noise(target: Target, typical: Position) -> Tuning:
         sum_by(prior.slot, _weights(target) * target.response) / counts,
         counts / tau_sq,
     )
-    errors = prior.solve(precision, prior.times(means - np.asarray(trend)))
-    share = prior.share(precision)
+    pull = prior.times(means - np.asarray(trend))
+    errors, share = both(partial(prior.solve, precision, pull), partial(prior.share, precision))
     direction = -prior.solve(precision, precision * errors) / (share * (1 - share))
     offset = logit(share) - np.log(tau_sq) + prior.log_variance
     fields = np.stack([means - errors - share * direction, direction])

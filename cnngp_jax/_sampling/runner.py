@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from cnngp_jax._sampling.adaptation import Proposal
-from cnngp_jax._sampling.chain import REFRESH, Chain, Programs, Stretch, Trace, advance
+from cnngp_jax._sampling.chain import REFRESH, Chain, Programs, Stretch, Trace, advance, on_device
 from cnngp_jax._sampling.moments import Moments
 from cnngp_jax._sampling.sampler import Sampler
 from cnngp_jax._sampling.state import Position
@@ -28,22 +28,6 @@ def kept_draws_limit(n_values: int) -> int:
 
 def kept_per_chain(n_values: int, chains: int) -> int:
     return max(1, kept_draws_limit(n_values) // chains)
-
-
-def rough_seconds(sampler: Sampler, target: Target) -> float:
-    """The cost of an iteration, from sizes alone."""
-    seconds = 4e-4
-    for process in target.processes:
-        n, m = process.sites.neighbors.shape
-        seconds += 1.5e-8 * n * (m + 5) + 8e-9 * len(process.sharing.representatives) * (m + 1) ** 2
-    if target.components:
-        # They double the cost of a pass, and most such fits settle on two passes or more.
-        seconds *= 2 * (2 if target.passes is None else int(target.passes))
-    return (
-        seconds
-        * sampler.relative_cost
-        * (1 if target.guide is None else 5 * int(target.guide.cycles))
-    )
 
 
 class Run(NamedTuple):
@@ -85,7 +69,7 @@ def rounds(
     Rounds end where a chain refreshes its state anyway, so no draw depends on their length.
     """
     run = _thinned(run, stop - run.warmup, target.n_latent)
-    length = _SHORTEST_ROUND / rough_seconds(sampler, target)
+    target, length = on_device(target) if workers.local else target, 0.0
     while (start := run.iteration) < stop:
         end = start + max(REFRESH, int(length))
         end = stop if end >= stop else end - (end - run.warmup) % REFRESH

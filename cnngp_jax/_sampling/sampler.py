@@ -41,10 +41,6 @@ class Sampler(Protocol):
     def failure(self) -> str:
         """ArviZ's name for `Outcome.failed`."""
 
-    @property
-    def relative_cost(self) -> float:
-        """Of an iteration, against the Gibbs sampler's."""
-
     def prepare(self, target: Target) -> Target:
         """With whatever this sampler computes once."""
 

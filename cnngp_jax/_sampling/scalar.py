@@ -12,7 +12,7 @@ from cnngp_jax._random.gamma import standard_gamma
 from cnngp_jax._sampling.covariance import Covariance, Prior
 from cnngp_jax._types import Array, Scalar
 
-_SLICE_WIDTH = 6.0
+_SLICE_WIDTH = 16.0
 _SLICE_SHRINKS = 48
 
 

@@ -1,6 +1,7 @@
 """Checkpoints, extension and min_ess: however a run is cut up, its draws are the same."""
 
 import os
+import pickle
 import shutil
 import signal
 import subprocess
@@ -20,6 +21,7 @@ import cnngp_jax as cn
 from cnngp_jax._cli.main import main
 from cnngp_jax._fitting import schedule
 from cnngp_jax._io.saved import checkpoint as checkpoints
+from cnngp_jax._io.saved import fit_file
 from cnngp_jax._io.saved.description import describe, restore
 from cnngp_jax._io.saved.priors import describe_prior, restore_prior
 from cnngp_jax._sampling import runner
@@ -209,3 +211,33 @@ def test_the_command_resumes_after_being_killed_and_extends(tmp_path):
     assert not kept.exists()
     CliRunner().invoke(main, ["extend", str(out), "--draws", "6050", "--out", str(out)])
     assert_same_draws(cn.load(out), quick_fit(clustering=cn.Anchored(n_clusters=8), draws=6050))
+
+
+@pytest.fixture
+def left_in_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(fit_file, "_MANY_SITES", 1)
+    quick_fit(draws=100).save(path := tmp_path / "large.nc")
+    return path, cn.load(path)
+
+
+def test_a_large_fit_predicts_without_its_geometry_and_outlives_its_file(whole, left_in_file):
+    path, loaded = left_in_file
+    loaded.predict(DATA.assign(x=DATA["x"] + 0.01))
+    assert not loaded._record.geometries._items
+    path.unlink()
+    assert_same_draws(loaded.extend(600, n_jobs=1, progress=False), whole)
+    assert pickle.loads(pickle.dumps(loaded)).geometry.n_sites == whole.geometry.n_sites
+
+
+def test_a_large_fit_can_be_saved_over_its_own_file(left_in_file):
+    path, loaded = left_in_file
+    loaded.save(path)
+    assert repr(cn.load(path)) == repr(loaded)
+
+
+def test_a_large_fit_refuses_what_was_written_into_its_file_since(whole, left_in_file, tmp_path):
+    path, loaded = left_in_file
+    whole.save(tmp_path / "other.nc")
+    shutil.copyfile(tmp_path / "other.nc", path)
+    with pytest.raises(ValueError, match="written over since it was loaded"):
+        loaded.extend(600)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial import KDTree
 
 import cnngp_jax as cn
 from cnngp_jax._geometry.neighbors import nearest_among, nearest_earlier
@@ -58,7 +59,7 @@ def test_neighbors_equal_brute_force(points, m, sort):
 @given(point_sets(), st.integers(1, 12))
 def test_neighbors_of_new_points_equal_brute_force(points, m):
     queries = points[:10] + 0.5
-    for query, row in zip(queries, nearest_among(points, queries, m), strict=True):
+    for query, row in zip(queries, nearest_among(KDTree(points), queries, m), strict=True):
         assert row[row >= 0].tolist() == dense.nearest(points, query, m).tolist()
 
 

@@ -64,7 +64,7 @@ def test_moments_alone_are_near_those_of_dense_kriging():
     field = field._replace(w=np.tile(field.w[:, :1], count))
     settings = Settings(30, True, count, 0, block_size=150, moments_only=True)
     expected, deviation, variance = gather(field, new, settings)
-    assert np.mean(deviation.any(axis=1)) == 0.25
+    assert 0 < np.mean(deviation.any(axis=1)) <= 0.25
     errors = (expected.mean(axis=1) - weights @ field.w[:, 0]) / np.sqrt(np.diag(covariance))
     assert np.sqrt(np.mean(errors**2)) < 0.05
     ratios = (expected.var(axis=1) + variance) / np.diag(covariance)

@@ -5,7 +5,7 @@ A copy says that the noise is zero. With no true repeats beside it the posterior
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 from scipy.spatial import KDTree
 
 from cnngp_jax._geometry.sites import distinct_sites, tight_groups
@@ -37,7 +37,7 @@ def copied_measurements(points: Floats, columns: Floats, values: Floats) -> Bool
     rare = _is_rare(site_index, response)
     chance = _chance_of_tie(alike[~copied], points[~copied], response[~copied])
     expected = np.sum(_later(alike) & rare) * chance
-    if stats.poisson.sf(np.sum(copied & rare) - 1, expected) < _TOO_UNLIKELY:
+    if scipy.stats.poisson.sf(np.sum(copied & rare) - 1, expected) < _TOO_UNLIKELY:
         return copied
     return repeated & np.array_equal(repeated, _later(site_index, columns, values))
 

@@ -4,13 +4,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import norm
+import scipy
+from scipy.special import ndtr, ndtri
 
 from cnngp_jax._families.shared.marginals import Link
 from cnngp_jax._types import Bools, Floats, Ints
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+
+
+def normal_density(z: Floats) -> Floats:
+    """Importing `scipy.stats` for it would add half a second to every map."""
+    return np.exp(-np.square(z) / 2) / np.sqrt(2 * np.pi)
 
 
 class NormalMarginals(NamedTuple):
@@ -30,7 +36,7 @@ class NormalMarginals(NamedTuple):
         return mean, np.sqrt(self.expectation(lambda value: (value - mean) ** 2))
 
     def quantile(self, level: Floats | float) -> Floats:
-        return self._reported(norm.ppf(level))
+        return self._reported(ndtri(level))
 
     def exceedance(self, threshold: Floats | float) -> Floats:
         if self.link is not None:
@@ -39,10 +45,10 @@ class NormalMarginals(NamedTuple):
             # A threshold outside the link's range is passed always, or never.
             beyond = np.where(threshold > 0, np.inf, -np.inf)
             threshold = np.where(np.isnan(modelled) & ~np.isnan(threshold), beyond, modelled)
-        return norm.sf((threshold - self.location) / self.scale)
+        return ndtr((self.location - threshold) / self.scale)
 
     def log_density(self, observed: Floats) -> Floats:
-        return norm.logpdf(observed, self.location, self.scale)
+        return scipy.stats.norm.logpdf(observed, self.location, self.scale)
 
     def pit(self, observed: Floats) -> Floats:
         return 1 - self.exceedance(observed)
@@ -53,11 +59,11 @@ class NormalMarginals(NamedTuple):
     def _crps(self, observed: Floats) -> Floats:
         if self.link is None:
             z = (observed - self.location) / self.scale
-            return self.scale * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+            return self.scale * (z * (2 * ndtr(z) - 1) + 2 * normal_density(z) - np.pi**-0.5)
         # Twice the quantile loss, averaged over the levels.
         nodes = np.linspace(-6, 6, 481)
         total = np.zeros(len(observed))
-        for node, level, weight in zip(nodes, norm.cdf(nodes), norm.pdf(nodes) / 40, strict=True):
+        for node, level, weight in zip(nodes, ndtr(nodes), normal_density(nodes) / 40, strict=True):
             gap = observed - self._reported(node)
             total += 2 * weight * gap * (level - (gap < 0))
         return total

@@ -54,7 +54,7 @@ class SampledMethod(Method):
         require_saved(record.priors)
         observations, timings = record.observations, Timings(record.timings)
         paused = Progress.resumed(
-            self.sampler, observations, record.geometries, record.priors, record.continuation
+            self.sampler, observations, tuple(record.geometries), record.priors, record.continuation
         )
         progress = finish(steps(paused.with_draws_of_w(record.posterior), rule, timings))
         return _record(record.method, observations, progress, record.fixed, timings)

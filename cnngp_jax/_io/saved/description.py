@@ -31,6 +31,7 @@ from cnngp_jax._sampling.state import Draws, Position
 from cnngp_jax._sampling.target import ModelPriors, Reference
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
+Readable: TypeAlias = Mapping[str, NDArray[Any]]
 Json: TypeAlias = Any  # or whatever it describes
 # Builds a present object from the restored fields of one that an earlier format held.
 Upgrades: TypeAlias = Mapping[str, Callable[..., object]]
@@ -69,7 +70,7 @@ def describe(value: Json, arrays: Arrays | None) -> Json:
     return {"dtype": values.dtype.name, "array": name}
 
 
-def restore(description: Json, arrays: Arrays, upgrades: Upgrades | None = None) -> Json:
+def restore(description: Json, arrays: Readable, upgrades: Upgrades | None = None) -> Json:
     """Only classes that are already defined are used; nothing is imported."""
     if isinstance(description, list):
         return tuple(restore(item, arrays, upgrades) for item in description)

@@ -2,9 +2,13 @@
 
 import json
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -22,7 +26,8 @@ from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._inputs.places.space import Space
 from cnngp_jax._io.atomic import replacing
-from cnngp_jax._io.saved.description import Arrays, Json, describe, restore
+from cnngp_jax._io.saved.deferred import Deferred, Unread
+from cnngp_jax._io.saved.description import Arrays, Json, Readable, describe, restore
 from cnngp_jax._io.saved.format_1 import upgrade_fit
 from cnngp_jax._io.saved.geometries import describe_geometries, restore_geometries
 from cnngp_jax._io.saved.printout import ATTRIBUTE, Printout
@@ -30,6 +35,7 @@ from cnngp_jax._sampling.moments import Moments
 
 FORMAT_VERSION = 2
 _GROUPS = ("cnngp_jax", "cnngp_jax_presence")
+_MANY_SITES = 500_000
 
 
 def write_fit(record: FitRecord, path: str | os.PathLike[str], printout: Printout | None) -> None:
@@ -80,22 +86,17 @@ def read_fit(path: str | os.PathLike[str]) -> FitRecord:
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
-    try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
-            found = tree.attrs.get("cnngp_format")
-            if found in range(1, FORMAT_VERSION + 1):
-                record, *presence = (
-                    _restore(tree.load(), group, label)
-                    for group, label in zip(_GROUPS, ("", PRESENCE), strict=True)
-                    if not label or group in tree
-                )
-                if bool(presence) != bool(record.observations.model.hurdle):
-                    raise LookupError("it lacks a part of its hurdle")
-                return replace(record, presence=presence[0]) if presence else record
-    except (OSError, LookupError, TypeError, RuntimeError, json.JSONDecodeError) as error:
-        raise ValueError(
-            f"{path} is not a saved fit, or is cut off or damaged ({error})."
-        ) from error
+    with _opened(path, path) as tree:
+        found = tree.attrs.get("cnngp_format")
+        if found in range(1, FORMAT_VERSION + 1):
+            record, *presence = (
+                _restore(tree, group, label, path)
+                for group, label in zip(_GROUPS, ("", PRESENCE), strict=True)
+                if not label or group in tree
+            )
+            if bool(presence) != bool(record.observations.model.hurdle):
+                raise LookupError("it lacks a part of its hurdle")
+            return replace(record, presence=presence[0]) if presence else record
     if found is None:
         raise ValueError(f"{path} is a netCDF file, but not a fit saved by cnngp-jax.")
     raise ValueError(
@@ -104,16 +105,45 @@ def read_fit(path: str | os.PathLike[str]) -> FitRecord:
     )
 
 
-def _restore(tree: xr.DataTree, group: str, label: str) -> FitRecord:
-    arrays = {str(name): values.to_numpy() for name, values in tree[group].data_vars.items()}
+@contextmanager
+def _opened(source: Path | IO[bytes], path: Path) -> Iterator[xr.DataTree]:
+    # Masking would copy every array, only to put NaN for NaN.
+    options: Json = {"phony_dims": "sort", "mask_and_scale": False, "cache": False}
+    try:
+        with xr.open_datatree(source, engine="h5netcdf", **options) as tree:
+            yield tree
+    except (OSError, LookupError, TypeError, RuntimeError, json.JSONDecodeError) as error:
+        raise ValueError(
+            f"{path} is not a saved fit, or is cut off or damaged ({error})."
+        ) from error
+
+
+def _contents(tree: xr.DataTree, group: str) -> tuple[Json, Readable]:
     description = json.loads(tree[group].attrs["description"])
-    if tree.attrs["cnngp_format"] == 1:
-        description = upgrade_fit(description, arrays)
-    geometries = restore_geometries(description["geometries"], arrays)
-    observations, draws = (
-        _restore_observations(description, arrays, geometries[0]),
-        tree["posterior"],
-    )
+    if tree.attrs["cnngp_format"] > 1:
+        return description, Unread(tree.children[group])
+    arrays = dict(Unread(tree.children[group]))
+    return upgrade_fit(description, arrays), arrays
+
+
+def _geometries_in(file: IO[bytes], path: Path, group: str, expected: Json) -> tuple[Geometry, ...]:
+    file.seek(0)
+    with _opened(file, path) as tree:
+        description, arrays = _contents(tree, group)
+        if json.dumps(description) != json.dumps(expected):
+            raise LookupError("it has been written over since it was loaded")
+        return restore_geometries(description["geometries"], arrays)
+
+
+def _restore(tree: xr.DataTree, group: str, label: str, path: Path) -> FitRecord:
+    (description, arrays), draws = _contents(tree, group), tree["posterior"]
+    geometries: Sequence[Geometry] = restore_geometries(description["geometries"], arrays)
+    observations = _restore_observations(description, arrays, geometries[0])
+    # They have passed their checksums, and a prediction does not need them. Windows could not
+    # replace a file that is held open.
+    if geometries[0].n_sites >= _MANY_SITES and isinstance(arrays, Unread) and os.name == "posix":
+        read = partial(_geometries_in, path=path, group=group, expected=description)
+        geometries = Deferred(len(geometries), path.open("rb"), read)
     if observations.coefficient_names != draws["coefficient" + label].to_numpy().tolist():
         raise LookupError("its formula does not give its coefficients")
     sampled = [name for k in range(len(geometries)) if (name := f"process{k}_w") in arrays]
@@ -172,7 +202,7 @@ def _describe_observations(observations: Observations, arrays: Arrays) -> Json:
     }
 
 
-def _restore_observations(description: Json, arrays: Arrays, geometry: Geometry) -> Observations:
+def _restore_observations(description: Json, arrays: Readable, geometry: Geometry) -> Observations:
     covariates = pd.DataFrame(index=pd.RangeIndex(len(arrays["responses"])))
     for number, covariate in enumerate(description["covariates"]):
         values, levels = arrays[f"covariate_{number}"], covariate["levels"]

@@ -10,7 +10,7 @@ from cnngp_jax._approximation.fields import Anchoring, Reading, Slopes
 from cnngp_jax._approximation.geometry import Geometry
 from cnngp_jax._approximation.sharing import Sharing
 from cnngp_jax._geometry.graph import Graph, neighborhoods
-from cnngp_jax._io.saved.description import Arrays, Json, describe, restore
+from cnngp_jax._io.saved.description import Arrays, Json, Readable, describe, restore
 
 GRAPH_ARRAYS = ("points", "neighbors", "sequence", "site_of_slot")
 _RULE_ARRAYS: dict[type[Reading | Slopes], tuple[str, str]] = {
@@ -41,7 +41,7 @@ def describe_geometries(geometries: Sequence[Geometry], arrays: Arrays) -> Json:
     ]
 
 
-def restore_geometries(description: Json, arrays: Arrays) -> tuple[Geometry, ...]:
+def restore_geometries(description: Json, arrays: Readable) -> tuple[Geometry, ...]:
     @cache
     def graph_of(number: int) -> Graph:
         own = {name: arrays[f"graph{number}_{name}"] for name in GRAPH_ARRAYS}
@@ -49,16 +49,17 @@ def restore_geometries(description: Json, arrays: Arrays) -> tuple[Geometry, ...
 
     geometries = []
     for k, process in enumerate(description):
-        own = {name.removeprefix(f"process{k}_"): values for name, values in arrays.items()}
-        anchoring = None
+        prefix, anchoring = f"process{k}_", None
         for kind, names in _RULE_ARRAYS.items():
-            if names[0] in own:
-                value, fields = map(
-                    Conditionals.unstack, (own["anchor_value"], own["anchor_fields"])
+            if prefix + names[0] in arrays:
+                value, fields = (
+                    Conditionals.unstack(arrays[f"{prefix}anchor_{name}"])
+                    for name in ("value", "fields")
                 )
-                anchoring = Anchoring(value, fields, kind(*(own[name] for name in names)))
-        graph, slots = graph_of(process["graph"]), own["representatives"]
-        sharing = Sharing(slots, neighborhoods(graph, slots), own.get("cluster"), anchoring)
+                anchoring = Anchoring(value, fields, kind(*(arrays[prefix + n] for n in names)))
+        graph, slots = graph_of(process["graph"]), arrays[prefix + "representatives"]
+        cluster = arrays[name] if (name := prefix + "cluster") in arrays else None
+        sharing = Sharing(slots, neighborhoods(graph, slots), cluster, anchoring)
         site_index = arrays[f"graph{process['graph']}_site_index"]
         geometries.append(
             Geometry(site_index, restore(process["clustering"], arrays), graph, sharing)

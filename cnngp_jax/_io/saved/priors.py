@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 
 from cnngp_jax._fitting.binary_prior import BinaryVariance
 from cnngp_jax._fitting.priors import UnsavedPrior
-from cnngp_jax._sampling.program import flatten
+from cnngp_jax._sampling.flattening import flatten
 
 Description: TypeAlias = dict[str, Any]
 _TRUNCATED = {

@@ -1,57 +1,17 @@
-"""A function compiled once, which worker processes load instead of compiling again."""
+"""Pytrees with priors as lists of arrays, so that any process can use what another compiled."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar
 
-import cloudpickle
 import jax
-import jax.numpy as jnp
-from jax.experimental import serialize_executable
 from numpyro.distributions import Distribution
 
 from cnngp_jax._types import Array
-from cnngp_jax._xla import compiler_options
 
 PyTree: TypeAlias = Any  # Types cannot say that two trees have one structure.
 Node = TypeVar("Node")
 Structure: TypeAlias = jax.tree_util.PyTreeDef
-
-
-class Program:
-    """Pickles as machine code, so it is only for processes on this machine."""
-
-    def __init__(self, jitted: jax.stages.Wrapped, *arguments: object) -> None:
-        self._compiled = jitted.lower(*arguments).compile(compiler_options())
-        self._payload: bytes | None = None
-        self.results = self._compiled.out_info
-
-    def __call__(self, *arguments: object) -> PyTree:
-        return self._compiled(*arguments)
-
-    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
-        if self._payload is None:
-            self._payload = cloudpickle.dumps(serialize_executable.serialize(self._compiled))
-        return _load, (self._payload,)
-
-
-def can_send_programs() -> bool:
-    """What JAX has read from its cache on disk cannot be pickled. Workers read it there too."""
-    config = jax.config.values
-    return not (config["jax_enable_compilation_cache"] and config["jax_compilation_cache_dir"])
-
-
-@lru_cache(maxsize=4)
-def _load(payload: bytes) -> jax.stages.Compiled:
-    # jaxlib binds LAPACK when it first lowers a call to it, which loading alone does not do.
-    jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
-    with jax.enable_x64(True):
-        # It would otherwise expect a shard for each host device that the user has set up.
-        code, inputs, outputs = cloudpickle.loads(payload)
-        return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.devices()[:1]
-        )
 
 
 def flatten(tree: object) -> tuple[list[Array], Structure]:
