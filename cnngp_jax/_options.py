@@ -68,7 +68,7 @@ _max_draws = partial(
 _n_jobs = partial(
     option,
     -1,
-    "Processes to use; -1 for one a core, where that saves time.",
+    "Cores to use; -1 for all of them.",
     int,
     flag="--jobs",
     estimator=True,

@@ -90,7 +90,7 @@ def cross_validate(
     # Cores to spare go to each fold's chains. On a cluster a task has one thread.
     spare = max(1, effective_n_jobs(n_jobs) // count) if on_this_machine() else 1
     if on_this_machine():
-        require_room_for(spec, given.chains, 0, count)
+        require_room_for(spec, given.chains, 0, min(spare, given.chains), count)
 
     def task(number: int) -> Callable[[], tuple[pd.DataFrame, list[str]]]:
         held = np.flatnonzero((fold == number) & np.isfinite(truth))

@@ -8,17 +8,24 @@ from cnngp_jax._sampling.runner import kept_draws_limit
 _PROCESS_BYTES = 5e8
 
 
-def require_room_for(spec: Specification, chains: int, iterations: int, workers: int) -> None:
-    """Counts every row as a site. The constants are fitted to measured peaks."""
+def require_room_for(
+    spec: Specification, chains: int, iterations: int, threads: int = 1, processes: int = 1
+) -> None:
+    """Counts every row as a site. The constants are fitted to measured peaks.
+
+    Threads share a model and each run a chain. Each process has a model of its own.
+    """
     observations, exact = spec.observations, isinstance(spec.clustering, Exact)
     rows = len(observations.matrix) * len(observations.labels)
     entries = rows * (min(spec.neighbors, rows) + 1)
     coefficients = len(observations.coefficient_names)
-    process = _PROCESS_BYTES + entries * (190 if exact else 130) + rows * coefficients * 64
+    running = entries * (95 if exact else 35) + rows * coefficients * 64
+    process = _PROCESS_BYTES + entries * 55 + threads * running
     parts = {
-        "fewer n_jobs or neighbors, or a subset of the rows": process * (workers + (workers > 1)),
+        "fewer n_jobs or neighbors, or a subset of the rows": process
+        * (processes + (processes > 1)),
         "fewer draws": chains * iterations * (coefficients + 8) * 8 * 4,
-        "fewer chains": rows * (chains * 100 + kept_draws_limit(rows) * 8),
+        "fewer chains": rows * (chains * 100 + kept_draws_limit(rows) * 4),
     }
     needed, limit = sum(parts.values()), memory_limit()
     if needed > limit:

@@ -17,6 +17,7 @@ from cnngp_jax._approximation.sharing import factorize
 from cnngp_jax._approximation.whitening import whiten_each
 from cnngp_jax._kernels.base import is_angle
 from cnngp_jax._sampling.adaptation import Outcome, Proposal
+from cnngp_jax._sampling.joint.sampler import FEW_SITES
 from cnngp_jax._sampling.normal import draw_beta_step
 from cnngp_jax._sampling.sampler import Tuning
 from cnngp_jax._sampling.state import Draws, Position, State
@@ -25,6 +26,9 @@ from cnngp_jax._types import Array, Floats, Scalar
 
 _MOST_DOUBLINGS = 6
 _DIFFERENCE = 1e-5
+_SHORT_CHANCE, _SHORT_STEP = 0.15, 0.3
+# The acceptance to aim at. Few sites leave the posterior curved, and a step costs them little.
+_WANTED, _WANTED_IF_FEW = 0.8, 0.95
 
 
 @dataclass(frozen=True)
@@ -68,27 +72,27 @@ class Nuts:
     ) -> tuple[State, tuple[Outcome, ...]]:
         import blackjax  # Late, because importing it starts the JAX backend.
 
-        (proposal,), position, (nuts_key, beta_key) = (
-            proposals,
-            state.position,
-            jax.random.split(key),
-        )
+        (proposal,), position = proposals, state.position
+        nuts_key, beta_key, luck_key = jax.random.split(key, 3)
         point = _coordinates(target, position)
         outcome = Outcome(point, jnp.ones(()), jnp.array(False))
         if point.size:
             covariance = proposal.covariance + 1e-9 * jnp.eye(point.size)
             log_density = partial(_log_density, target, position)
+            # A short step now and then frees a chain from where the usual one diverges.
+            short = jax.random.uniform(luck_key) < _SHORT_CHANCE
             nuts = blackjax.nuts(
                 log_density,
-                jnp.exp(proposal.log_step),
+                jnp.exp(proposal.log_step) * jnp.where(short, _SHORT_STEP, 1),
                 covariance,
                 max_num_doublings=_MOST_DOUBLINGS,
             )
             moved, info = nuts.step(nuts_key, nuts.init(point))
             position = _at(target, position, moved.position)[0]
-            outcome = Outcome(
-                moved.position, jnp.nan_to_num(info.acceptance_rate), info.is_divergent, 0.8
-            )
+            acceptance = jnp.nan_to_num(info.acceptance_rate)
+            aim = _WANTED_IF_FEW if target.n_latent <= FEW_SITES else _WANTED
+            wanted = jnp.where(short, acceptance, aim)
+            outcome = Outcome(moved.position, acceptance, info.is_divergent, wanted)
         gram = whitened_gram(target, position.theta[0])[0] / position.sigma_sq[0]
         origin = jnp.zeros_like(position.beta)
         beta = draw_beta_step(beta_key, target, origin, gram[:-1, :-1], gram[:-1, -1])

@@ -37,7 +37,7 @@ class Conjugate(CollapsedMethod):
     def fit(
         self, spec: Specification, chains: Chains, rule: StoppingRule, checkpoint: Checkpoint
     ) -> FitRecord:
-        require_room_for(spec, chains.chains, rule.draws, 1)
+        require_room_for(spec, chains.chains, rule.draws)
         # The draws are independent, so their number is their effective number.
         count = min(rule.max_draws, max(rule.draws, -(-(rule.min_ess or 0) // chains.chains)))
         # Anchoring at the only value that the parameters take is the exact NNGP.

@@ -29,8 +29,8 @@ class SampledMethod(Method):
         self, spec: Specification, chains: Chains, rule: StoppingRule, checkpoint: Checkpoint
     ) -> FitRecord:
         observations = spec.observations
-        processes = count_workers(rule.n_jobs, chains.chains) if on_this_machine() else 1
-        require_room_for(spec, chains.chains, (chains.warmup or 0) + rule.draws, processes)
+        threads = count_workers(rule.n_jobs, chains.chains) if on_this_machine() else 1
+        require_room_for(spec, chains.chains, (chains.warmup or 0) + rule.draws, threads)
         saved = checkpoint.open(observations, spec.settings() | chains._asdict())
         timings = saved.timings if saved else Timings.zero()
         with timings.of("geometry"):
