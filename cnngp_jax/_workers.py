@@ -4,12 +4,12 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import partial
 from itertools import islice
 from numbers import Integral
-from threading import Thread
+from threading import RLock, Thread
 from typing import TypeVar
 
 import cloudpickle
@@ -133,7 +133,6 @@ def side_by_side(first: Callable[[], Item], second: Callable[[], Result]) -> tup
         except Exception as error:
             outcome.set_exception(error)
 
-    # The limit is the whole process's, so one thread must not lift it under the other.
     with one_blas_thread():
         thread = Thread(target=run, daemon=True)  # An interruption need not wait for it.
         thread.start()
@@ -180,9 +179,31 @@ def shared_out(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterato
     return map(work, items) if jobs == 1 or len(items) < 2 else in_threads(work, items, jobs)
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """A context. More threads gain nothing here, and change how sums round."""
-    return threadpool_limits(1, user_api="blas")
+class _OneBlasThread:
+    """The limit is the whole process's. Threads and generators leave it in any order."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = RLock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(threadpool_limits(1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
+    """More threads gain nothing here, and change how sums round."""
+    return _ONE_BLAS_THREAD
 
 
 class _Sealed:

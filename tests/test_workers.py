@@ -1,5 +1,6 @@
 """The same seed gives the same result in one process, in several, and on a Dask cluster."""
 
+import gc
 import os
 import signal
 import threading
@@ -14,13 +15,14 @@ import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
 from joblib import parallel_config
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import cnngp_jax as cn
 from cnngp_jax._api import result
 from cnngp_jax._cli.main import main
 from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._sampling import runner
-from cnngp_jax._workers import shared_out, sharing_out, side_by_side
+from cnngp_jax._workers import one_blas_thread, shared_out, sharing_out, side_by_side
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -84,6 +86,23 @@ def test_numerics_get_threads_only_where_they_are_allowed():
         assert not threads_used() & here
         assert [len(each) for each in shared_out(threads_used, range(3))] == [1, 1, 1]
     assert threads_used() == here
+
+
+def test_the_limit_on_blas_is_lifted_by_its_last_user_in_any_order():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    def user():
+        with one_blas_thread():
+            yield
+
+    gc.collect()  # Of any generator that another test has left unfinished.
+    with threadpool_limits(2, user_api="blas"):
+        before, (first, second) = counts(), (user(), user())
+        next(first), next(second), first.close()
+        assert counts() == {1}
+        second.close()
+        assert counts() == before
 
 
 def test_two_tasks_run_side_by_side_and_pass_on_their_errors():
