@@ -28,6 +28,7 @@ from cnngp_jax._sampling.joint.skew import fit_skew, log_stretch, skewed, straig
 from cnngp_jax._sampling.moves import (
     coefficient_shift,
     hamiltonian,
+    lasting_exchange,
     parameters_with_w,
     predictor_rescaling,
     variance,
@@ -41,7 +42,7 @@ from cnngp_jax._xla import host_jit
 pytestmark = pytest.mark.usefixtures("x64")
 
 COUNT = 6000
-MOVES = ("parameters", "rotation", "shift", "family", "variances", "rescaling")
+MOVES = ("parameters", "rotation", "shift", "family", "variances", "rescaling", "exchange")
 
 
 def assert_moves_keep_the_law(case, names):
@@ -88,11 +89,15 @@ def assert_moves_keep_the_law(case, names):
             ),
             lambda: predictor_rescaling.rescale_predictor(keys[1], given, position),
         ]
+        if lasting_exchange.can_exchange_lasting(given):
+            state = State(position, factored=framed.frame.factored)
+            moves.append(lambda: lasting_exchange.exchange_lasting(keys[1], given, state).position)
         return jax.lax.switch(number, moves)
 
     before = joint.statistics(target, distances, start, response)
     for number in map(MOVES.index, names):
         applies = {"family": target.sampled_parameters, "rescaling": target.has_time}
+        applies["exchange"] = lasting_exchange.can_exchange_lasting(target)
         if applies.get(MOVES[number], True):
             end = apply(seeds(COUNT, number), start, response, number=number)
             joint.assert_same_law(before, joint.statistics(target, distances, end, response))
@@ -130,6 +135,14 @@ def test_a_planted_error_is_caught(monkeypatch, move, module, name, wrong):
     monkeypatch.setattr(module, name, wrong)
     with pytest.raises(AssertionError, match="has changed"):
         assert_moves_keep_the_law("gamma", [move])
+
+
+@pytest.mark.long
+def test_a_planted_error_in_the_exchange_is_caught(monkeypatch):
+    case = next(name for name in joint.JOINT_CASES if joint.joint_draws(name)[0].has_time)
+    monkeypatch.setattr(lasting_exchange, "log_prior_of_log", lambda _, value: 0 * value)
+    with pytest.raises(AssertionError, match="has changed"):
+        assert_moves_keep_the_law(case, ["exchange"])
 
 
 def test_a_knot_where_the_approximation_fails_is_left_out_of_the_guide(monkeypatch):

@@ -14,6 +14,7 @@ from cnngp_jax._sampling.joint.frame import under_loadings
 from cnngp_jax._sampling.moves.coefficient_shift import shift_coefficients
 from cnngp_jax._sampling.moves.family_parameter import update_family_parameter
 from cnngp_jax._sampling.moves.hamiltonian import update_w_by_rotation
+from cnngp_jax._sampling.moves.lasting_exchange import can_exchange_lasting, exchange_lasting
 from cnngp_jax._sampling.moves.parameters_with_w import update_parameters_with_w
 from cnngp_jax._sampling.moves.predictor_rescaling import can_rescale, rescale_predictor
 from cnngp_jax._sampling.moves.runaway import update_runaway
@@ -74,6 +75,8 @@ def joint_step(
         outcomes += [jax.tree.map(itemgetter(number), shifted) for number in range(2)]
         if len(target.processes) > 1:  # Their pilots are rough.
             state = update_variances_given_w(keys[5], target, state)
+        if can_exchange_lasting(target):
+            state = exchange_lasting(jax.random.fold_in(keys[5], 99), target, state)
         if target.runaway is not None:
             state = update_runaway(keys[4], target, state)
         for name, own_key, proposal in zip(_alone(target), keys[6:], own_walks, strict=True):
