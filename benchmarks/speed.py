@@ -222,6 +222,7 @@ def cells(folder: Path, repeats: int) -> None:
             gaps = np.abs(after - before) / sd
             show("  change of the means in sds, root mean square", np.sqrt(np.mean(gaps**2)))
             show("  share that moved more than 0.02 sd", np.mean(gaps > 0.02))
+            show("  the largest change", gaps.max())
 
 
 def commands(folder: Path, repeats: int) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 
 from cnngp_jax._sampling.automatic import least_rate
 from cnngp_jax._sampling.joint.free import to_free
+from cnngp_jax._sampling.joint.sampler import FEW_SITES
 from cnngp_jax._sampling.runner import Run
 from cnngp_jax._sampling.target import Target
 
@@ -25,8 +26,8 @@ def warmup_checks(warmup: int, early: bool = False) -> tuple[int, ...]:
 
 
 def shortest_warmup(target: Target) -> int:
-    """The more there is to learn, the longer."""
-    if target.has_time or target.components:
+    """The more there is to learn, the longer. Few sites leave long tails, and cost little."""
+    if target.has_time or target.components or target.n_latent <= FEW_SITES:
         return _LONG
     return LENGTHS[target.guide is not None]
 
