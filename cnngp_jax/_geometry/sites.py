@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from cnngp_jax._types import Array, Floats, Ints
+from cnngp_jax._types import Array, Bools, Floats, Ints
 
 # Past these, tight groups are clumps with a pattern inside, rather than visits to one site.
 _LARGEST_GROUP, _FEWEST_GROUPS = 50, 20
@@ -34,13 +34,18 @@ def as_points(coords: ArrayLike) -> Floats:
 
 def distinct_sites(points: Floats) -> tuple[Floats, Ints]:
     """The distinct points in order of first appearance, and each row's index among them."""
-    order = np.lexsort(points.T)
-    ranked = points[order]
-    starts = np.r_[True, (ranked[1:] != ranked[:-1]).any(axis=1)]
+    order, starts = _sorted_runs(points)
     first_row = np.empty(len(points), dtype=np.intp)
     first_row[order] = order[starts][np.cumsum(starts) - 1]
     rows, site_index = np.unique(first_row, return_inverse=True)
     return points[rows], site_index
+
+
+def _sorted_runs(points: Floats) -> tuple[Ints, Bools]:
+    """An order that sorts the points, and where in it each run of equal ones starts."""
+    order = np.lexsort(points.T)
+    ranked = points[order]
+    return order, np.r_[True, (ranked[1:] != ranked[:-1]).any(axis=1)]
 
 
 def diameter(points: Floats) -> float:
@@ -50,8 +55,8 @@ def diameter(points: Floats) -> float:
 
 def close_spacing(sites: Floats) -> float:
     """The distance within which a tenth of the distinct sites (at least two) have another."""
-    ranked = sites[np.lexsort(sites.T)]
-    ranked = ranked[np.r_[True, (ranked[1:] != ranked[:-1]).any(axis=1)]]
+    order, starts = _sorted_runs(sites)
+    ranked = sites[order[starts]]
     probes = ranked[:: max(1, len(ranked) // 20_000)]
     return float(np.quantile(KDTree(ranked).query(probes, k=2)[0][:, 1], 0.1))
 

@@ -80,7 +80,8 @@ def _compile(
         return _iterate.lower(static, leaves, chain.seed, carry, 0, 0, 0, 0).compile(options)
 
     # Tracing holds the interpreter, and compiling does not.
-    return Programs(*both(iterate, partial(init.compile, options))[::-1])
+    iterates, starts = both(iterate, partial(init.compile, options))
+    return Programs(starts, iterates)
 
 
 def advance(

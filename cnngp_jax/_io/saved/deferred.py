@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from threading import Lock
-from typing import IO, Any, Generic, TypeVar
+from typing import IO, Any, TypeVar
 
 import xarray as xr
 from numpy.typing import NDArray
@@ -30,7 +30,7 @@ class Unread(Mapping[str, NDArray[Any]]):
         return len(self._variables)
 
 
-class Deferred(Sequence[Item], Generic[Item]):
+class Deferred(Sequence[Item]):
     """It holds the file open until then, so the file may be moved, replaced or deleted."""
 
     def __init__(
