@@ -9,7 +9,7 @@ from jax import lax
 
 from cnngp_jax._approximation.sharing import Factors
 from cnngp_jax._types import Array, Ints
-from cnngp_jax._xla import aligned, entry, take, with_entry
+from cnngp_jax._xla import aligned, entry, stored, take, with_entry
 
 # Entries per pass of the sweep's inner loops. Four halves its time against one. With many more,
 # XLA stops compiling the loops as one kernel, and the sweep is tens of times slower.
@@ -21,7 +21,7 @@ class Columns(NamedTuple):
 
     starts: Array  # (n + 1,) each column's first group
     rows: Array  # (entries,)
-    sources: Array  # (entries,) places in the flattened weights; past them, padding and diagonal
+    sources: Array  # (entries,) places among A's rows, each with its diagonal last; past them, 0
 
 
 NO_COLUMNS = Columns(*np.zeros((3, 0), np.uint32))
@@ -40,19 +40,16 @@ def column_pattern(neighbors: Ints) -> Columns:
     rows = np.repeat(np.arange(n, dtype=np.uint32), groups * GROUP)
     # A round length lets other sites of the same number use the same compiled program.
     rows = np.pad(rows, (0, -len(rows) % n))
-    sources, (owner, position) = np.full(len(rows), n * m, np.uint32), np.divmod(entries, m + 1)
-    rows[places], sources[places] = owner, np.where(position < m, entries - owner, n * m + 1)
+    sources = np.full(len(rows), len(entries), np.uint32)
+    rows[places], sources[places] = entries // (m + 1), entries
     return Columns(starts.astype(np.uint32), aligned(rows), aligned(sources))
 
 
 def column_values(columns: Columns, factors: Factors) -> Array:
-    weights, sources = factors.weights.ravel(), columns.sources
-    unscaled = jnp.where(
-        sources < weights.size,
-        -take(weights, jnp.minimum(sources, weights.size - 1)),
-        sources > weights.size,
-    )
-    return unscaled * take(factors.inverse_sd, columns.rows)
+    # Writing the rows out first brings them into cache, and halves the time of the gather.
+    by_row = jnp.pad(-factors.weights, ((0, 0), (0, 1)), constant_values=1)
+    by_row *= factors.inverse_sd[:, None]
+    return take(stored(jnp.pad(by_row.ravel(), (0, 1))), columns.sources)
 
 
 def over_column(columns: Columns, site: Array, body: Callable[..., Array], start: Array) -> Array:

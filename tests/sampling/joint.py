@@ -30,7 +30,7 @@ OTHER = {"sigma_sq": dist.LogNormal(0.0, 0.6), "noise": dist.Gamma(2.0, 4.0)}
 OWN_PARAMETERS = {"gaussian": "tau_sq", "student_t": "tau_sq", "binomial": None, "poisson": None}
 CASES = {
     "conjugate": CONJUGATE,
-    "other priors, repeats": OTHER | {"rows": REPEATS},
+    "other priors, repeats": OTHER | {"rows": REPEATS, "share": 0.05},
     "binomial": CONJUGATE
     | {"family": "binomial", "trials": [1, 1, 2, 4, 9, 30], "runaway": np.eye(2)},
     "negative binomial": OTHER
@@ -100,7 +100,7 @@ def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", coun
         )
         if family != "gaussian":
             target = target.with_process(0, process._replace(site_design=0.6 * process.site_design))
-        target = target._replace(reference=Reference(fields, 0.3, 0.9))
+        target = target._replace(reference=Reference(fields, 0.3, options.get("share", 0.9)))
     return jax.device_put(target), [each._graph for each in geometries]
 
 

@@ -132,3 +132,20 @@ def test_failed_factorization_is_a_counted_rejection():
     assert 20 < outcomes.failed.sum() < 80
     assert np.all(states.position.theta[0][outcomes.failed] == position.theta[0])
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states))
+
+
+def test_theta_walks_farther_where_the_data_pin_w():
+    target, _, start, response = joint.joint_draws("conjugate")
+    start, response = rows((start, response), slice(BATCH))
+    state, wide = initializer("conjugate")(start, response), PROPOSAL._replace(log_step=0.5)
+
+    @for_each
+    def moves(seed, state, response, share):
+        given = target._replace(response=response, reference=target.reference._replace(share=share))
+        walked = update_correlation(make_key(seed), given, state, wide, 0)[0]
+        return walked.position.theta[0] != state.position.theta[0]
+
+    weak, pinned = (
+        moves(seeds(BATCH, 0), state, response, share=share).mean() for share in (0.9, 0.01)
+    )
+    assert pinned - weak > 10 * np.sqrt(0.5 / BATCH)

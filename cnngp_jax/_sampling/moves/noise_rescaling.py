@@ -1,6 +1,8 @@
 """A response's tau and each site's mean error together, w following. It suits small noise."""
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 
 from cnngp_jax._sampling.scalar import (
     exp_of,
@@ -13,6 +15,9 @@ from cnngp_jax._sampling.scalar import (
 from cnngp_jax._sampling.state import State, residual, unmixing
 from cnngp_jax._sampling.target import Target
 from cnngp_jax._types import Array, Scalar
+
+# Near zero, log(tau_sq) has a long tail that one step seldom leaves. More cost next to nothing.
+_SLICE_STEPS = 4
 
 
 def rescale_noise(key: Array, target: Target, state: State, g: int) -> State:
@@ -33,17 +38,18 @@ def rescale_noise(key: Array, target: Target, state: State, g: int) -> State:
     directions = {
         k: target.processes[k].whiten(state.operators[k].factors, changes[k]) for k in changes
     }
+    products = {
+        k: (squared_norm(state.whitened[k]), state.whitened[k] @ own, squared_norm(own))
+        for k, own in directions.items()
+    }
 
     def follow(log_tau_sq: Array, k: int) -> tuple[Scalar, Array]:
         shift = -jnp.expm1((log_tau_sq - start) / 2)
-        whitened, direction = state.whitened[k], directions[k]
-        squares = squared_norm(whitened)
-        new_squares = squares + shift * (
-            2 * (whitened @ direction) + shift * (direction @ direction)
-        )
+        squares, cross, along = products[k]
+        new_squares = squares + shift * (2 * cross + shift * along)
         variance_prior = target.processes[k].covariance.variance_prior
         return follow_ridge(
-            variance_prior, position.sigma_sq[k], whitened.size, squares, new_squares
+            variance_prior, position.sigma_sq[k], directions[k].size, squares, new_squares
         )
 
     def log_density(log_tau_sq: Array) -> Array:
@@ -52,7 +58,10 @@ def rescale_noise(key: Array, target: Target, state: State, g: int) -> State:
         processes = sum(follow(log_tau_sq, k)[1] for k in changes)
         return processes + within + log_prior_of_log(prior, log_tau_sq)
 
-    log_tau_sq = slice_step(key, log_density, start)
+    def step(number: Array, point: Scalar) -> Scalar:
+        return slice_step(jax.random.fold_in(key, number), log_density, point)
+
+    log_tau_sq = lax.fori_loop(0, _SLICE_STEPS, step, start)
     shift, moved = -jnp.expm1((log_tau_sq - start) / 2), state
     for k in changes:
         moved = moved.shifted(k, shift * changes[k], shift * directions[k])
