@@ -6,6 +6,7 @@ Peers that are not installed are skipped, and named.
 """
 
 import argparse
+import compileall
 import json
 import os
 import platform
@@ -174,6 +175,7 @@ def released() -> Iterator[Path]:
         command = ["git", "archive", RELEASE, "cnngp_jax"]
         archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
         subprocess.run(["tar", "x", "-C", scratch], input=archive, check=True)
+        compileall.compile_dir(scratch, quiet=1)
         yield Path(scratch)
 
 
@@ -335,6 +337,7 @@ def main() -> None:
         parser.error(f"there is no part {min(unknown)!r}")
     warnings.simplefilter("ignore", UserWarning)
     describe_machine()
+    compileall.compile_dir(Path(cn.__file__).parent, quiet=1)  # As installing it does.
     for name in arguments.parts:
         print(f"\n{name}", flush=True)
         parts[name](arguments.data, arguments.repeats)

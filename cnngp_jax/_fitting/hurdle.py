@@ -23,7 +23,7 @@ from cnngp_jax._inputs.new_rows import held_out_values
 from cnngp_jax._prediction.predictor import Part
 from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._types import Floats
-from cnngp_jax._workers import count_workers, on_this_machine, side_by_side
+from cnngp_jax._workers import both, on_this_machine
 
 # Added to a seed for the presence, so that the parts share no random numbers.
 PRESENCE_SEED = 2**40
@@ -62,17 +62,12 @@ class OfHurdle(Predictive):
         self._all_rows, self.estimand = record.presence.observations, estimand
         # A few blocks gain nothing from workers, since the first must come before the others.
         few = _WORTH_A_THREAD < len(table) <= 3 * settings.block_size
-        together = (
-            few
-            and not settings.sheet
-            and on_this_machine()
-            and count_workers(settings.n_jobs, 2) == 2
-        )
+        together = few and not settings.sheet and on_this_machine()
         given = (table, settings._replace(n_jobs=1) if together else settings, unseen)
         presence = partial(presence_of, record.presence, estimand.target, *given)
         positive = partial(OfPredictor, record, estimand, *given)
         self._presence, self._positive = (
-            side_by_side(presence, positive) if together else (presence(), positive())
+            both(presence, positive) if together else (presence(), positive())
         )
         self._combine()
 

@@ -49,9 +49,11 @@ def group_sites(known: KDTree, new: Floats, m: int, shared: bool) -> tuple[Ints,
         centers = new[sites].mean(axis=1)
         radius = np.sqrt(squared_distances(new[sites], centers[:, None]).max(axis=1))
         probed = slice(None, None, 16)
-        reach = known.query(centers[probed], ranks[[0, -1]])[0]
+        # A third more, to make up for the near new sites that a joint draw would condition on.
+        wider = np.arange(1, min(m + m // 3, known.n) + 1)
+        reach = known.query(centers[probed], wider[[0, -1]])[0]
         if np.mean(2 * radius[probed] < np.ptp(reach, axis=1)) > 1 / GROUP:
-            distances, neighbors = known.query(centers, ranks)
+            distances, neighbors = known.query(centers, wider)
             # Then the neighbours of a group's centre include the nearest of each of its sites.
             tight = 2 * radius < distances[:, -1] - distances[:, 0]
             found.append(Groups(sites[tight], neighbors[tight]))
@@ -59,9 +61,9 @@ def group_sites(known: KDTree, new: Floats, m: int, shared: bool) -> tuple[Ints,
     rest = np.flatnonzero(alone)
     neighbors = known.query(new[rest], ranks)[1] if shared else nearest_among(known, new, m)
     found.append(Groups(rest[:, None], neighbors))
-    used, neighbors = renumbered(np.concatenate([each.neighbors for each in found]), known.n)
-    parts = np.split(neighbors, [len(found[0].sites)])
-    return used, [Groups(each.sites, own) for each, own in zip(found, parts, strict=False)]
+    used, places = renumbered(np.concatenate([each.neighbors.ravel() for each in found]), known.n)
+    parts = zip(found, np.split(places, [found[0].neighbors.size]), strict=False)
+    return used, [Groups(each.sites, own.reshape(each.neighbors.shape)) for each, own in parts]
 
 
 def krige_apart(tile: Tile, skeleton: Skeleton, sigma_sq: Floats) -> FieldDraws:

@@ -114,21 +114,9 @@ class _Stream:
         apart = settings.moments_only and (
             not settings.joint or (many and len(fresh) > settings.block_size)
         )
-
-        def plan() -> tuple[Ints, list[Ints]]:
-            first: Ints = np.empty(0, np.intp)
-            new = self._new if len(fresh) == len(self._new) else self._new[fresh]
-            if settings.joint and apart:
-                threads = count_threads(settings.n_jobs)
-                first = backbone_of_gaps(self._tree, new, m, settings.block_size, threads)
-            elif settings.joint:
-                first = maximin_order(new, self._tree.data, settings.block_size)
-            tiles = split_into_tiles(new, first, settings.block_size // (4 if apart else 1))
-            return fresh[first], [fresh[tile] for tile in tiles]
-
         given = (self._field.kernels, self._observed, m, settings.metric, settings.tolerance)
-        planned, skeleton = both(plan, partial(find_skeleton, *given))
-        coarsest, tiles = planned
+        plan, skeleton = both(partial(self._plan, fresh, m, apart), partial(find_skeleton, *given))
+        coarsest, tiles = plan
         # The first sites lie deep in gaps, where the nearest data are one patch that says little
         # more than one site would. All later sites inherit their error, hence more neighbours.
         n_deep = min(len(fresh) // _DEEP_SHARE, _MOST_DEEP) * (len(fresh) >= _FEW_SITES)
@@ -145,6 +133,19 @@ class _Stream:
             return
         for number, tile in enumerate(tiles, start=len(stages)):
             yield tile, self._joint(number, tile, m, skeleton)
+
+    def _plan(self, fresh: Ints, m: int, apart: bool) -> tuple[Ints, list[Ints]]:
+        """The backbone, and the tiles of the other sites."""
+        settings = self._settings
+        first: Ints = np.empty(0, np.intp)
+        new = self._new if len(fresh) == len(self._new) else self._new[fresh]
+        if settings.joint and apart:
+            threads = count_threads(settings.n_jobs)
+            first = backbone_of_gaps(self._tree, new, m, settings.block_size, threads)
+        elif settings.joint:
+            first = maximin_order(new, self._tree.data, settings.block_size)
+        tiles = split_into_tiles(new, first, settings.block_size // (4 if apart else 1))
+        return fresh[first], [fresh[tile] for tile in tiles]
 
     def _joint(self, number: int, sites: Ints, m: int, skeleton: Skeleton) -> Task:
         new, (expected, deviation, _), tree = self._new[sites], self._backbone, self._tree

@@ -9,6 +9,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import cnngp_jax as cn
+from cnngp_jax._approximation import host
 from cnngp_jax._approximation.interpolation import Interpolation, _spread_ranks
 from cnngp_jax.kernels import Exponential, Matern
 
@@ -32,6 +33,14 @@ def precision(geometry, phi):
 def test_equals_the_nngp_at_the_anchor(x64):
     expected = dense.normal_log_density(dense.nngp_precision(POINTS, 6, 2, 8), W)
     np.testing.assert_allclose(log_prob(geometry(n_clusters=10), 8.0), expected, rtol=1e-9)
+
+
+def test_conditionals_made_in_pieces_are_those_made_at_once(monkeypatch):
+    given = geometry(n_clusters=10)._sharing, Exponential(phi=12.0)
+    whole = host.host_site_conditionals(*given)
+    monkeypatch.setattr(host, "_SITES_AT_ONCE", 128)
+    for pair in zip(host.host_site_conditionals(*given), whole, strict=True):
+        np.testing.assert_allclose(*pair, atol=1e-12)
 
 
 def test_equals_its_formula_away_from_the_anchor(x64):
