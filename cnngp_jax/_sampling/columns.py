@@ -14,6 +14,7 @@ from cnngp_jax._xla import aligned, entry, stored, take, with_entry
 # Entries per pass of the sweep's inner loops. Four halves its time against one. With many more,
 # XLA stops compiling the loops as one kernel, and the sweep is tens of times slower.
 GROUP = 4
+_CACHED_VALUES = 4_000_000
 
 
 class Columns(NamedTuple):
@@ -46,10 +47,10 @@ def column_pattern(neighbors: Ints) -> Columns:
 
 
 def column_values(columns: Columns, factors: Factors) -> Array:
-    # Writing the rows out first brings them into cache, and halves the time of the gather.
     by_row = jnp.pad(-factors.weights, ((0, 0), (0, 1)), constant_values=1)
-    by_row *= factors.inverse_sd[:, None]
-    return take(stored(jnp.pad(by_row.ravel(), (0, 1))), columns.sources)
+    values = jnp.pad((by_row * factors.inverse_sd[:, None]).ravel(), (0, 1))
+    # Written out, few values are gathered from the cache. Many would only cost memory.
+    return take(stored(values) if values.size <= _CACHED_VALUES else values, columns.sources)
 
 
 def over_column(columns: Columns, site: Array, body: Callable[..., Array], start: Array) -> Array:
