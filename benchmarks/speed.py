@@ -33,6 +33,7 @@ import cnngp_jax as cn
 from cnngp_jax._fitting.convergence import summarize
 from cnngp_jax._sampling.columns import GROUP, column_pattern
 from cnngp_jax._sampling.moves.sweep import sweep
+from cnngp_jax._sampling.target import Reference
 from cnngp_jax._xla import host_jit
 
 PEERS = ("CNNGP", "spNNGP", "gpboost", "GpGp", "sdmTMB", "numba")
@@ -151,7 +152,9 @@ def mixing(folder: Path, repeats: int) -> None:
     for name, count in (("sim_short", 10_000), ("bcef", 1500)):
         fit = one_chain(load(name, folder), priors=None)
         continuation = fit._record.continuation
-        untransported = continuation._replace(tuning=continuation.tuning._replace(reference=None))
+        # At this share there is one step of theta, and one sweep that hardly overshoots.
+        blank = Reference(0 * continuation.tuning.reference.fields, np.float64(0), np.float64(0.1))
+        untransported = continuation._replace(tuning=continuation.tuning._replace(reference=blank))
         plain = cn.Fit(replace(fit._record, continuation=untransported))
         ours = show_mixing(name, *more(fit, count))
         show(
