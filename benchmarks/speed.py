@@ -32,6 +32,7 @@ from datasets import Dataset, load, paper_priors
 import cnngp_jax as cn
 from cnngp_jax._fitting.convergence import summarize
 from cnngp_jax._sampling.columns import GROUP, column_pattern
+from cnngp_jax._sampling.moves.correlation import _PINNED
 from cnngp_jax._sampling.moves.sweep import sweep
 from cnngp_jax._sampling.target import Reference
 from cnngp_jax._xla import host_jit
@@ -153,7 +154,7 @@ def mixing(folder: Path, repeats: int) -> None:
         fit = one_chain(load(name, folder), priors=None)
         continuation = fit._record.continuation
         # At this share there is one step of theta, and one sweep that hardly overshoots.
-        blank = Reference(0 * continuation.tuning.reference.fields, np.float64(0), np.float64(0.1))
+        blank = Reference(0 * continuation.tuning.reference.fields, *np.array([0, _PINNED]))
         untransported = continuation._replace(tuning=continuation.tuning._replace(reference=blank))
         plain = cn.Fit(replace(fit._record, continuation=untransported))
         ours = show_mixing(name, *more(fit, count))
@@ -294,7 +295,7 @@ def native(folder: Path, repeats: int) -> None:
             cn.build_geometry(data.train[list(data.coords)], m)._graph.neighbors
         )
         values, ones = rng.random(len(columns.rows)) / m, np.ones(len(columns.starts) - 1)
-        real = np.flatnonzero(columns.sources != len(ones) * m)  # The loop needs no padding.
+        real = np.flatnonzero(columns.sources < len(ones) * (m + 1))  # The loop needs no padding.
         starts = np.searchsorted(real, columns.starts * GROUP).astype(np.uint32)
         theirs = partial(loop, starts, columns.rows[real], values[real], ones / 2)
         with jax.enable_x64(True):
