@@ -21,6 +21,7 @@ from cnngp_jax._sampling import runner
 
 SHORT = {"neighbors": 4, "chains": 2, "warmup": 120, "draws": 20, "n_jobs": 1, "progress": False}
 FEW_CLUSTERS = cn.Anchored(n_clusters=6)
+RASTERS = ("ndvi", "cover")
 
 # The formula, the options of `fit`, and those of `predict`.
 MODELS = {
@@ -46,20 +47,63 @@ MODELS = {
     "axes": ("z ~ u", {"anisotropy": "axes", "clustering": FEW_CLUSTERS}, {}),
     "rotated": ("z ~ u", {"anisotropy": "rotated"}, {}),
     "sum": ("z ~ u", {"kernel": "exponential + matern"}, {}),
+    "poisson": ("count ~ u", {"family": "poisson", "offset": "log(area)"}, {}),
+    "gamma": ("mass ~ u", {"family": "gamma"}, {}),
+    "beta": ("share ~ u", {"family": "beta"}, {}),
+    "student_t": ("z ~ u", {"family": "student_t"}, {}),
+    "time": ("z ~ u + C(year)", {"time": "year"}, {}),
+    "dated": ("count ~ u", {"time": "day", "family": "negative_binomial"}, {}),
+    "hurdle": ("sqrt(catch) ~ u", {"hurdle": "~ v"}, {}),
+    "hurdle_counts": ("count ~ u", {"hurdle": True, "family": "poisson"}, {}),
+    "hurdle_time": ("catch ~ u", {"hurdle": True, "family": "gamma", "time": "year"}, {}),
+    "groups": ("z ~ u + (1 | soil/zone)", {}, {}),
+    "noise": ("z ~ u", {"noise": "~ v", "noise_sd": "error"}, {}),
+    "nonstationary": ("z ~ u", {"nonstationary": True}, {}),
+    "least_squares": ("z ~ u", {"trend": "least_squares"}, {}),
+    "rasters": (
+        "z ~ ndvi + focal(ndvi, 0.2) + C(cover)",
+        {"covariates": RASTERS, "crs": "EPSG:28992"},
+        {"covariates": RASTERS},
+    ),
+    "transformed_raster": (
+        "z ~ log(ndvi)",
+        {"covariates": RASTERS[:1], "crs": "EPSG:28992", "method": "conjugate"},
+        {"covariates": RASTERS[:1]},
+    ),
+    "planar_degrees": ("z ~ u", {"coords": ("lon", "lat"), "method": "conjugate"}, {}),
+    "height": (
+        "z ~ u",
+        {"coords": ("lon", "lat", "elevation_m"), "lonlat": True, "method": "conjugate"},
+        {},
+    ),
+    "compact_dates": ("z ~ date", {"method": "conjugate"}, {}),
 }
 # The iteration at which each is interrupted: in the warm-up, or among the draws.
-CHECKPOINTS = {"anchored": 60, "negative_binomial": 170, "varying": 170, "response": 170}
+CHECKPOINTS = {
+    **dict.fromkeys(("anchored", "binomial", "groups", "hurdle_time"), 60),
+    **dict.fromkeys(("negative_binomial", "varying", "response", "time", "hurdle"), 170),
+    **dict.fromkeys(("noise", "nonstationary", "responses"), 170),
+}
 CHECKPOINT_DRAWS = 100
 FITTED_ROWS = 48
 
 
-def fit(name, table, **options):
+def read(folder):
+    return pd.read_csv(folder / "data.csv")
+
+
+def fit(name, folder, **options):
     formula, own, _ = MODELS[name]
-    return cn.fit(formula, table[:FITTED_ROWS], **SHORT | own | options)
+    return cn.fit(formula, read(folder)[:FITTED_ROWS], **SHORT | _in(folder, own) | options)
 
 
-def predict(name, fitted, table):
-    return fitted.predict(table[FITTED_ROWS:], joint=False, **MODELS[name][2])
+def predict(name, fitted, folder):
+    return fitted.predict(read(folder)[FITTED_ROWS:], joint=False, **_in(folder, MODELS[name][2]))
+
+
+def _in(folder, options):
+    rasters = {name: folder / f"{name}.tif" for name in options.get("covariates", ())}
+    return options | {"covariates": rasters} if rasters else options
 
 
 def surface(fitted, counts, table):
@@ -133,18 +177,34 @@ def _simulate(n=56):
     columns |= {"soil": np.resize(["clay", "peat", "sand"], n), "wet": rows % 5 < 2}
     columns |= {"day": [f"2020-03-0{1 + row // 2 % 4}" for row in rows]}
     columns |= {"burnt": np.where(rows % 7 < 3, "yes", "no")}
+    columns |= {"share": 1 / (1 + np.exp(-z / 3)), "year": 2018 + rows % 3 * 2}
+    columns |= {"catch": np.exp(z / 4) * (v + w > -0.3), "error": 0.1 + 0.2 * rng.random(n)}
+    columns |= {"elevation_m": 900 + 40 * v, "date": 20211225 + rows % 7 + rows % 2 * 8876}
     return pd.DataFrame(columns).round(5)
 
 
-def _interrupt(name, table, path):
+def _write_rasters(folder, side=12):
+    import rasterio
+
+    rng = np.random.default_rng(3)
+    layout = {"height": side, "width": side, "count": 1, "dtype": "float32", "crs": "EPSG:28992"}
+    layout["transform"] = rasterio.Affine(0.1, 0, -0.1, 0, -0.1, 1.1)
+    images = rng.uniform(0.2, 0.9, (side, side)), rng.choice([11, 41], (side, side))
+    for name, image in zip(RASTERS, images, strict=True):
+        with rasterio.open(folder / f"{name}.tif", "w", driver="GTiff", **layout) as file:
+            file.write(image.astype("float32"), 1)
+
+
+def _interrupt(name, folder, path):
     def advance(programs, target, chain, start, *rest, original=runner.advance, **named):
-        if start >= CHECKPOINTS[name]:
+        # One hurdle stops in its second part, which has a file of its own.
+        if start >= CHECKPOINTS[name] and (name != "hurdle" or Path(f"{path}.presence").exists()):
             raise KeyboardInterrupt
         return original(programs, target, chain, start, *rest, **named)
 
     with mock.patch.multiple(runner, advance=advance, _SHORTEST_ROUND=1e-6):
         try:
-            fit(name, table, draws=CHECKPOINT_DRAWS, checkpoint=path)
+            fit(name, folder, draws=CHECKPOINT_DRAWS, checkpoint=path)
         except KeyboardInterrupt:
             return
     raise AssertionError(f"{name} was not interrupted")
@@ -153,19 +213,20 @@ def _interrupt(name, table, path):
 def freeze(folder):
     folder.mkdir()
     _simulate().to_csv(folder / "data.csv", index=False)
-    table, fits, expected = pd.read_csv(folder / "data.csv"), {}, {}
+    _write_rasters(folder)
+    fits, expected = {}, {}
     for name in MODELS:
-        fits[name] = fitted = fit(name, table)
+        fits[name] = fitted = fit(name, folder)
         fitted.save(folder / f"{name}.nc")
         expected[name] = {
             "summary": fitted.summary().to_dict("split"),
-            "prediction": predict(name, fitted, table).to_frame().to_dict("split"),
+            "prediction": predict(name, fitted, folder).to_frame().to_dict("split"),
             "clustering_cost": fitted.clustering_cost().to_dict(),
         }
         if name in CHECKPOINTS:
-            _interrupt(name, table, folder / f"{name}.checkpoint")
+            _interrupt(name, folder, folder / f"{name}.checkpoint")
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
-    lines = surface(fits["anchored"], fits["binomial"], table)
+    lines = surface(fits["anchored"], fits["binomial"], read(folder))
     (folder / "surface.txt").write_text("\n".join(sorted(lines)) + "\n")
 
 

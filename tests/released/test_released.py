@@ -14,58 +14,76 @@ from cnngp_jax._io.saved.description import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
-FOLDER = Path(__file__).parents[1] / "fixtures" / "2b5f0cd"
-TABLE = pd.read_csv(FOLDER / "data.csv")
-EXPECTED = json.loads((FOLDER / "expected.json").read_text())
-SAMPLED = [name for name, (_, options, _) in frozen.MODELS.items() if "method" not in options]
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASES = ("2b5f0cd", "970125c")
+EXPECTED = {
+    f"{release}/{name}": results
+    for release in RELEASES
+    for name, results in json.loads((FIXTURES / release / "expected.json").read_text()).items()
+}
+SAMPLED = [each for each in EXPECTED if "method" not in frozen.MODELS[Path(each).name][1]]
+STOPPED = [each for each in EXPECTED if (FIXTURES / f"{each}.checkpoint").exists()]
 
 
-def load(name):
-    return cn.load(FOLDER / f"{name}.nc")
+def load(fixture):
+    return cn.load(FIXTURES / f"{fixture}.nc")
 
 
 def priors_of(fit):
-    covariances, *others = fit._record.priors
-    return describe(([(each.priors, each.variance_prior) for each in covariances], *others), None)
+    return [
+        describe(([(each.priors, each.variance_prior) for each in covariances], *others), None)
+        for covariances, *others in (part.priors for part in fit._record.parts.values())
+    ]
 
 
-def assert_as_released(name, fit):
-    summary, prediction = (pd.DataFrame(**EXPECTED[name][key]) for key in ("summary", "prediction"))
+def assert_as_released(fixture, fit):
+    expected, path = EXPECTED[fixture], FIXTURES / fixture
+    summary, prediction = (pd.DataFrame(**expected[key]) for key in ("summary", "prediction"))
     pd.testing.assert_frame_equal(fit.summary()[list(summary)], summary, rtol=1e-6)
-    assert fit.clustering_cost().to_dict() == EXPECTED[name]["clustering_cost"]
-    frame = frozen.predict(name, fit, TABLE).to_frame()[list(prediction)]
+    assert fit.clustering_cost().to_dict() == expected["clustering_cost"]
+    frame = frozen.predict(path.name, fit, path.parent).to_frame()[list(prediction)]
     # The ends of a count's interval are whole numbers, which a finer integral may move by one.
-    slack = [0, 0, 1, 1] if "binomial" in name else 0
+    slack = [0, 0, 1, 1] if np.all(prediction["upper"] % 1 == 0) else 0
     assert np.all(np.abs(frame - prediction) <= 0.01 * prediction[["sd"]].to_numpy() + slack)
 
 
-@pytest.mark.parametrize("name", frozen.MODELS)
-def test_a_released_fit_summarises_and_predicts_as_it_did_also_when_saved_again(name, tmp_path):
-    assert_as_released(name, load(name))
-    load(name).save(tmp_path / "again.nc")
-    assert_as_released(name, cn.load(tmp_path / "again.nc"))
+@pytest.mark.parametrize("fixture", EXPECTED)
+def test_a_released_fit_summarises_and_predicts_as_it_did(fixture):
+    assert_as_released(fixture, load(fixture))
 
 
-@pytest.mark.parametrize("name", SAMPLED)
+@pytest.mark.parametrize("fixture", EXPECTED)
 @pytest.mark.long
-def test_a_released_fit_extends_under_the_priors_that_it_had(name):
-    fit = load(name)
+def test_a_released_fit_is_the_same_when_saved_again(fixture, tmp_path):
+    load(fixture).save(tmp_path / "again.nc")
+    assert_as_released(fixture, cn.load(tmp_path / "again.nc"))
+
+
+@pytest.mark.parametrize("fixture", SAMPLED)
+@pytest.mark.long
+def test_a_released_fit_extends_under_the_priors_that_it_had(fixture):
+    fit = load(fixture)
     longer = fit.extend(30, n_jobs=1, progress=False)
     before, after = fit._record.scalar_draws()[1], longer._record.scalar_draws()[1]
-    np.testing.assert_allclose(after[:, :20], before, rtol=1e-9)
+    # The coefficients of a least-squares trend are drawn afresh.
+    kept = slice(2 * fixture.endswith("least_squares"), None)
+    np.testing.assert_allclose(after[:, :20, kept], before[..., kept], rtol=1e-9)
     assert after.shape[1] == 30
     assert np.isfinite(after).all()
     assert np.all(np.ptp(after[:, 20:, 0], axis=1) > 0)
     assert priors_of(longer) == priors_of(fit)
 
 
-@pytest.mark.parametrize("name", frozen.CHECKPOINTS)
+@pytest.mark.parametrize("fixture", STOPPED)
 @pytest.mark.long
-def test_a_released_checkpoint_resumes_under_the_priors_that_it_had(name, tmp_path):
-    path, stopped = shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path), frozen.CHECKPOINTS[name]
+def test_a_released_checkpoint_resumes_under_the_priors_that_it_had(fixture, tmp_path):
+    folder, name = (FIXTURES / fixture).parent, Path(fixture).name
+    for file in folder.glob(f"{name}.checkpoint*"):
+        shutil.copy(file, tmp_path)
+    path, stopped = tmp_path / f"{name}.checkpoint", frozen.CHECKPOINTS[name]
     with pytest.warns(cn.DataNotice, match=f"at iteration {stopped}"):
-        resumed = frozen.fit(name, TABLE, draws=frozen.CHECKPOINT_DRAWS, checkpoint=path)
-    draws, saved = resumed._record.scalar_draws()[1], load(name)
+        resumed = frozen.fit(name, folder, draws=frozen.CHECKPOINT_DRAWS, checkpoint=path)
+    draws, saved = resumed._record.scalar_draws()[1], load(fixture)
     assert draws.shape[1] == frozen.CHECKPOINT_DRAWS
     assert np.isfinite(draws).all()
     assert priors_of(resumed) == priors_of(saved)
@@ -73,10 +91,12 @@ def test_a_released_checkpoint_resumes_under_the_priors_that_it_had(name, tmp_pa
         np.testing.assert_allclose(draws[:, :20], saved._record.scalar_draws()[1], rtol=1e-6)
     # The file has been written again by now, in the present format.
     with pytest.warns(cn.DataNotice, match="Resuming"):
-        again = frozen.fit(name, TABLE, draws=frozen.CHECKPOINT_DRAWS + 1, checkpoint=path)
+        again = frozen.fit(name, folder, draws=frozen.CHECKPOINT_DRAWS + 1, checkpoint=path)
     assert priors_of(again) == priors_of(saved)
 
 
-def test_no_released_name_argument_default_flag_or_column_is_gone():
-    released = set((FOLDER / "surface.txt").read_text().splitlines())
-    assert released - frozen.surface(load("anchored"), load("binomial"), TABLE) == set()
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_released_name_argument_default_flag_or_column_is_gone(release):
+    released = set((FIXTURES / release / "surface.txt").read_text().splitlines())
+    fits = load(f"{release}/anchored"), load(f"{release}/binomial")
+    assert released - frozen.surface(*fits, frozen.read(FIXTURES / release)) == set()
