@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pyproj
+import rasterio
 import xarray as xr
 
 import cnngp_jax as cn
@@ -58,3 +59,12 @@ def raster_table(transform=TRANSFORM, shape=(5, 6), crs=UTM):
     table["u"] = np.arange(len(table)) / len(table)
     table.attrs.update(coords=("x", "y"), crs=crs, grid={"transform": transform, "shape": shape})
     return table
+
+
+def write_raster(path, values, cell, **more):
+    """With its corner at that of `TRANSFORM`."""
+    layout = {"crs": UTM, "transform": rasterio.Affine(cell, 0, 500_000, 0, -cell, 5_000_500)}
+    (height, width), layout = values.shape, layout | {"dtype": values.dtype} | more
+    with rasterio.open(path, "w", "GTiff", width, height, 1, **layout) as file:
+        file.write(values, 1)
+    return path

@@ -25,6 +25,7 @@ from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._inputs.places.space import find_space
 from cnngp_jax._inputs.screening import observe
 from cnngp_jax._inputs.zeros import presence_formula
+from cnngp_jax._io.reading.origins import files_of
 from cnngp_jax._io.saved.checkpoint import CheckpointFile
 from cnngp_jax._options import FitOptions, ModelOptions, takes
 from cnngp_jax._types import Ints, require_count
@@ -39,6 +40,7 @@ _SHARED_WITH_PRESENCE = (
 @takes(FitOptions)
 def fit(options: FitOptions) -> Fit:
     """Fit a regression with a spatial effect w, a clustered nearest-neighbour Gaussian process."""
+    given = options
     options, checkpoints = with_covariates(options), [Checkpoint()] * 2
     if options.checkpoint is not None:
         checkpoints = list(map(CheckpointFile, checkpoint_paths(options.checkpoint)))
@@ -50,7 +52,7 @@ def fit(options: FitOptions) -> Fit:
     with sharing_out(rule.n_jobs):
         record = fit_parts(specs, chains, rule, checkpoints)
         warn_if_unreliable(record)
-    return Fit(record)
+    return Fit(replace(record, inputs=files_of(given.data, covariates=given.covariates)))
 
 
 def _plan(options: FitOptions, method: Method) -> tuple[Chains, StoppingRule]:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid
 from cnngp_jax._inputs.regions.polygons import read_polygons
 from cnngp_jax._inputs.regions.regions import is_polygons
 from cnngp_jax._io.atomic import replacing
+from cnngp_jax._io.writing.chunks import SCALE
 from cnngp_jax._io.writing.geotiff import is_geotiff, tiled_geotiff
 from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._prediction.tally import Tally, WindowSums
@@ -29,10 +31,15 @@ _CELLS_SHOWN = 160_000
 
 class MapPrediction(Prediction):
     def __init__(
-        self, coarse: Predictive, canvas: Canvas, observations: Observations, settings: Settings
+        self,
+        coarse: Predictive,
+        canvas: Canvas,
+        observations: Observations,
+        settings: Settings,
+        inputs: tuple[Path, ...],
     ) -> None:
         """`coarse` is the law at some of the cells."""
-        super().__init__(coarse, observations, settings)
+        super().__init__(coarse, observations, settings, inputs)
         self._coarse, self._canvas = coarse, canvas
 
     @cached_property
@@ -108,9 +115,10 @@ class MapPrediction(Prediction):
 
         names, canvas = list(columns(self._coarse, slice(0))), self._canvas
         with (
-            replacing(path) as scratch,
+            replacing(path, self._inputs) as scratch,
             tiled_geotiff(scratch, canvas.sheet.grid, canvas.known_crs, names) as file,
         ):
+            file.update_tags(**{SCALE: self._estimand.name})
             for block, parts in self._blocks(columns, tally):
                 image = np.full((len(names), *block.shape), np.nan, np.float32)
                 for window, values in parts:

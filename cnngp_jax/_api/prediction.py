@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import joblib
@@ -62,12 +64,13 @@ class Prediction:
         law: Predictive,
         observations: Observations,
         settings: Settings,
+        inputs: tuple[Path, ...] = (),
         once: pd.Index | None = None,
     ) -> None:
         """`once` is the index of the rows before they were repeated at several times."""
         self._once, self._summed = once, dict[str, Totals]()
         self._given, self._observations, self._settings = law, observations, settings
-        self._estimand = law.estimand
+        self._estimand, self._inputs = law.estimand, inputs
 
     @property
     def _law(self) -> Predictive:
@@ -80,6 +83,12 @@ class Prediction:
     @property
     def _marginals(self) -> Marginals:
         return self._law.marginals
+
+    @property
+    def _has_two_scales(self) -> bool:
+        number = self._estimand.response
+        term = self._observations.responses.columns[number]
+        return [term] != self._observations.response_side(number).columns
 
     @property
     def _preview(self) -> "Prediction":
@@ -105,8 +114,9 @@ class Prediction:
         above: Sequence[float] = (),
     ) -> None:
         """Write the coordinates and `to_frame` as .csv, .csv.gz, .parquet, .nc or .tif."""
-        output = Output(self._rows.places, lambda rows: self._columns(rows, quantiles, above))
-        write_output(path, output)
+        columns = partial(self._columns, quantiles=quantiles, above=above)
+        output = Output(self._rows.places, columns, self._estimand.name, self._has_two_scales)
+        write_output(path, output, self._inputs)
 
     def score(self, observed: ArrayLike) -> pd.Series:
         """mae, rmse, crps, interval_score, coverage and width, over the rows that have values.

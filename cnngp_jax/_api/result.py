@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,7 @@ from cnngp_jax._fitting.windows import Canvas
 from cnngp_jax._imports import import_quietly
 from cnngp_jax._inputs.times import at_times
 from cnngp_jax._io.atomic import require_writable
+from cnngp_jax._io.reading.origins import files_of
 from cnngp_jax._io.saved.fit_file import read_fit, write_fit
 from cnngp_jax._io.saved.printout import Printout
 from cnngp_jax._options import ExtendOptions, PredictOptions, method_takes
@@ -105,7 +106,7 @@ class Fit:
         self._save(path, len(self._record.observations.matrix) <= _QUICKLY_CHECKED)
 
     def _save(self, path: str | os.PathLike[str], checked: bool) -> None:
-        require_writable(path)
+        require_writable(path, self._record.inputs)
         text = None
         with suppress(Exception):  # It only saves time later, and must not cost the fit.
             text = self._printout if checked else None
@@ -129,7 +130,7 @@ class Fit:
         with sharing_out(rule.n_jobs):
             record = extend_parts(self._record, rule)
             warn_if_unreliable(record)
-        return Fit(record)
+        return Fit(replace(record, inputs=self._record.inputs))
 
     def waic(self) -> pd.Series:
         """`waic` (lower is better), `elpd`, its standard error `se` and `p_waic`.
@@ -156,15 +157,18 @@ class Fit:
 
     def _predict(self, options: PredictOptions, settings: Settings) -> Prediction:
         observations, given = self._record.observations, new_rows(self._record, options)
+        own = files_of(options.data, options.mask, covariates=options.covariates)
+        inputs = self._record.inputs + own
         if isinstance(given, Canvas):
             settings = settings._replace(sheet=given.sheet)
             table = at_times(None, given.whole(given.sheet.coarsest)[0], options.times)
             law = _predictive(self._record, options, table, settings)
-            return MapPrediction(law, given, observations, settings)
+            return MapPrediction(law, given, observations, settings, inputs)
         table = at_times(observations.timeline, given, options.times)
         settings = settings._replace(sheet=sheet_of_rows(self._record, table, settings))
         law = _predictive(self._record, options, table, settings)
-        return Prediction(law, observations, settings, None if table is given else given.index)
+        once = None if table is given else given.index
+        return Prediction(law, observations, settings, inputs, once)
 
     def __repr__(self) -> str:
         table = self._record.summary.to_string(**NUMBER_FORMATS)

@@ -44,7 +44,7 @@ def demo(out: Path, draws: int | None, folder: Path | None) -> None:
     from cnngp_jax._io.atomic import replacing
     from cnngp_jax._plots.maps import gap_filling
 
-    require_output(out)
+    require_output(out, {})
     cells = _elevation_cells()
     hidden = cells["hidden"]
     click.echo(

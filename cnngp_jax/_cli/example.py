@@ -10,6 +10,7 @@ from cnngp_jax._geometry.grids import Grid
 from cnngp_jax._inputs.places.crs import WGS84, reproject
 from cnngp_jax._io.atomic import replacing
 from cnngp_jax._io.writing.geotiff import tiled_geotiff
+from cnngp_jax._io.writing.outputs import write_table
 from cnngp_jax._types import Floats, import_extra
 
 FILES = ("plots.csv", "ndvi.tif", "dem.tif", "counties.gpkg")
@@ -54,7 +55,7 @@ def write_example(folder: Path) -> None:
     places = GRID.centers(GRID.whole)[cells] + rng.uniform(-10, 10, (_PLOTS, 2))
     plots = pd.DataFrame(reproject(places, CRS, WGS84).round(6), columns=["lon", "lat"])
     plots["agb"] = rng.normal(biomass.flat[cells], 15).round(1)
-    plots.to_csv(folder / "plots.csv", index=False)
+    write_table(folder / "plots.csv", plots)
     outlines = {
         "Alder": [(0.5, 0.5), (7.2, 0.4), (8.6, 6.3), (0.4, 5.1)],
         "Birch": [(0.4, 5.1), (8.6, 6.3), (7.7, 11.6), (0.6, 11.4)],
@@ -62,4 +63,5 @@ def write_example(folder: Path) -> None:
     }
     shapes = [np.multiply(km, [1000, -1000]) + GRID.position(0, 0) for km in outlines.values()]
     counties = {"name": list(outlines), "geometry": list(map(shapely.Polygon, shapes))}
-    geopandas.GeoDataFrame(counties, crs=CRS).to_file(folder / "counties.gpkg")
+    with replacing(folder / "counties.gpkg") as to:
+        geopandas.GeoDataFrame(counties, crs=CRS).to_file(to)

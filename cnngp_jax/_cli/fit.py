@@ -7,7 +7,6 @@ import click
 
 import cnngp_jax as cn
 from cnngp_jax._cli.display import show_printout, show_table
-from cnngp_jax._cli.mapping import input_files
 from cnngp_jax._cli.options import (
     INPUT,
     OUTPUT,
@@ -43,7 +42,7 @@ def fit(data: Path, out: Path, checkpoint: Path | None, **options: Any) -> None:
     """
     from cnngp_jax._api.fitting import checkpoint_paths
 
-    require_output(out, data, *input_files(options))
+    require_output(out, options, data)
     kept = checkpoint or out.with_name(f"{out.name}.checkpoint")
     if kept.resolve() == out.resolve():
         raise click.UsageError("--out and --checkpoint must be different files.")
@@ -72,9 +71,10 @@ def extend(path: Path, out: Path, **options: Any) -> None:
     """Let the chains of a saved fit go on, to more draws or to an effective sample size."""
     if options["draws"] is None and options["min_ess"] is None:
         raise click.UsageError("Give --draws or --min-ess.")
-    require_output(out)
+    saved = cn.load(path)
+    require_output(out, options, *saved._record.inputs)
     use_scheduler(options)
-    _save_and_show(cn.load(path).extend(**options), out)
+    _save_and_show(saved.extend(**options), out)
 
 
 @click.command()
@@ -99,7 +99,7 @@ def cv(data: Path, out: Path | None, **options: Any) -> None:
     from cnngp_jax._io.writing.outputs import require_format, write_table
 
     if out:
-        require_output(out, data, *input_files(options))
+        require_output(out, options, data)
         require_format(out, None)
     use_scheduler(options)
     table = read(data, options)

@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import platform
+import signal
 import tempfile
 import warnings
 from concurrent.futures import BrokenExecutor
@@ -15,24 +16,33 @@ from cnngp_jax._cli.demo import demo
 from cnngp_jax._cli.fit import cv, extend, fit, summary
 from cnngp_jax._cli.predict import predict
 from cnngp_jax._cli.report import report
+from cnngp_jax._io.atomic import on_termination
 from cnngp_jax._types import DataNotice, ReliabilityWarning
 
 _CACHE_BYTES = 256 * 2**20
+
+
+class _Terminated(KeyboardInterrupt):
+    """A signal from a scheduler or a closed terminal, which stops a command as Ctrl-C does."""
+
+
+def _terminate(number: int, frame: object) -> None:
+    raise _Terminated(number)
 
 
 class _PlainErrors(click.Group):
     """Shows a user's mistake as one message with exit code 1, and warnings without their source."""
 
     def invoke(self, ctx: click.Context) -> object:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), on_termination(_terminate):
             for category in (DataNotice, ReliabilityWarning):
                 warnings.simplefilter("always", category)
             warnings.showwarning = _show_warning
             try:
                 return super().invoke(ctx)
-            except KeyboardInterrupt:
+            except KeyboardInterrupt as stop:
                 click.echo("\nStopped.", err=True)
-                ctx.exit(130)
+                ctx.exit(128 + (stop.args[0] if isinstance(stop, _Terminated) else signal.SIGINT))
             except BrokenExecutor:
                 raise click.ClickException(
                     "A worker process was killed, perhaps for lack of memory. Lower --jobs."
@@ -62,7 +72,7 @@ def main() -> None:
     """Bayesian spatial regression for very large data.
 
     Fit a table or raster, predict where it has gaps, and check the result. Exit codes: 0 done,
-    1 unusable data, files or values, 2 a malformed command, 130 interrupted.
+    1 unusable data, files or values, 2 a malformed command, 130 interrupted, 143 terminated.
     """
     _keep_compiled_programs()
     atexit.register(gc.freeze)  # A last search for garbage would take most of a second.

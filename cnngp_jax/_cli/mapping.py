@@ -34,18 +34,6 @@ def read_new(path: Path | None, options: dict[str, Any], called: str) -> "pd.Dat
     return read(path, options) if path else None
 
 
-def input_files(options: dict[str, Any]) -> list[Path]:
-    """Those that no output may replace."""
-    from cnngp_jax._io.reading.covariate_sources import split_band
-
-    sources = [
-        *(options["covariates"] or {}).values(),
-        options.get("mask"),
-        options.get("polygons"),
-    ]
-    return [path for path, _ in map(split_band, filter(None, sources)) if path.exists()]
-
-
 def read_regions(table: "pd.DataFrame | None", options: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `aggregate`."""
     from cnngp_jax._inputs.columns.table import column

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import cnngp_jax as cn
+from cnngp_jax._io.atomic import require_writable
 from cnngp_jax._options import FitOptions, Option, ReadOptions, declared
 from cnngp_jax._types import import_extra
 
@@ -200,12 +201,12 @@ def fit_arguments(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def require_output(path: Path, *inputs: Path | None) -> None:
-    from cnngp_jax._io.atomic import require_writable
+def require_output(path: Path, options: dict[str, Any], *inputs: Path | None) -> None:
+    """Before the work: it must be none of `inputs`, and no file that `options` name."""
+    from cnngp_jax._io.reading.origins import files_of
 
-    destination = require_writable(path)
-    if destination.exists() and any(source and destination.samefile(source) for source in inputs):
-        raise ValueError(f"{path} is an input of this command. Write to another file.")
+    named = (options.get("mask"), options.get("polygons"))
+    require_writable(path, files_of(*inputs, *named, covariates=options.get("covariates")))
 
 
 def _is_number(text: str) -> bool:

@@ -7,7 +7,7 @@ import click
 
 import cnngp_jax as cn
 from cnngp_jax._cli.display import show_scores
-from cnngp_jax._cli.mapping import input_files, read_new, read_regions, region_options
+from cnngp_jax._cli.mapping import read_new, read_regions, region_options
 from cnngp_jax._cli.options import (
     INPUT,
     OUTPUT,
@@ -25,10 +25,10 @@ from cnngp_jax._types import notice
 if TYPE_CHECKING:
     import pandas as pd
 
-_TABLES = ("regions_out", "change_out")
+_TABLES = {"regions_out": "totals", "change_out": "change"}  # with their layers in a GeoPackage
 # Each option needs one of these.
 _NEEDS = (
-    *((name, _TABLES) for name in ("regions", "weights")),
+    *((name, tuple(_TABLES)) for name in ("regions", "weights")),
     *((name, ("joint",)) for name in ("regions", *_TABLES)),
     ("polygons", ("regions",)),
     ("polygon_layer", ("polygons",)),
@@ -72,10 +72,11 @@ def predict(path: Path, new: Path | None, out: Path, **options: Any) -> None:
 
     options["new"], tables = new, {name: options[name] for name in _TABLES if options[name]}
     _require_consistent(options, out, list(tables.values()))
+    fit = cn.load(path)
     for each in (out, *tables.values()):
-        require_output(each, path, new, *input_files(options))
+        require_output(each, options, path, new, *fit._record.inputs)
     use_scheduler(options)
-    fit, table = cn.load(path), read_new(new, options, "NEW")
+    table = read_new(new, options, "NEW")
     fitted, places = fit._record.observations, None
     if table is not None:
         table = at_times(fitted.timeline, table, options.pop("times"))
@@ -98,7 +99,7 @@ def predict(path: Path, new: Path | None, out: Path, **options: Any) -> None:
         summary = (
             prediction.change(*options["change"], **regions) if name == "change_out" else totals
         )
-        _write_summary(each, summary, regions["regions"])
+        _write_summary(each, summary, regions["regions"], _TABLES[name])
     observed = None if table is None else prediction._held_out(table, raw)
     if observed is not None:
         show_scores("Scores at sites that the fit has not seen", prediction, observed)
@@ -124,12 +125,12 @@ def _require_consistent(options: dict[str, Any], out: Path, tables: list[Path]) 
             raise click.UsageError("Totals in a GeoPackage need --polygons.")
 
 
-def _write_summary(path: Path, summary: "pd.DataFrame", polygons: Any) -> None:
+def _write_summary(path: Path, summary: "pd.DataFrame", polygons: Any, layer: str) -> None:
     from cnngp_jax._io.writing.outputs import write_table
     from cnngp_jax._io.writing.polygons import is_geopackage, write_polygons
 
     if is_geopackage(path):
-        write_polygons(path, polygons, summary)
+        write_polygons(path, polygons, summary, layer)
     else:
         write_table(path, summary.reset_index(allow_duplicates=True))
     click.echo(f"Saved {path}")

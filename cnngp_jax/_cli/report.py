@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import cnngp_jax as cn
-from cnngp_jax._cli.mapping import input_files, read_new, read_regions, region_options
+from cnngp_jax._cli.mapping import read_new, read_regions, region_options
 from cnngp_jax._cli.options import (
     INPUT,
     OUTPUT,
@@ -52,8 +52,8 @@ def report(path: Path, out: Path, cv: Path | None, **options: Any) -> None:
     require_companions(options, _NEEDS)
     new, mapped = options["new"], bool(options["new"] or options["covariates"])
     table = read_new(new, options, "--new")
-    require_output(out, path, new, cv, *input_files(options))
     fit = cn.load(path)
+    require_output(out, options, path, new, cv, *fit._record.inputs)
     observations = fit._record.observations
     response = options["response"] = options["response"] or observations.responses.columns[0]
     if cv and not _holds_values_of(rows := cn.read_table(cv), fit, response):

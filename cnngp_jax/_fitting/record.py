@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -66,9 +67,9 @@ class FitRecord:
     fixed: list[str]  # the parameters that were not sampled
     timings: dict[str, float]
     continuation: Continuation
-    presence: "FitRecord | None" = (
-        None  # under a hurdle, where all else is of the values above zero
-    )
+    # Under a hurdle, where all else is of the values above zero.
+    presence: "FitRecord | None" = None
+    inputs: tuple[Path, ...] = ()  # the files of its data, which no result may replace
 
     @property
     def parts(self) -> dict[str, "FitRecord"]:

@@ -113,9 +113,9 @@ def test_a_rotated_pole_is_kept_by_netcdf_and_named_for_geotiff(fit, tmp_path):
     with open_mean(tmp_path / "map.nc") as raster:
         corner = convert(*raster.xy(0, 0, offset="ul"), UTM, raster.crs.to_wkt(version="WKT2"))
     np.testing.assert_allclose(corner, [X[0], Y[0]], atol=0.01, rtol=0)
-    with pytest.warns(cn.ReliabilityWarning, match="cannot hold the CRS"):
+    with pytest.raises(ValueError, match="cannot hold the CRS"):
         written(fit, table, tmp_path / "map.tif")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["map.nc", "map.tif"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["map.nc"]
 
 
 def test_northing_first_is_written_the_right_way_round(tmp_path):

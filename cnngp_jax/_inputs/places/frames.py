@@ -7,6 +7,7 @@
 | `cell_numbers` | Columns that only count a grid's cells |
 | `axes` | Further axes such as time, each with its units |
 | `chosen` | Whether the user asked for this grid, so that its coordinates need no notice |
+| `file` | The file that it was read from |
 | `grid` | A raster's `transform` and `shape`; an xarray grid's `dims` too |
 """
 

@@ -1,6 +1,5 @@
 """The values of `covariates`, opened as layers."""
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._inputs.places.space import Space
 from cnngp_jax._io.reading.formats import format_of
 from cnngp_jax._io.reading.gis import open_if_raster
+from cnngp_jax._io.reading.origins import split_band
 from cnngp_jax._io.reading.raster_windows import FileCells
 from cnngp_jax._io.reading.tables import read_file
 
@@ -31,19 +31,6 @@ def open_covariates(
             reason = str(error.__cause__ or error if isinstance(error, OSError) else error)
             raise kind(f"Cannot use the covariate {name!r}: {reason.rstrip('.')}.") from error
     return Covariates(layers, used, space)
-
-
-def split_band(source: Any) -> tuple[Any, str | None]:
-    """From `(source, band)`, or from `'stack.tif:2'`. A path comes back as a `Path`."""
-    band = None
-    if isinstance(source, tuple) and len(source) == 2:
-        source, band = source[0], str(source[1])
-    if not isinstance(source, str | os.PathLike):
-        return source, band
-    path, (file, _, last) = Path(source).expanduser(), os.fspath(source).rpartition(":")
-    if band is None and file and not path.exists() and Path(file).expanduser().exists():
-        return Path(file).expanduser(), last
-    return path, band
 
 
 def _open(name: str, source: Any, band: str | None, classes: bool, space: Space) -> Layer:

@@ -18,6 +18,7 @@ from cnngp_jax._io.reading.fill_values import mask_missing_numbers
 from cnngp_jax._io.reading.formats import identified
 from cnngp_jax._io.reading.gis import LAYER_OPTION, read_with_gdal
 from cnngp_jax._io.reading.netcdf import read_netcdf
+from cnngp_jax._io.reading.origins import Origin
 from cnngp_jax._io.reading.text import read_text
 from cnngp_jax._io.reading.workbooks import read_excel, read_open_document
 from cnngp_jax._types import as_tuple, require_choice
@@ -37,7 +38,7 @@ def read_file(
         require_choice("decimal", decimal, (".", ","))
     spellings = [str(value) for value in as_tuple(missing)]
     try:
-        return mask_missing_numbers(_read(path, encoding, decimal, spellings, layer), spellings)
+        table = mask_missing_numbers(_read(path, encoding, decimal, spellings, layer), spellings)
     except (
         ValueError,
         OSError,
@@ -52,6 +53,8 @@ def read_file(
         zipfile.BadZipFile,
     ) as error:
         raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error
+    table.attrs["file"] = Origin(path.resolve())
+    return table
 
 
 def _read(

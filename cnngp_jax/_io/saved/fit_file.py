@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
@@ -25,7 +25,7 @@ from cnngp_jax._inputs.formulas.terms import parse_formula
 from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._inputs.places.space import Space
-from cnngp_jax._io.atomic import replacing
+from cnngp_jax._io.atomic import by_way_of_memory, replacing
 from cnngp_jax._io.saved.deferred import Deferred, Unread
 from cnngp_jax._io.saved.description import Arrays, Json, Readable, describe, restore
 from cnngp_jax._io.saved.format_1 import upgrade_fit
@@ -33,8 +33,9 @@ from cnngp_jax._io.saved.geometries import describe_geometries, restore_geometri
 from cnngp_jax._io.saved.printout import ATTRIBUTE, Printout
 from cnngp_jax._sampling.moments import Moments
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUPS = ("cnngp_jax", "cnngp_jax_presence")
+_INPUTS = "cnngp_inputs"
 _MANY_SITES = 500_000
 
 
@@ -49,9 +50,17 @@ def write_fit(record: FitRecord, path: str | os.PathLike[str], printout: Printou
         }
         for group, state in states.items()
     }
-    with replacing(path) as scratch:
+    with replacing(path, record.inputs) as scratch, by_way_of_memory(scratch) as image:
+        root.attrs[_INPUTS] = json.dumps(list(_relative(record.inputs, scratch.parents[1])))
         tree = xr.DataTree.from_dict({"/": root, **groups(record), **states})
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=checked)
+        tree.to_netcdf(image, engine="h5netcdf", encoding=checked)
+
+
+def _relative(inputs: Sequence[Path], folder: Path) -> Iterator[str]:
+    """So that the folder can be moved, and a fit that is sent on shows no more than it must."""
+    for each in inputs:
+        with suppress(ValueError):  # It is on another drive.
+            yield Path(os.path.relpath(each, folder)).as_posix()
 
 
 def _state(record: FitRecord) -> xr.Dataset:
@@ -96,7 +105,9 @@ def read_fit(path: str | os.PathLike[str]) -> FitRecord:
             )
             if bool(presence) != bool(record.observations.model.hurdle):
                 raise LookupError("it lacks a part of its hurdle")
-            return replace(record, presence=presence[0]) if presence else record
+            names = json.loads(tree.attrs.get(_INPUTS, "[]"))
+            inputs = tuple(path.resolve().parent / name for name in names)
+            return replace(record, presence=presence[0] if presence else None, inputs=inputs)
     if found is None:
         raise ValueError(f"{path} is a netCDF file, but not a fit saved by cnngp-jax.")
     raise ValueError(

@@ -15,6 +15,14 @@ class Printout(NamedTuple):
     cautions: list[str]
 
 
+def is_saved_fit(path: Path) -> bool:
+    import h5py
+
+    with suppress(OSError), h5py.File(path) as file:
+        return "cnngp_format" in file.attrs
+    return False
+
+
 def read_printout(path: Path) -> Printout | None:
     """None unless this very version wrote one, since another's checks may differ."""
     import h5py

@@ -11,6 +11,7 @@ from cnngp_jax._inputs.places.layout import Cube
 from cnngp_jax._inputs.places.places import Places
 from cnngp_jax._types import Floats, Ints
 
+SCALE = "scale"
 _ROWS_AT_ONCE = 100_000
 
 
@@ -18,6 +19,8 @@ _ROWS_AT_ONCE = 100_000
 class Output:
     places: Places
     values: Callable[[Ints], pd.DataFrame]  # the result columns at some rows
+    scale: str  # what they are of, such as log(agb)
+    shows_scale: bool  # whether a table, which has no other place for that, gets a column of it
 
     @cached_property
     def columns(self) -> list[str]:
@@ -25,7 +28,8 @@ class Output:
 
     def name(self, label: object) -> str:
         """A coordinate's name, kept apart from those of the results."""
-        return f"{label}_" if label in self.columns else str(label)
+        taken = label in self.columns or (self.shows_scale and label == SCALE)
+        return f"{label}_" if taken else str(label)
 
     def batches(self) -> Iterator[Ints]:
         count = len(self.places.labels)
@@ -40,7 +44,8 @@ class Output:
             labels[name] = labels[name].map(str, na_action="ignore").astype("string")
         for rows in self.batches():
             parts = (labels.iloc[rows], self.values(rows))
-            yield pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+            chunk = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+            yield chunk.assign(**{SCALE: self.scale}) if self.shows_scale else chunk
 
     def strips(self, cube: Cube) -> Iterator[tuple[int, int, Floats]]:
         """A layer's number, a strip's first row, and its values of shape (columns, rows, width)."""

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable
 from contextlib import suppress
-from pathlib import Path
+from io import BytesIO
 
 import h5netcdf
 import numpy as np
@@ -22,7 +22,7 @@ _MAPPING = "spatial_ref"
 _UNITS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "US_survey_foot"}
 
 
-def write_netcdf(path: Path, output: Output) -> None:
+def write_netcdf(image: BytesIO, output: Output) -> None:
     """On its grid if the rows form one, else along a dimension `row`."""
     cube, skeleton = _skeleton(output.places)
     names = {name: output.name(name).replace("/", "_") for name in skeleton.variables}
@@ -32,15 +32,15 @@ def write_netcdf(path: Path, output: Output) -> None:
     if auxiliary := [str(name) for name in skeleton.coords if name not in skeleton.dims]:
         attrs["coordinates"] = " ".join(name for name in auxiliary if " " not in name)
     no_gaps = {name: {"_FillValue": None} for name in skeleton.dims if name in skeleton}
-    # xarray encodes the axes, dates above all. The results are added without being held whole.
-    skeleton.reset_coords().to_netcdf(path, engine="h5netcdf", encoding=no_gaps)
-    with h5netcdf.File(path, "a") as file:
+    # xarray encodes the axes, dates above all. The results are added a strip at a time.
+    skeleton.reset_coords().to_netcdf(image, engine="h5netcdf", encoding=no_gaps)
+    with h5netcdf.File(image, "a") as file:
         variables = [
             file.create_variable(name, dimensions, float, fillvalue=np.nan)
             for name in output.columns
         ]
-        for variable in variables:
-            variable.attrs.update(attrs)
+        for name, variable in zip(output.columns, variables, strict=True):
+            variable.attrs.update(attrs, long_name=f"{name} of {output.scale}")
         if cube is None:
             for rows in filter(len, output.batches()):
                 for variable, values in zip(variables, output.values(rows).T.values, strict=True):

@@ -3,15 +3,16 @@
 import gzip
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
 import pandas as pd
 
 from cnngp_jax._inputs.places.places import Places
-from cnngp_jax._io.atomic import replacing, require_writable
-from cnngp_jax._io.writing.chunks import Output
+from cnngp_jax._io.atomic import by_way_of_memory, replacing, require_writable
+from cnngp_jax._io.saved.printout import is_saved_fit
+from cnngp_jax._io.writing.chunks import SCALE, Output
 from cnngp_jax._io.writing.geotiff import geotiff_layout, write_geotiff
 from cnngp_jax._io.writing.netcdf import write_netcdf
 from cnngp_jax._types import import_extra
@@ -24,6 +25,8 @@ def require_format(path: str | os.PathLike[str], places: Places | None, maps: bo
     suffix = next((suffix for suffix in formats if str(path).lower().endswith(suffix)), None)
     if suffix is None:
         raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(formats)}.")
+    if suffix == ".nc" and is_saved_fit(Path(path).expanduser()):
+        raise ValueError(f"{path} is a saved fit. Write the map to another file.")
     if suffix.startswith(".tif") and places is not None:
         import_extra("rasterio", "gis")
         if geotiff_layout(places) is None:
@@ -35,11 +38,12 @@ def require_format(path: str | os.PathLike[str], places: Places | None, maps: bo
     return suffix
 
 
-def write_output(path: str | os.PathLike[str], output: Output) -> None:
+def write_output(path: str | os.PathLike[str], output: Output, inputs: Iterable[Path]) -> None:
     suffix = require_format(path, output.places)
-    with replacing(path) as scratch:
+    with replacing(path, inputs) as scratch:
         if suffix == ".nc":
-            write_netcdf(scratch, output)
+            with by_way_of_memory(scratch) as image:
+                write_netcdf(image, output)
         elif suffix.startswith(".tif"):
             write_geotiff(scratch, output)
         else:
@@ -47,6 +51,7 @@ def write_output(path: str | os.PathLike[str], output: Output) -> None:
             # pandas puts the second entry back in the frame's attrs.
             attrs = json.dumps({"coords": coords, "crs": crs} if len(coords) == 2 else {})
             metadata = {"crs": crs, "PANDAS_ATTRS": attrs} if crs else {}
+            metadata[SCALE] = output.scale
             _write_rows(scratch, suffix, output.chunks(), metadata)
 
 
