@@ -48,3 +48,4 @@ nav:
       - numpyro.md
       - reference.md
   - How it works: [method.md, anchoring.md, benchmarks.md, paper.md, architecture.md]
+  - Changelog: CHANGELOG.md

@@ -98,7 +98,11 @@ def cases(folder: Path) -> dict[str, Callable[[], Case]]:
         "slope": short(varying="x1"),
         "bcef": real("bcef.csv.gz", "FCH ~ PTC"),
         "satellite": real(
-            "satellite.csv.gz", "MaskTemp ~ Lon + Lat", "MaskTemp.notna()", coords=("Lon", "Lat")
+            "satellite.csv.gz",
+            "MaskTemp ~ Lon + Lat",
+            "MaskTemp.notna()",
+            coords=("Lon", "Lat"),
+            lonlat=False,
         ),
     } | {
         f"{family}-{n}": partial(simulate, family, n)

@@ -51,6 +51,7 @@ class Dataset(NamedTuple):
     truth: str
 
     def fit(self, **options: Any) -> "cn.Fit":
+        options = {"lonlat": False} | options  # The peers take satellite's degrees as planar.
         return cn.fit(self.formula, self.train, self.coords, progress=False, **options)
 
 

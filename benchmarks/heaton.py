@@ -33,7 +33,13 @@ def choose(data: Dataset, n_jobs: int) -> dict[str, str]:
     results = []
     for options in CANDIDATES:
         scores = cn.cross_validate(
-            data.formula, data.train, data.coords, n_jobs=n_jobs, **settings, **options
+            data.formula,
+            data.train,
+            data.coords,
+            lonlat=False,
+            n_jobs=n_jobs,
+            **settings,
+            **options,
         ).scores.loc["spatial model"]
         print(options, scores.round(3).to_dict(), flush=True)
         results.append(scores["crps"])

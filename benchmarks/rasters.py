@@ -19,7 +19,7 @@ import shapely
 from datasets import load
 
 import cnngp_jax as cn
-from cnngp_jax._api.covariates import with_covariates
+from cnngp_jax._api.specifying import settle
 from cnngp_jax._geometry.grids import Grid
 from cnngp_jax._inputs.places.crs import WGS84, reproject
 from cnngp_jax._io.writing.geotiff import tiled_geotiff
@@ -84,7 +84,7 @@ def scales(arguments: argparse.Namespace) -> tuple[float, ...]:
     """Of the sets of up to three, that whose trend best predicts hexagons of the fitting rows."""
     data, errors = load("bcef", arguments.data), {}
     options = ModelOptions(formula(CANDIDATES), data.train, covariates=_cover(data))
-    table = with_covariates(options).data
+    table = settle(options)[0].data
     folds = list(cn.HexagonalKFold(5, hexagons=10).split(table[["x", "y"]].to_numpy()))
     for sds in (sds for count in range(4) for sds in combinations(CANDIDATES, count)):
         matrix = np.c_[np.ones(len(table)), table[formula(sds)[6:].split(" + ")]]

@@ -47,7 +47,7 @@ def show_coverage(name: str, replicates: int) -> None:
         table = replicate(sites, root, rng)
         fit, new = cn.fit(formula, table[:FITTED], seed=seed, **options, **settings), table[FITTED:]
         regions = pd.cut(new["x"], 3, labels=["west", "middle", "east"]).astype(str)
-        totals = fit.predict(new, progress=False).aggregate(regions)
+        totals = fit.predict(new, unseen="new", progress=False).aggregate(regions)
         truth = new["z" if name == "uneven" else "mass"].groupby(regions).sum()[totals.index]
         rows = fit.summary().loc[list(TRUTH)]
         covered.append(

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from cnngp_jax._fitting.priors import Priors
     from cnngp_jax.kernels import Kernel
 
+UNSEEN = ("error", "missing", "new")
+
 Parser = Callable[[str], object] | Sequence[str] | None
 Arguments = ParamSpec("Arguments")
 Options = TypeVar("Options")
@@ -76,10 +78,17 @@ _n_jobs = partial(
 _covariates = partial(
     option,
     None,
-    "Rasters or dense tables to read covariates from, by name. `'stack.tif:2'` names a band.",
+    "Rasters, polygons or dense tables of covariates, by name. `'stack.tif:2'` names a band.",
     flag="--covariate",
     repeatable=True,
     metavar="NAME=FILE",
+)
+_missing = partial(
+    option,
+    (),
+    "Codes for no data, such as `-9999`, or those of one column or covariate, as in "
+    "`{'tcc': 255}` or `'tcc=255'`. `'tcc=none'` says that it has none.",
+    repeatable=True,
 )
 _progress = partial(option, True, "Whether to show a progress bar.", bool)
 _seed = partial(option, 0, "The same seed gives the same result, in any number of processes.", int)
@@ -103,7 +112,7 @@ class ModelOptions:
     lonlat: bool | None = option(
         None,
         "Whether the first two are longitude and latitude; distance is then the chord, in km. By "
-        "default it is taken from the CRS, and false where there is none.",
+        "default it is taken from the CRS, or else from their names.",
         bool,
         estimator=True,
     )
@@ -126,9 +135,10 @@ class ModelOptions:
     neighbors: int = option(
         15, "m, the number of earlier sites that each site conditions on.", int, estimator=True
     )
-    family: str = option(
-        "gaussian",
-        f"The distribution of the response: {', '.join(f'`{name}`' for name in FAMILIES)}.",
+    family: str | None = option(
+        None,
+        f"The distribution of the response: {', '.join(f'`{name}`' for name in FAMILIES)}. By "
+        "default `gaussian`, unless the response piles up at zero; then you must choose.",
         tuple(FAMILIES),
     )
     trials: str | int | None = option(
@@ -168,6 +178,7 @@ class ModelOptions:
         metavar="COLUMN",
     )
     covariates: Mapping[str, Any] | None = _covariates()
+    missing: Any = _missing()
     trend: str | None = option(
         None,
         "`least_squares` takes the trend from plain regression and kriges its residuals, which can "
@@ -250,21 +261,32 @@ class PredictOptions:
     )
     target: str = option(
         "y",
-        "`y`, a new observation; `signal`, the linear predictor, or for counts the probability or "
-        "mean that it gives; `w`, all spatial terms of the linear predictor; the name of a "
-        "varying coefficient, for its map; or the local `process_sd` or `noise_sd`. With a hurdle "
-        "also `presence`, its chance, and `positive`, a new value where it is above zero.",
+        "`y`, a new observation; `signal`, its mean, or for the binomial its chance; `w`, all "
+        "spatial terms of the linear predictor; the name of a varying coefficient, for its map; or "
+        "the local `process_sd` or `noise_sd`. With a hurdle also `presence`, its chance, and "
+        "`positive`, a new value where it is above zero.",
     )
     response: str | None = option(
         None, "Which one, of several. Predictions with the same seed are jointly drawn."
     )
-    back_transform: bool = option(
-        False, "For a formula such as `log(y) ~ x`, predict y and not its logarithm.", bool
+    back_transform: bool | None = option(
+        None,
+        "For a formula such as `log(y) ~ x`, whether results are of y and not of its logarithm. By "
+        "default means and totals over regions are of y, and rows are of the logarithm.",
+        bool,
     )
+    trials: int | None = option(
+        None, "For the binomial, the trials of every row, in place of the fitted column.", int
+    )
+    missing: Any = _missing()
     unseen: str = option(
         "error",
-        "For rows with a level new to the fit: `error`, or `missing` to leave them empty.",
-        ("error", "missing"),
+        "For rows with a level new to the fit: `error`; `missing`, to leave them empty; or `new`, "
+        "which gives a new group a random intercept of its own, and leaves other such rows empty.",
+        UNSEEN,
+    )
+    extrapolate: bool = option(
+        False, "Go on where places or covariates seem to be in other units than the fitted.", bool
     )
     joint: bool = option(
         True, "Condition new sites on each other too, and not on the fitted ones alone.", bool
@@ -301,9 +323,7 @@ class ReadOptions:
     decimal: str | None = option(
         None, "The decimal mark, `.` or `,`, where the file leaves it open.", (".", ",")
     )
-    missing: Sequence[str] = option(
-        (), "More spellings of a gap, such as `-9999`.", repeatable=True
-    )
+    missing: Any = _missing()
     layer: str | None = option(
         None,
         "The sheet of a workbook, the layer of a GIS file, a netCDF variable or group, or a file "

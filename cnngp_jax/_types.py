@@ -29,6 +29,7 @@ else:
     Scalar = NewType("Scalar", object)
 
 Item = TypeVar("Item")
+EXTRAPOLATE = "If that is as you mean it, give extrapolate=True (--extrapolate)."
 
 
 class DataNotice(UserWarning):

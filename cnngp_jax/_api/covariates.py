@@ -13,8 +13,10 @@ import pandas as pd
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._fitting.windows import Canvas
 from cnngp_jax._geometry.grids import Grid
+from cnngp_jax._inputs.columns.no_data import spellings, without_codes
+from cnngp_jax._inputs.columns.table import same_name
 from cnngp_jax._inputs.covariates.stack import Covariates, require_focal_means
-from cnngp_jax._inputs.covariates.usage import used_columns
+from cnngp_jax._inputs.covariates.usage import Use, used_columns
 from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.new_rows import SKIPPED
 from cnngp_jax._inputs.places.crs import crs_name
@@ -40,17 +42,14 @@ _ON_CENTER, _SPARSEST = 1e-4, 4  # of a cell's side; cells a row
 _ROWS_A_SITE = 25  # With fewer, most cells lie beside data and share no weights.
 
 
-def with_covariates(options: Options) -> Options:
+def with_covariates(options: Options, model: Model) -> Options:
     """The same options, with the covariates as columns of the rows that have them all."""
-    table = as_table(options.data)
-    model = Model.of(**{name: getattr(options, name) for name in Model._fields})
-    if not _has_covariates(options) and "focal" not in f"{options.formula}{model}":
-        return replace(options, data=table)
+    table, missing = options.data, spellings(options.missing)
     used, crs = used_columns(options.formula, model), options.crs
     if _has_covariates(options):
         with silenced():  # The fit will say it.
             space = find_space(table, options.coords, options.lonlat, crs)
-        covariates = open_covariates(options.covariates, used, space)
+        covariates = open_covariates(options.covariates, used, space, missing)
         stated = [layer.crs for layer in covariates.layers.values() if layer.crs]
         if stated and not space.known_crs:
             notice(
@@ -59,7 +58,7 @@ def with_covariates(options: Options) -> Options:
             )
             with silenced():
                 space = find_space(table, options.coords, options.lonlat, crs := stated[0])
-                covariates = open_covariates(options.covariates, used, space)
+                covariates = open_covariates(options.covariates, used, space, missing)
         if covariates.unused:
             notice(f"The model does not use the covariates {covariates.unused}.")
         table, gaps = covariates.added_to(table)
@@ -74,6 +73,25 @@ def with_covariates(options: Options) -> Options:
     return replace(options, data=table, crs=crs, covariates=None)
 
 
+def own_columns(used: Mapping[str, Use], options: ModelOptions | PredictOptions) -> dict[str, bool]:
+    """Those that no covariate replaces, and whether each holds classes."""
+    given = list(options.covariates or ()) if _has_covariates(options) else []
+    own = (name for name in used if not any(same_name(name, each) for each in given))
+    return {name: used[name] == Use.CLASSES for name in own}
+
+
+def screened(record: FitRecord, options: PredictOptions) -> pd.DataFrame:
+    """The new rows, with their codes for no data blanked."""
+    table, known, used = as_table(options.data), dict[str, list[float]](), dict[str, Use]()
+    for observations in (part.observations for part in record.parts.values()):
+        table = observations.conform(table)
+        used |= used_columns(observations.formula, observations.model)
+        for name, values in observations.known_values().items():
+            known[name] = known.get(name, []) + values
+    classes = own_columns(dict.fromkeys(known, Use.AS_IT_IS) | used, options)
+    return without_codes(table, classes, spellings(options.missing), known)[0]
+
+
 def new_rows(record: FitRecord, options: PredictOptions) -> pd.DataFrame | Canvas:
     """The rows to predict at, or a grid too large for that."""
     observations, mask = record.observations, _polygons(options.mask)
@@ -82,9 +100,10 @@ def new_rows(record: FitRecord, options: PredictOptions) -> pd.DataFrame | Canva
         raise ValueError(
             "Give the rows to predict at, or covariates, whose first raster is mapped."
         )
-    table, skipped = None if options.data is None else as_table(options.data), None
+    table, skipped = None if options.data is None else screened(record, options), None
     if _has_covariates(options):
-        covariates, given = open_covariates(options.covariates, used, space), table is not None
+        covariates = open_covariates(options.covariates, used, space, spellings(options.missing))
+        given = table is not None
         if table is None and (canvas := _canvas(record, covariates, mask, options.draws)):
             return canvas
         table = _first_rows(covariates) if table is None else table
@@ -140,7 +159,8 @@ def _first_rows(covariates: Covariates) -> pd.DataFrame:
         rows = layer.rows.copy(deep=False)
         rows.attrs["chosen"] = True
         return rows
-    assert layer.grid is not None
+    if layer.grid is None:
+        raise ValueError("Polygons have no cells to map. Put a raster first, or give the rows.")
     if (count := np.prod(layer.grid.shape)) > MAX_CELLS_HELD:
         raise ValueError(
             f"The first raster has {count:,} cells, and a fit with time maps at most "

@@ -11,10 +11,13 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cnngp_jax._api.fitting import fit
+from cnngp_jax._api.specifying import require_unit_of_range
+from cnngp_jax._fitting.priors import Priors
+from cnngp_jax._inputs.places.space import find_space
 from cnngp_jax._options import FitOptions, declared
 from cnngp_jax._types import Floats, as_tuple
 
-_OWN_DEFAULTS = {"lonlat": False, "chains": 2, "n_jobs": 1}
+_OWN_DEFAULTS = {"chains": 2, "n_jobs": 1}
 # scikit-learn finds an estimator's parameters in the signature of `__init__`.
 _SIGNATURE = Signature(
     [
@@ -35,8 +38,9 @@ class CNNGPRegressor(RegressorMixin, BaseEstimator):
 
     The columns `coords` of `X`, by position or name, are the coordinates. The others are
     covariates beside an intercept; any that the earlier ones determine, such as the last column of
-    a one-hot code, are left out. The other arguments are those of `fit`, but by default it runs
-    two chains in one process, because scikit-learn runs folds in parallel itself.
+    a one-hot code, are left out. The family is the Gaussian. The other arguments are those of
+    `fit`, but by default it runs two chains in one process, because scikit-learn runs folds in
+    parallel itself.
 
     Attributes:
         fit_: The `Fit`, in which column j of `X` is named `xj`.
@@ -69,8 +73,16 @@ class CNNGPRegressor(RegressorMixin, BaseEstimator):
         options = self.get_params(deep=False)
         options["coords"] = [f"x{j}" for j in coords]
         options["seed"] = int(check_random_state(options.pop("random_state")).randint(2**31 - 1))
+        if options["lonlat"] is None and hasattr(self, "feature_names_in_"):
+            named = pd.DataFrame(X[:, coords], columns=self.feature_names_in_[coords])
+            space = find_space(named, list(named), None, None)
+            require_unit_of_range(space, options["priors"] or Priors())
+            options["coords"] = [f"x{coords[named.columns.get_loc(n)]}" for n in space.coords]
+            options["lonlat"] = space.lonlat
         formula = " + ".join(["y ~ 1", *(f"x{j}" for j in covariates)])
-        self.fit_ = fit(formula, _table(X).assign(y=y), progress=False, **options)
+        self.fit_ = fit(
+            formula, _table(X).assign(y=y), family="gaussian", progress=False, **options
+        )
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Floats | tuple[Floats, Floats]:

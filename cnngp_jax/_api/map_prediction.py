@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cnngp_jax._api.covariates import MAX_CELLS_HELD
-from cnngp_jax._api.prediction import Prediction, columns_of, is_area
+from cnngp_jax._api.prediction import Prediction, Request, columns_of, is_area
 from cnngp_jax._fitting.predictive import Predictive
 from cnngp_jax._fitting.windows import Canvas, over_windows
 from cnngp_jax._geometry.grids import Window
@@ -36,10 +35,10 @@ class MapPrediction(Prediction):
         canvas: Canvas,
         observations: Observations,
         settings: Settings,
-        inputs: tuple[Path, ...],
+        request: Request,
     ) -> None:
         """`coarse` is the law at some of the cells."""
-        super().__init__(coarse, observations, settings, inputs)
+        super().__init__(coarse, observations, settings, request)
         self._coarse, self._canvas = coarse, canvas
 
     @cached_property
@@ -57,7 +56,8 @@ class MapPrediction(Prediction):
     @cached_property
     def _preview(self) -> Prediction:  # type: ignore[override]
         table = self._canvas.whole(self._canvas.sheet.level_within(_CELLS_SHOWN))[0]
-        return Prediction(self._coarse.at(table, False), self._observations, self._settings)
+        law = self._coarse.at(table, False)
+        return Prediction(law, self._observations, self._settings, self._request)
 
     def save(
         self,
@@ -71,36 +71,39 @@ class MapPrediction(Prediction):
         else:
             super().save(path, quantiles=quantiles, above=above)
 
-    def aggregate(self, regions: Any = None, *, weights: ArrayLike = 1.0) -> pd.DataFrame:
+    def aggregate(self, regions: Any = None, *, weights: ArrayLike | None = None) -> pd.DataFrame:
         if (tally := self._tally(regions, weights)) is None:
             return super().aggregate(regions, weights=weights)
         for _ in self._blocks(None, tally):
             pass
-        return tally.summary()
+        return self._as_sums(tally.summary(), weights is not None)
 
     def _save_and_aggregate(
-        self, path: str | os.PathLike[str], regions: Any, weights: ArrayLike, **columns: Any
+        self, path: str | os.PathLike[str], regions: Any, weights: ArrayLike | None, **columns: Any
     ) -> pd.DataFrame:
         if not is_geotiff(path) or (tally := self._tally(regions, weights)) is None:
             return super()._save_and_aggregate(path, regions, weights, **columns)
         self._write(path, columns["quantiles"], columns["above"], tally)
-        return tally.summary()
+        return self._as_sums(tally.summary(), weights is not None)
 
     def __repr__(self) -> str:
         height, width = self._canvas.sheet.grid.shape
         return f"Prediction of {self._estimand.name} on {height:,} by {width:,} cells"
 
-    def _tally(self, regions: Any, weights: ArrayLike) -> Tally | None:
+    def _tally(self, regions: Any, weights: ArrayLike | None) -> Tally | None:
         """None if labels or weights are given for each cell."""
         self._require_joint()
-        if np.ndim(weights) or not (regions is None or is_polygons(regions)):
+        self._coarse.for_sums()  # It refuses now what it would refuse after the work.
+        if np.ndim(np.asarray(weights)) or not (regions is None or is_polygons(regions)):
             return None
         grid, crs = self._canvas.sheet.grid, self._canvas.known_crs
         polygons = (
             None if regions is None else PolygonsOnGrid(read_polygons(regions, crs), grid, crs)
         )
         self._require_room(len(polygons.names) if polygons else 1, "regions")
-        size = None if is_area(weights) else float(np.asarray(weights))
+        size = (
+            None if weights is None else "area" if is_area(weights) else float(np.asarray(weights))
+        )
         return Tally(grid, crs, polygons, size, self._coarse.source)
 
     def _write(
@@ -115,7 +118,7 @@ class MapPrediction(Prediction):
 
         names, canvas = list(columns(self._coarse, slice(0))), self._canvas
         with (
-            replacing(path, self._inputs) as scratch,
+            replacing(path, self._request.inputs) as scratch,
             tiled_geotiff(scratch, canvas.sheet.grid, canvas.known_crs, names) as file,
         ):
             file.update_tags(**{SCALE: self._estimand.name})
@@ -140,6 +143,7 @@ class MapPrediction(Prediction):
             values = np.array([*columns(law).values()], np.float32) if law and columns else None
             if not (tally and shares and summed):
                 return values, None
+            law = law and law.for_sums()
             given = (law.marginals.moments()[0], law.draws()) if law else None
             return values, tally.of_window(window, shares, given)
 

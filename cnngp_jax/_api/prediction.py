@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
@@ -18,13 +18,13 @@ from cnngp_jax._inputs.alignment import for_every_time, numbers_by_row
 from cnngp_jax._inputs.new_rows import NewRows
 from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._inputs.regions.membership import Membership
-from cnngp_jax._inputs.regions.regions import Regions, hectares, is_polygons
+from cnngp_jax._inputs.regions.regions import Regions, cell_sizes, is_polygons
 from cnngp_jax._inputs.times import require_timeline
 from cnngp_jax._io.writing.chunks import Output
 from cnngp_jax._io.writing.outputs import write_output
 from cnngp_jax._prediction.regions import Totals, sum_regions, summarize_changes, summarize_regions
 from cnngp_jax._prediction.stream import Settings
-from cnngp_jax._types import Floats, Ints, caution
+from cnngp_jax._types import Floats, Ints, notice
 
 _MAX_DRAW_BYTES = 2**31
 
@@ -42,7 +42,7 @@ def columns_of(
     return columns
 
 
-def is_area(weights: ArrayLike) -> bool:
+def is_area(weights: ArrayLike | None) -> bool:
     if (
         isinstance(weights, str)
         and weights != "area"
@@ -50,6 +50,14 @@ def is_area(weights: ArrayLike) -> bool:
     ):
         raise ValueError(f"weights must be 'area', a number, or one for each row, not {weights!r}.")
     return isinstance(weights, str) and weights == "area"
+
+
+class Request(NamedTuple):
+    """What a prediction keeps of the call that made it."""
+
+    inputs: tuple[Path, ...] = ()  # the files that it may not replace
+    missing: Sequence[str] = ()
+    once: pd.Index | None = None  # of the rows, before they were repeated at several times
 
 
 class Prediction:
@@ -60,17 +68,10 @@ class Prediction:
     """
 
     def __init__(
-        self,
-        law: Predictive,
-        observations: Observations,
-        settings: Settings,
-        inputs: tuple[Path, ...] = (),
-        once: pd.Index | None = None,
+        self, law: Predictive, observations: Observations, settings: Settings, request: Request
     ) -> None:
-        """`once` is the index of the rows before they were repeated at several times."""
-        self._once, self._summed = once, dict[str, Totals]()
         self._given, self._observations, self._settings = law, observations, settings
-        self._estimand, self._inputs = law.estimand, inputs
+        self._estimand, self._request, self._summed = law.estimand, request, dict[str, Totals]()
 
     @property
     def _law(self) -> Predictive:
@@ -83,6 +84,10 @@ class Prediction:
     @property
     def _marginals(self) -> Marginals:
         return self._law.marginals
+
+    @cached_property
+    def _summed_law(self) -> Predictive:
+        return self._law.for_sums()
 
     @property
     def _has_two_scales(self) -> bool:
@@ -100,11 +105,13 @@ class Prediction:
     ) -> pd.DataFrame:
         """`mean`, `sd` and the 95% interval `lower`, `upper`, with the input's order and index.
 
+        Under a transformed response, the name of the columns says what they are of.
+
         Args:
             quantiles: Levels between 0 and 1. Each adds a column such as `q0.1`.
             above: Thresholds. Each adds the probability of exceeding it, as in `above_500`.
         """
-        return self._columns(slice(None), quantiles, above)
+        return self._named(self._columns(slice(None), quantiles, above), self._given)
 
     def save(
         self,
@@ -116,7 +123,7 @@ class Prediction:
         """Write the coordinates and `to_frame` as .csv, .csv.gz, .parquet, .nc or .tif."""
         columns = partial(self._columns, quantiles=quantiles, above=above)
         output = Output(self._rows.places, columns, self._estimand.name, self._has_two_scales)
-        write_output(path, output, self._inputs)
+        write_output(path, output, self._request.inputs)
 
     def score(self, observed: ArrayLike) -> pd.Series:
         """mae, rmse, crps, interval_score, coverage and width, over the rows that have values.
@@ -146,84 +153,109 @@ class Prediction:
             result[:, rows] = draws.T
         return result
 
-    def aggregate(self, regions: Any = None, *, weights: ArrayLike = 1.0) -> pd.DataFrame:
+    def aggregate(self, regions: Any = None, *, weights: ArrayLike | None = None) -> pd.DataFrame:
         """The mean and the total over each region, with sd and 95% interval, from joint draws.
 
-        For a fit with `time` there is a row for each region and time.
+        For `log(y) ~ x` they are of y, unless `back_transform` was false; the name of the columns
+        says which. Where the rows hold several times or depths, there is a row for each.
         `mean_mc_error` and `total_mc_error` are the Monte Carlo standard errors of the interval's
         ends. `covered` is the share of a polygon's area under predicted cells, or NaN if unknown.
 
         Args:
             regions: A label for each row, or a GeoDataFrame of polygons labelled by its index.
                 By default all rows are one region.
-            weights: What each row stands for, such as its area: a number, or one for each row.
-                `"area"` is each cell's true area in hectares, and counts a cell that a boundary
-                cuts by its share.
+            weights: What each row stands for, such as its area: a number, one for each row, or a
+                table with a column for each time. `"area"` is each cell's true area in hectares,
+                and counts a cell that a boundary cuts by its share. Without weights, a grid or
+                polygons have a mean and no total.
         """
-        found = self._regions(regions, weights)
-        summary = summarize_regions(self._totals(found.membership, weights), self._law.source)
-        covered = found.covered(np.isfinite(self._marginals.moments()[0]))
-        return summary.assign(covered=covered).set_axis(found.index)
+        found, law = self._regions(regions, weights), self._summed_law
+        sizes, has_total = self._sizes(found, weights)
+        summary = summarize_regions(self._totals(found.membership, sizes), law.source)
+        covered = found.covered(np.isfinite(law.marginals.location))
+        return self._as_sums(summary.assign(covered=covered).set_axis(found.index), has_total)
 
     def change(
-        self, start: Any, end: Any, regions: Any = None, *, weights: ArrayLike = 1.0
+        self, start: Any, end: Any, regions: Any = None, *, weights: ArrayLike | None = None
     ) -> pd.DataFrame:
         """How much each region's `mean` and `total` rose from one predicted time to another.
 
-        `ratio` is the later total over the earlier. Each has an sd and a 95% interval from the
-        joint draws, so what both times share cancels. `chance_of_increase` is of the total.
+        It compares the `n_rows` places that are predicted at both times. `ratio` is the later
+        total over the earlier. Each has an sd and a 95% interval from the joint draws, so what
+        both times share cancels. `chance_of_increase` is of the total.
         The other arguments are those of `aggregate`.
         """
         timeline = require_timeline(self._observations.timeline, "change")
         if self._rows.times is None:
             raise ValueError(f"{self._estimand.name} does not change with time.")
-        found = self._regions(regions, weights)
+        found, law = self._regions(regions, weights), self._summed_law
         names, first, second = found.pairs(*timeline.labels(timeline.given([start, end])))
-        totals = self._totals(found.membership, weights)
-        before, after = totals.at(first), totals.at(second)
-        if (uneven := np.abs(after.size / before.size - 1) > 1e-3).any():
-            caution(
-                f"The predicted rows of {names[uneven][:5].tolist()} cover different areas at the "
-                "two times, so the change in the total is partly one of area."
-            )
-        return summarize_changes(before, after).set_axis(names)
+        same = found.at_same_places(first, second, np.isfinite(law.marginals.location))
+        sizes, has_total = self._sizes(found, weights)
+        totals = self._totals(same, sizes)
+        if not totals.n_rows[first].any():
+            raise ValueError("No place is predicted at both times. Repeat the same rows by times.")
+        if lone := len(found.membership.rows) - len(same.rows):
+            notice(f"{lone:,} rows have a prediction at only one of the times, and are left out.")
+        changes = summarize_changes(totals.at(first), totals.at(second)).set_axis(names)
+        return self._as_sums(changes.assign(n_rows=totals.n_rows[first]), has_total)
 
     def _save_and_aggregate(
-        self, path: str | os.PathLike[str], regions: Any, weights: ArrayLike, **columns: Any
+        self, path: str | os.PathLike[str], regions: Any, weights: ArrayLike | None, **columns: Any
     ) -> pd.DataFrame:
+        totals = self.aggregate(regions, weights=weights)
         self.save(path, **columns)
-        return self.aggregate(regions, weights=weights)
+        return totals
+
+    def _as_sums(self, table: pd.DataFrame, has_total: bool) -> pd.DataFrame:
+        kept = [name for name in table if has_total or not name.startswith("total")]
+        return self._named(table[kept], self._given.for_sums())
+
+    def _named(self, table: pd.DataFrame, law: Predictive) -> pd.DataFrame:
+        return table.rename_axis(columns=law.estimand.name) if self._has_two_scales else table
 
     def _require_joint(self) -> None:
         if not self._settings.joint:
             raise ValueError("Regions need joint=True; independent draws understate their error.")
 
-    def _regions(self, given: Any, weights: ArrayLike) -> Regions:
+    def _regions(self, given: Any, weights: ArrayLike | None) -> Regions:
         self._require_joint()
         if not is_polygons(given):
-            given = for_every_time(given, self._once, self._rows.index)
+            given = for_every_time(given, self._request.once, self._rows.index)
         return Regions.read(given, self._rows, self._observations.timeline, is_area(weights))
 
-    def _totals(self, membership: Membership, weights: ArrayLike) -> Totals:
+    def _sizes(self, regions: Regions, weights: ArrayLike | None) -> tuple[Floats, bool]:
+        """Each row's weight, and whether a total has a meaning."""
+        (_, missing, once), index, times = self._request, self._rows.index, self._rows.times
+        if weights is None or is_area(weights):
+            if (sizes := cell_sizes(regions.places, weights is not None)) is None:
+                return np.ones(len(index)), regions.polygons is None
+            return sizes, weights is not None
+        if np.ndim(weights) == 0:
+            return np.full(len(index), weights, float), True
+
+        def read(values: Any) -> Floats:
+            return numbers_by_row(index, "weights", for_every_time(values, once, index), missing)
+
+        timeline = self._observations.timeline
+        if not isinstance(weights, pd.DataFrame) or weights.shape[1] == 1 or not timeline:
+            return read(weights), True
+        sizes = np.full(len(index), np.nan)
+        for time, (_, values) in zip(timeline.given(weights.columns), weights.items(), strict=True):
+            sizes = np.where(times == time, read(values), sizes)
+        return sizes, True
+
+    def _totals(self, membership: Membership, sizes: Floats) -> Totals:
         """The last are kept, since the draws behind them would have to be made again."""
         self._require_room(len(membership.names), "regions")
-        index, weights = (
-            self._rows.index,
-            hectares(self._rows.places) if is_area(weights) else weights,
-        )
-        sizes = (
-            np.full(len(index), weights, float)
-            if np.ndim(weights) == 0
-            else numbers_by_row(index, "weights", for_every_time(weights, self._once, index))
-        )
-        key = joblib.hash((len(membership.names), membership[1:], sizes))
+        key, law = joblib.hash((len(membership.names), membership[1:], sizes)), self._summed_law
         if key not in self._summed:
-            given = (self._marginals.moments()[0], self._law.draws(), self._settings.n_draws)
+            given = (law.marginals.moments()[0], law.draws(), self._settings.n_draws)
             self._summed = {key: sum_regions(membership, sizes, *given)}
         return self._summed[key]
 
     def __repr__(self) -> str:
-        return f"Prediction of {self._estimand.name}\n{self.to_frame()!r}"
+        return f"Prediction of {self._estimand.name}\n{self._columns(slice(None), (), ())!r}"
 
     def _held_out(self, table: pd.DataFrame, raw: Floats | None) -> Floats | None:
         """The response, on this prediction's scale, in the rows away from fitted sites, if any."""
@@ -245,5 +277,19 @@ class Prediction:
             )
 
     def _observed(self, values: ArrayLike) -> Floats:
-        fitted = self._observations.responses.iloc[:, self._estimand.response]
-        return numbers_by_row(self._rows.index, "observed", values, (fitted.min(), fitted.max()))
+        observations, number = self._observations, self._estimand.response
+        term = observations.responses.columns[number]
+        scales = [observations.sample(number).y]
+        if transform := observations.transform(number):
+            scales.insert(self._estimand.name == term, transform.inverse(scales[0]))
+        ends = [[each.min(), each.max()] for each in scales]
+        name, missing = observations.response_side(number).columns[0], self._request.missing
+        found = numbers_by_row(self._rows.index, name, values, missing, ends[0])
+        known = found[np.isfinite(found) & (found != 0)]
+        ours, *other = (np.sum((known >= low) & (known <= high)) for low, high in ends)
+        if other and other[0] > len(known) / 2 > 5 * ours:
+            raise ValueError(
+                f"This prediction is of {self._estimand.name}, but the observed values seem to be "
+                f"on the other scale of {term}. Convert them, or change back_transform."
+            )
+        return found

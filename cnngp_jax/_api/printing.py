@@ -15,7 +15,10 @@ def printout(record: FitRecord, heading: str, timings: dict[str, float]) -> Prin
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
         warn_if_unreliable(record)
-        lines = [heading, *([f"WAIC {waic(record)['waic']:.1f}"] if record.posterior.w else [])]
+        lines = [heading]
+        if record.posterior.w:
+            found = waic(record)
+            lines.append(f"WAIC {found['waic']:.1f}, on the scale of {found.name}")
         checks = check_table(record)
     lines.append("Seconds: " + ", ".join(f"{name} {value:.1f}" for name, value in timings.items()))
     verdicts = (

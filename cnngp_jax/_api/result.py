@@ -11,7 +11,7 @@ import xarray as xr
 
 from cnngp_jax._api.covariates import new_rows, sheet_of_rows
 from cnngp_jax._api.map_prediction import MapPrediction
-from cnngp_jax._api.prediction import Prediction
+from cnngp_jax._api.prediction import Prediction, Request
 from cnngp_jax._api.printing import printout
 from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
 from cnngp_jax._evaluation.arviz_groups import groups, groups_with_likelihood
@@ -22,17 +22,19 @@ from cnngp_jax._fitting.convergence import NUMBER_FORMATS
 from cnngp_jax._fitting.hurdle import OfHurdle, presence_of
 from cnngp_jax._fitting.parts import extend_parts
 from cnngp_jax._fitting.plan import StoppingRule
-from cnngp_jax._fitting.predicting import Estimand
+from cnngp_jax._fitting.predicting import HURDLE_PARTS, Estimand
 from cnngp_jax._fitting.predictive import OfLocalSd, OfPredictor, Predictive
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._fitting.windows import Canvas
 from cnngp_jax._imports import import_quietly
+from cnngp_jax._inputs.columns.no_data import spellings
+from cnngp_jax._inputs.new_rows import require_like_fitted
 from cnngp_jax._inputs.times import at_times
 from cnngp_jax._io.atomic import require_writable
 from cnngp_jax._io.reading.origins import files_of
 from cnngp_jax._io.saved.fit_file import read_fit, write_fit
 from cnngp_jax._io.saved.printout import Printout
-from cnngp_jax._options import ExtendOptions, PredictOptions, method_takes
+from cnngp_jax._options import UNSEEN, ExtendOptions, PredictOptions, method_takes
 from cnngp_jax._prediction.stream import Settings
 from cnngp_jax._types import require_choice, require_count
 from cnngp_jax._workers import require_jobs, sharing_out
@@ -136,6 +138,7 @@ class Fit:
         """`waic` (lower is better), `elpd`, its standard error `se` and `p_waic`.
 
         Each row's own w is integrated out, so it estimates what leaving out one row would show.
+        For `log(z) ~ x` it is on the scale of z, which is its name, so that transforms compare.
         A warning says where it cannot be trusted.
         """
         return waic(self._record)
@@ -143,7 +146,7 @@ class Fit:
     @method_takes(PredictOptions)
     def predict(self, options: PredictOptions) -> Prediction:
         """The posterior predictive distribution at new rows, or on the grid of a raster."""
-        require_choice("unseen", options.unseen, ("error", "missing"))
+        require_choice("unseen", options.unseen, UNSEEN)
         settings = Settings(
             require_count("neighbors", options.neighbors, 1, MAX_NEIGHBORS),
             options.joint,
@@ -158,17 +161,17 @@ class Fit:
     def _predict(self, options: PredictOptions, settings: Settings) -> Prediction:
         observations, given = self._record.observations, new_rows(self._record, options)
         own = files_of(options.data, options.mask, covariates=options.covariates)
-        inputs = self._record.inputs + own
+        request = Request(self._record.inputs + own, spellings(options.missing))
         if isinstance(given, Canvas):
             settings = settings._replace(sheet=given.sheet)
             table = at_times(None, given.whole(given.sheet.coarsest)[0], options.times)
             law = _predictive(self._record, options, table, settings)
-            return MapPrediction(law, given, observations, settings, inputs)
+            return MapPrediction(law, given, observations, settings, request)
         table = at_times(observations.timeline, given, options.times)
         settings = settings._replace(sheet=sheet_of_rows(self._record, table, settings))
         law = _predictive(self._record, options, table, settings)
         once = None if table is given else given.index
-        return Prediction(law, observations, settings, inputs, once)
+        return Prediction(law, observations, settings, request._replace(once=once))
 
     def __repr__(self) -> str:
         table = self._record.summary.to_string(**NUMBER_FORMATS)
@@ -189,11 +192,19 @@ def _predictive(
     record: FitRecord, options: PredictOptions, table: pd.DataFrame, settings: Settings
 ) -> Predictive:
     observations, target = record.observations, options.target
+    if not options.extrapolate:
+        # Under a hurdle, presence has all the rows.
+        fitted = (record.presence or record).observations
+        require_like_fitted(fitted, table, target in ("y", "signal", *HURDLE_PARTS))
     if record.presence and target == "presence":
         return presence_of(record.presence, "signal", table, settings, options.unseen)
     mixed = record.presence and target in ("y", "signal")
     target = "y" if record.presence and target == "positive" else target
     estimand = Estimand.of(observations, target, options.response, options.back_transform)
+    if options.trials is not None:
+        if not estimand.family.has_trials:
+            raise ValueError("trials applies only to a binomial response.")
+        estimand = estimand._replace(trials=require_count("trials", options.trials, 1))
     kind = OfLocalSd if estimand.is_local_sd(observations) else OfPredictor
     return (OfHurdle if mixed else kind)(record, estimand, table, settings, options.unseen)
 

@@ -12,8 +12,9 @@ import pandas as pd
 from joblib import effective_n_jobs
 from tqdm.auto import tqdm
 
-from cnngp_jax._api.covariates import with_covariates
-from cnngp_jax._api.fitting import fit, specify_parts
+from cnngp_jax._api.fitting import run
+from cnngp_jax._api.result import Fit
+from cnngp_jax._api.specifying import settle, specify_parts
 from cnngp_jax._evaluation.folds import hexagonal_folds, temporal_folds
 from cnngp_jax._evaluation.scores import mean_scores, row_scores, side_by_side, warn_if_beaten
 from cnngp_jax._fitting.memory import require_room_for
@@ -48,7 +49,7 @@ class CrossValidation:
         plain.columns = plain.columns.str.removeprefix("baseline_")
         scores, baseline = (mean_scores(rows["observed"], part) for part in (rows, plain))
         warn_if_beaten(scores, baseline)
-        return cls(side_by_side(scores, baseline), rows)
+        return cls(side_by_side(scores, baseline).rename_axis(columns=rows.columns.name), rows)
 
 
 @documented(ValidationOptions)
@@ -68,9 +69,8 @@ def cross_validate(
     Other options are those of `fit`. `n_jobs` processes share the folds, and each fold has its own
     `checkpoint`, the given name with `.fold1` and so on.
     """
-    given = with_covariates(FitOptions(formula, data, coords, **options))
-    table, parts = given.data, specify_parts(given)
-    spec, used = parts[-1]
+    given, parts = settle(FitOptions(formula, data, coords, **options))
+    table, (spec, used) = given.data, parts[-1]
     n_jobs, checkpoint = require_jobs(given.n_jobs), given.checkpoint
     whole = spec.observations
     table = table.iloc[used]
@@ -116,7 +116,10 @@ def cross_validate(
     if timeline := whole.timeline:
         where[timeline.name + "_" * (timeline.name in scored)] = timeline.labels(timeline.fitted)
     scored = where.join(scored, how="inner")
-    return CrossValidation._from_predictions(scored.set_axis(table.index[scored.index]))
+    term = whole.responses.columns[number]
+    scale = None if given.hurdle or whole.response_side(number).columns == [term] else term
+    scored = scored.set_axis(table.index[scored.index]).rename_axis(columns=scale)
+    return CrossValidation._from_predictions(scored)
 
 
 def _folds_of_times(parts: list[Observations], n_folds: int, hold_out: str) -> Ints:
@@ -138,15 +141,19 @@ def _score_fold(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
         try:
-            fitted = fit(**vars(options))
+            fitted = Fit(run(options, specify_parts(options)))
         except ValueError as error:
             raise ValueError(
                 f"Without fold {rows['fold'].max()} the model cannot be fitted: {error} If a level "
                 "or a covariate occurs in few places, merge or drop it, or use more hexagons."
             ) from error
-        prediction = fitted.predict(
-            held, response=response, unseen="missing", n_jobs=1, progress=False
-        )
+        # These rows were checked with all the others.
+        checked: dict[str, Any] = {
+            "missing": {name: [] for name in held},
+            "unseen": "new",
+            "extrapolate": True,
+        }
+        prediction = fitted.predict(held, response=response, n_jobs=1, progress=False, **checked)
     known = np.isfinite(prediction._marginals.location)
     rows, ours, plain = (
         rows[known],

@@ -31,4 +31,5 @@ def show_printout(printout: "Printout", with_cautions: bool) -> None:
 def show_scores(title: str, prediction: "Prediction", observed: "ArrayLike") -> None:
     from cnngp_jax._evaluation.scores import side_by_side
 
-    show_table(title, side_by_side(prediction.score(observed), prediction.baseline_score(observed)))
+    scores = side_by_side(prediction.score(observed), prediction.baseline_score(observed))
+    show_table(title, scores.rename_axis(columns=prediction._estimand.name))

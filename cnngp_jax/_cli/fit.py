@@ -96,6 +96,7 @@ def cv(data: Path, out: Path | None, **options: Any) -> None:
 
     Choose hexagons about as wide as the gaps that you mean to fill.
     """
+    from cnngp_jax._io.writing.chunks import with_scale
     from cnngp_jax._io.writing.outputs import require_format, write_table
 
     if out:
@@ -106,5 +107,5 @@ def cv(data: Path, out: Path | None, **options: Any) -> None:
     validation = cn.cross_validate(data=table, **fit_arguments(options))
     show_table("Held-out scores", validation.scores)
     if out:
-        write_table(out, validation.predictions)
+        write_table(out, with_scale(validation.predictions))
         click.echo(f"Saved {out}")

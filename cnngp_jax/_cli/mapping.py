@@ -1,5 +1,6 @@
 """What `cnngp predict` and `cnngp report` share: where to predict, and what to sum over."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from cnngp_jax._cli.options import INPUT, read, together
 if TYPE_CHECKING:
     import pandas as pd
 
-READING = ("where", "encoding", "decimal", "missing", "layer")
+READING = ("where", "encoding", "decimal", "layer")
 
 region_options = together(
     click.option(
@@ -23,7 +24,7 @@ region_options = together(
     click.option(
         "--weights",
         metavar="area|COLUMN|NUMBER",
-        help="Each row's area, for totals; area is a cell's own, in hectares.  [default: 1]",
+        help="Each row's area, for totals; area is a cell's own, in hectares.",
     ),
 )
 
@@ -48,17 +49,21 @@ def read_regions(table: "pd.DataFrame | None", options: dict[str, Any]) -> dict[
     return {"regions": column(table, name) if name else None, "weights": weights}
 
 
-def _weights(table: "pd.DataFrame | None", given: str | None) -> "float | str | pd.Series":
-    """A column called area comes first."""
+def _weights(table: "pd.DataFrame | None", given: str | None) -> "float | str | pd.Series | None":
+    """`cell:area` and `column:area` tell the two meanings of area apart."""
     from cnngp_jax._inputs.columns.table import column, has_column
 
-    try:
-        return float(given or 1)
-    except ValueError:
-        if given == "area" and (table is None or not has_column(table, given)):
-            return given
-        if table is None:
-            raise click.UsageError(
-                "On the grid of --covariate, --weights is area or a number."
-            ) from None
-        return column(table, given)
+    if given is None:
+        return None
+    with suppress(ValueError):
+        return float(given)
+    if given == "area" and table is not None and has_column(table, given):
+        raise ValueError(
+            f"--weights area could be the column {column(table, given).name!r}, or each cell's own "
+            "area in hectares. Write --weights column:area or --weights cell:area."
+        )
+    if given in ("area", "cell:area"):
+        return "area"
+    if table is None:
+        raise click.UsageError("On the grid of --covariate, --weights is area or a number.")
+    return column(table, given.removeprefix("column:"))

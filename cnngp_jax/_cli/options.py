@@ -56,8 +56,12 @@ def together(*options: Decorator) -> Decorator:
 
 
 def flags(options: type, *only: str) -> Decorator:
-    """A flag for each of the declared options that has one, or for those named."""
-    chosen = {name: each for name, each in declared(options).items() if not only or name in only}
+    """A flag for each of the declared options that has one, or for those named.
+
+    `missing` serves both reading and the model, and comes with the first.
+    """
+    names = only or [name for name in declared(options) if name != "missing"]
+    chosen = {name: each for name, each in declared(options).items() if name in names}
     return together(*(_flag(name, *each) for name, each in chosen.items() if each[0].parse))
 
 
@@ -110,7 +114,7 @@ reading_options = together(
     click.option(
         "--where", metavar="COLUMN=VALUE", multiple=True, help="Use only such rows. Repeatable."
     ),
-    flags(ReadOptions),
+    flags(ReadOptions, *declared(ReadOptions)),
 )
 
 scheduler_option = click.option(
@@ -134,7 +138,8 @@ model_options = together(
 
 def read(path: Path, options: dict[str, Any]) -> "pd.DataFrame":
     """Read a table, taking the reading options out of `options`."""
-    table = cn.read_table(path, **take(ReadOptions, options))
+    table = cn.read_table(path, **(reading := take(ReadOptions, options)))
+    options["missing"] = reading["missing"]
     if not len(table):
         raise ValueError(f"{path} has no rows.")
     for where in options.pop("where"):

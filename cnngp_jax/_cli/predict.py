@@ -20,7 +20,7 @@ from cnngp_jax._cli.options import (
     use_scheduler,
 )
 from cnngp_jax._options import PredictOptions
-from cnngp_jax._types import notice
+from cnngp_jax._types import notice, silenced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,9 +65,11 @@ def predict(path: Path, new: Path | None, out: Path, **options: Any) -> None:
 
     Rows that hold new values of the response are scored.
     """
+    from cnngp_jax._api.covariates import screened
     from cnngp_jax._inputs.columns.table import numbers
     from cnngp_jax._inputs.places.places import read_places
     from cnngp_jax._inputs.times import at_times, require_timeline
+    from cnngp_jax._io.writing.chunks import with_scale
     from cnngp_jax._io.writing.outputs import require_format
 
     options["new"], tables = new, {name: options[name] for name in _TABLES if options[name]}
@@ -80,7 +82,9 @@ def predict(path: Path, new: Path | None, out: Path, **options: Any) -> None:
     fitted, places = fit._record.observations, None
     if table is not None:
         table = at_times(fitted.timeline, table, options.pop("times"))
-        places = read_places(fitted.space, fitted.conform(table), fitted.model.time)
+        given = PredictOptions(table, covariates=options["covariates"], missing=options["missing"])
+        with silenced():  # The prediction will say it.
+            places = read_places(fitted.space, screened(fit._record, given), fitted.model.time)
     require_format(out, places, maps=True)
     if options["change"]:
         timeline = require_timeline(fitted.timeline, "--change")
@@ -99,7 +103,9 @@ def predict(path: Path, new: Path | None, out: Path, **options: Any) -> None:
         summary = (
             prediction.change(*options["change"], **regions) if name == "change_out" else totals
         )
-        _write_summary(each, summary, regions["regions"], _TABLES[name])
+        if "total" not in summary:
+            notice(f"{each} has means and no totals. For totals, give each cell's area: --weights.")
+        _write_summary(each, with_scale(summary), regions["regions"], _TABLES[name])
     observed = None if table is None else prediction._held_out(table, raw)
     if observed is not None:
         show_scores("Scores at sites that the fit has not seen", prediction, observed)

@@ -39,7 +39,9 @@ _NEEDS = (
 @click.option("--cv", type=INPUT, help="The output of cnngp cv, for scores, calibration and folds.")
 @click.option("--response", help="Which one, of several.  [default: the first]")
 @region_options
-@flags(PredictOptions, "covariates", "mask", "times", "back_transform", "unseen", "progress")
+@click.option("--show-plots", is_flag=True, help="Draw where the fitted plots lie.")
+@flags(PredictOptions, "covariates", "mask", "times", "back_transform", "trials", "unseen")
+@flags(PredictOptions, "extrapolate", "progress")
 @reading_options
 def report(path: Path, out: Path, cv: Path | None, **options: Any) -> None:
     """Write the map, its totals and whether to trust them as one self-contained HTML page."""
@@ -61,20 +63,23 @@ def report(path: Path, out: Path, cv: Path | None, **options: Any) -> None:
     table, timeline = table if mapped else _fitted_places(fit), observations.timeline
     if timeline and (table is None or not has_column(table, timeline.name)):
         options["times"] = options["times"] or timeline.labels(some_times(timeline.fitted))
+    if not mapped:  # A fit keeps no column of trials, and a map of chances is the one to show.
+        options["trials"] = options["trials"] or (1 if observations.model.trials else None)
     regions, sums = read_regions(table, options), None
     with warnings.catch_warnings(record=True) as caught:
         warn_of_odd_patterns(fit._record)
         prediction = fit.predict(table, **take(PredictOptions, options))
         if mapped or timeline:
-            weights, plain = options["weights"], isinstance(regions["weights"], str | float)
-            said = weights if plain else f"the column {weights}"
+            weights, said = regions["weights"], options["weights"]
+            said = weights if isinstance(weights, str) else said
+            said = f"the column {weights.name}" if hasattr(weights, "name") else said
             sums = Sums(prediction.aggregate(**regions), said)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
     validation = cn.CrossValidation._from_predictions(rows) if cv else None
     ours = (cn.DataNotice, cn.ReliabilityWarning)
     cautions = [str(each.message) for each in caught if each.category in ours]
-    page = render_report(fit, prediction, mapped, sums, validation, cautions)
+    page = render_report(fit, prediction, mapped, sums, validation, cautions, options["show_plots"])
     with replacing(out) as scratch:
         scratch.write_text(page, encoding="utf-8")
     click.echo(f"Saved {out}")
@@ -97,8 +102,7 @@ def _holds_values_of(rows: "pd.DataFrame", fit: "cn.Fit", response: str) -> bool
         observations.responses.iloc[:, observations.response_number(response)].dropna()
     )
     if observations.model.hurdle:
-        law = observations.model.family.back_transformed(observations.responses.columns[0])
-        values = np.r_[0, law.reported(values)]
+        values = np.r_[0, observations.own_law(0)[1].reported(values)]
     held_out = np.sort(rows["observed"]) if "observed" in rows else values[:0]
     nearest = values[np.searchsorted((values[1:] + values[:-1]) / 2, held_out)]
-    return bool(held_out.size) and np.allclose(held_out, nearest, rtol=1e-9, atol=0)
+    return bool(held_out.size) and np.allclose(held_out, nearest, rtol=1e-9, atol=1e-12)

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from cnngp_jax._evaluation.pointwise import pointwise_terms
+from cnngp_jax._evaluation.pointwise import by_row, pointwise_terms
 from cnngp_jax._fitting.record import FitRecord
 
 _AXES = ("chain", "draw")
 
 
 def groups(record: FitRecord) -> dict[str, xr.Dataset]:
-    """Under a hurdle the rows are the values above zero, and then the presence in every row."""
+    """Under a hurdle the observed values are on their column's own scale, with its zeros."""
     sizes = zip(_AXES, record.posterior.beta.shape, strict=False)
     labels = {axis: np.arange(size) for axis, size in sizes}
     draws, statistics, observed = xr.Dataset(coords=labels), xr.Dataset(coords=labels), []
@@ -25,7 +25,9 @@ def groups(record: FitRecord) -> dict[str, xr.Dataset]:
         )
         statistics.update({name + label: (_AXES, x) for name, x in posterior.statistics.items()})
         observed.append(part.observations.observed_values().y)
-    data = xr.Dataset({"y": ("row", np.concatenate(observed))})
+    if record.presence:
+        observed = [record.observations.own_law(0)[1].reported(observed[0]), 0 * observed[1]]
+    data = xr.Dataset({"y": ("row", by_row(record, *observed))})
     return {"posterior": draws, "sample_stats": statistics, "observed_data": data}
 
 
@@ -37,9 +39,8 @@ def groups_with_likelihood(record: FitRecord) -> dict[str, xr.Dataset]:
     )
     record = replace(first, presence=presence[0]) if presence else first
     found, (chains, draws, _) = groups(record), record.posterior.beta.shape
-    chosen, terms = record.posterior.choose(chains * draws), []
+    terms = np.array(list(pointwise_terms(record, chains * draws)))
     for suffix, part in record.parts.items():
-        terms.append(np.array(list(pointwise_terms(part, chosen))))
         posterior, observations = part.posterior, part.observations
         for label, w, geometry in zip(
             observations.labels, posterior.w, part.geometries, strict=False
@@ -51,7 +52,7 @@ def groups_with_likelihood(record: FitRecord) -> dict[str, xr.Dataset]:
             found["posterior"][variable_name(f"1|{group.name}{suffix}")] = ((*_AXES, axis), effects)
             found["posterior"].coords[axis] = group.labels
     found["log_likelihood"] = xr.Dataset(
-        {"y": ((*_AXES, "row"), np.hstack(terms).reshape(chains, draws, -1))},
+        {"y": ((*_AXES, "row"), terms.reshape(chains, draws, -1))},
         {axis: found["posterior"][axis] for axis in _AXES},
     )
     return found

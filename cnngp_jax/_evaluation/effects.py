@@ -11,6 +11,7 @@ from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._geometry.sites import diameter
 from cnngp_jax._inputs.columns.dates import as_dates
+from cnngp_jax._inputs.columns.table import same_name
 from cnngp_jax._inputs.places.crs import has_pyproj, horizontal
 from cnngp_jax._types import Floats, silenced
 
@@ -39,9 +40,10 @@ def effects(record: FitRecord, response: int, back_transform: bool) -> Iterator[
     observations, posterior = record.observations, record.posterior
     design, family, table = observations.design, observations.model.family, observations.covariates
     if back_transform:
-        family = family.back_transformed(observations.responses.columns[response])
+        family = observations.own_law(response)[1]
     chosen = posterior.choose(_DRAWS)
-    beta, _, terms = record.linear_predictor(posterior.values(chosen), response)
+    beta, own, terms = record.linear_predictor(posterior.values(chosen), response)
+    own = {name: draws[:, None] for name, draws in own.items()}
     # The intercept alone is vague, since the mean of w can stand in for it.
     level, beta = np.zeros((len(beta), 1)), beta.copy()
     for k, loading, column in terms if posterior.w else ():
@@ -57,11 +59,14 @@ def effects(record: FitRecord, response: int, back_transform: bool) -> Iterator[
         )
         with silenced():
             matrix = design.matrix(pd.DataFrame(usual | {name: steps}))
-        signal = family.signal(level + beta @ matrix.T, Exposure.neutral(len(matrix)))
+        signal = family.signal_given(level + beta @ matrix.T, Exposure.neutral(len(matrix)), own)
         shown = as_dates if name in design.dates else pd.Series
         ends = np.quantile(signal, [0.025, 0.5, 0.975], axis=0).T
         curve = pd.DataFrame(ends, pd.Index(shown(steps)), ["lower", "median", "upper"])
-        yield Effect(name, curve, shown(table[name].to_numpy()) if levels is None else None)
+        # The values of a coordinate would tell where the plots lie.
+        placing = any(same_name(name, each) for each in observations.space.coords)
+        marked = table[name].to_numpy()[: 0 if placing else None]
+        yield Effect(name, curve, shown(marked) if levels is None else None)
 
 
 def reaches(record: FitRecord) -> Iterator[Reach]:

@@ -38,9 +38,9 @@ def leave_out(record: FitRecord) -> list[LeaveOut]:
     most, rng = _MOST_NORMAL_ROWS if family.quadratic else _MOST_ROWS, np.random.default_rng(0)
     samples = [rng.permutation(np.flatnonzero(group == g))[:most] for g in range(count)]
     laws, undone = [family] * len(samples), [False] * len(samples)
-    for g, term in enumerate(observations.responses):
+    for g in range(count):
         with suppress(ValueError):
-            laws[g] = family.back_transformed(term)
+            laws[g] = observations.own_law(g)[1]
             undone[g] = laws[g] is not family
     found, errors = [list[Floats]() for _ in samples], np.zeros(len(y))
     working, has_zeros = family.working_response(y, exposure), 0 in y
@@ -63,8 +63,9 @@ def leave_out(record: FitRecord) -> list[LeaveOut]:
         weights = softmax(-np.clip(log_densities, -1e300, 1e300), axis=0)
         mean, pit, zero = np.sum(weights * by_draw, axis=1)
         roughness = _roughness(points[group == g], np.abs(errors[group == g]), points[rows])
+        transformed = observations.response_side(g).columns != [term]
         results.append(
-            LeaveOut(laws[g].reported(y[rows]), mean, pit, zero, roughness, "(" in term, undone[g])
+            LeaveOut(laws[g].reported(y[rows]), mean, pit, zero, roughness, transformed, undone[g])
         )
     return results
 

@@ -23,6 +23,8 @@ from cnngp_jax._fitting.component_draws import ComponentDraws
 from cnngp_jax._fitting.posterior import Chosen
 from cnngp_jax._fitting.record import FitRecord
 from cnngp_jax._geometry.sites import sum_by
+from cnngp_jax._inputs.formulas.scales import own_scale
+from cnngp_jax._inputs.observations import Observations
 from cnngp_jax._kernels.base import Kernel
 from cnngp_jax._sampling.target import localized
 from cnngp_jax._types import Array, Floats, Ints, caution
@@ -47,18 +49,25 @@ class LeftOut(NamedTuple):
 
 
 def waic(record: FitRecord) -> pd.Series:
-    """The parts of a hurdle are independent, so their terms add."""
-    elpd, penalty = np.hstack([_waic_terms(part) for part in record.parts.values()])
+    elpd, penalty = _waic_terms(record)
     values = (-2 * elpd.sum(), elpd.sum(), np.sqrt(len(elpd)) * elpd.std(), penalty.sum())
-    return pd.Series(values, ["waic", "elpd", "se", "p_waic"])
+    return pd.Series(values, ["waic", "elpd", "se", "p_waic"], name=_scale(record.observations))
+
+
+def _scale(observations: Observations) -> str:
+    return " and ".join(
+        own_scale(observations.response_side(g))[0] if observations.transform(g) else term
+        for g, term in enumerate(observations.responses)
+    )
 
 
 def _waic_terms(record: FitRecord) -> Floats:
     """The more rows, the fewer draws it takes for the same error a row."""
-    most = int(np.clip(20_000_000 // record.observations.responses.size, 32, 400))
+    size = (record.presence or record).observations.responses.size
+    most = int(np.clip(20_000_000 // size, 32, 400))
     total, inverse, mean, squares = np.array([[-np.inf], [-np.inf], [0.0], [0.0]])
     count = 0
-    for count, terms in enumerate(pointwise_terms(record, record.posterior.choose(most)), start=1):
+    for count, terms in enumerate(pointwise_terms(record, most), start=1):
         total, inverse = np.logaddexp(total, terms), np.logaddexp(inverse, -terms)
         deviation = terms - mean
         mean, squares = mean + deviation / count, squares + deviation**2 * (1 - 1 / count)
@@ -72,10 +81,41 @@ def _waic_terms(record: FitRecord) -> Floats:
     return np.stack([elpd, penalty])
 
 
-def pointwise_terms(record: FitRecord, chosen: Chosen) -> Iterator[Floats]:
-    family, observed = record.observations.model.family, record.observations.observed_values()
+def pointwise_terms(record: FitRecord, most: int) -> Iterator[Floats]:
+    """At up to so many draws. A hurdle's parts are independent, so any two draws make a pair."""
+    parts = record.parts.values()
+    most = min(most, *(len(part.posterior.choose(most).chain) for part in parts))
+    for terms in zip(*(_terms(part, part.posterior.choose(most)) for part in parts), strict=True):
+        yield by_row(record, *terms)
+
+
+def by_row(record: FitRecord, values: Floats, of_presence: Floats | None = None) -> Floats:
+    """Under a hurdle, add what belongs to the values above zero to what all rows have."""
+    if record.presence is None or of_presence is None:
+        return values
+    present = record.presence.observations.observed_values().y > 0
+    if present.sum() != len(values):  # In format 2, a row could be left out of one part alone.
+        return np.r_[values, of_presence]
+    total = of_presence.copy()
+    total[present] += values
+    return total
+
+
+def _terms(record: FitRecord, chosen: Chosen) -> Iterator[Floats]:
+    """On the scale of z for a response such as log(z). A root's zero has the mass below it."""
+    observations = record.observations
+    (response, _, y, exposure), family = observations.observed_values(), observations.model.family
+    jacobian = np.zeros(len(y))
+    for g in range(observations.responses.shape[1]):
+        if family.continuous and (transform := observations.transform(g)):
+            jacobian[response == g] = transform.log_slope(y[response == g])
+    zeros = np.isinf(jacobian)
     for each in left_out(record, chosen):
-        yield each.marginals(family, observed.exposure).log_density(observed.y)
+        marginals = each.marginals(family, exposure)
+        terms = marginals.log_density(y) + jacobian
+        if zeros.any():
+            terms[zeros] = np.log(np.maximum(1 - marginals.at(zeros).exceedance(0.0), 1e-16))
+        yield terms
 
 
 def left_out(record: FitRecord, chosen: Chosen) -> Iterator[LeftOut]:

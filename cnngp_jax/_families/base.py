@@ -16,7 +16,8 @@ from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.marginals import Link, Marginals
 from cnngp_jax._families.shared.normal_marginals import NormalMarginals
 from cnngp_jax._families.shared.separation import Separation
-from cnngp_jax._types import Array, Bools, Floats, Ints, require_choice
+from cnngp_jax._families.shared.transforms import Transform
+from cnngp_jax._types import Array, Bools, Floats, require_choice
 
 # A family's own, by name. Each is one number, or broadcasts against the rows.
 Parameters: TypeAlias = Mapping[str, Array]
@@ -52,6 +53,7 @@ class Family(ABC):
 
     name: ClassVar[str]
     has_trials: ClassVar[bool] = False
+    continuous: ClassVar[bool] = True  # unlike counts, which tie by themselves
     # Of a row's residual from `working_response`, the share that w starts with.
     start_share: ClassVar[float] = 0.5
     # Whether the log density is so in the linear predictor.
@@ -78,14 +80,6 @@ class Family(ABC):
     @abstractmethod
     def require_estimable(self, name: str, sample: Sample, coefficients: list[str]) -> None:
         """Refuse a response that varies, but leaves nothing to model."""
-
-    @abstractmethod
-    def copied_rows(self, points: Floats, columns: Floats, responses: Floats) -> Bools:
-        """Those that repeat an earlier one in all of these, beyond what chance explains."""
-
-    def noiseless_repeats(self, site_index: Ints, sample: Sample) -> Bools:
-        """Repeats that would make the posterior improper."""
-        return np.zeros(len(site_index), dtype=bool)
 
     def positive_part(self) -> "Family":
         """Under a hurdle, the law of the values above zero."""
@@ -194,9 +188,12 @@ class Family(ABC):
     def link(self) -> Link | None:
         """From the mean to the linear predictor; None for the identity."""
 
-    def back_transformed(self, response: str) -> Self:
+    def back_transformed(self, transform: Transform) -> Self:
         """The law of the column inside a response such as `log(y)`."""
-        return self
+        raise ValueError(
+            f"Under family={self.name!r} a transform of the response cannot be undone, since only "
+            "normal noise gives the column a known mean."
+        )
 
     def reported(self, y: Floats) -> Floats:
         """Values of the response as this law gives them, which a back-transform changes."""
@@ -222,7 +219,9 @@ class Family(ABC):
     ) -> Floats:
         """New observations."""
 
-    def signal_marginals(self, mean: Floats, variance: Floats, exposure: Exposure) -> Marginals:
+    def signal_marginals(
+        self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
+    ) -> Marginals:
         """Of their means, or of the chance of a success."""
         return NormalMarginals(mean + exposure.offset, np.sqrt(variance), self.link)
 

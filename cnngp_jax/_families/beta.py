@@ -12,7 +12,7 @@ from cnngp_jax._families.base import DefaultPrior, HostParameters, Parameters, S
 from cnngp_jax._families.shared.continuous_marginals import ContinuousMarginals
 from cnngp_jax._families.shared.count_integrals import over_normal
 from cnngp_jax._families.shared.exposure import Exposure
-from cnngp_jax._families.shared.linked import LinkedMeasurements, best_dispersion, dispersion_prior
+from cnngp_jax._families.shared.linked import LinkedFamily, best_dispersion, dispersion_prior
 from cnngp_jax._families.shared.marginals import Link
 from cnngp_jax._families.shared.quadrature import Transition
 from cnngp_jax._types import Array, Bools, Floats
@@ -22,7 +22,7 @@ _LOGIT = Link(logit, expit)
 
 
 @dataclass(frozen=True)
-class Beta(LinkedMeasurements):
+class Beta(LinkedFamily):
     name, noise_parameter = "beta", "dispersion"
 
     def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:

@@ -12,7 +12,7 @@ from cnngp_jax._families.shared.continuous_marginals import ContinuousMarginals
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.linked import (
     LOG,
-    LinkedMeasurements,
+    LinkedFamily,
     best_dispersion,
     dispersion_prior,
 )
@@ -23,7 +23,7 @@ from cnngp_jax._xla import stored
 
 
 @dataclass(frozen=True)
-class Gamma(LinkedMeasurements):
+class Gamma(LinkedFamily):
     name, noise_parameter = "gamma", "dispersion"
 
     def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:

@@ -1,6 +1,5 @@
 """Measurements with normal noise of variance `tau_sq`, perhaps after a transform."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -18,20 +17,12 @@ from cnngp_jax._families.base import (
     PlainRegression,
     Sample,
 )
-from cnngp_jax._families.shared import copies
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.marginals import Link
-from cnngp_jax._families.shared.normal_marginals import NormalMarginals
-from cnngp_jax._types import Array, Bools, Floats, Ints
+from cnngp_jax._families.shared.normal_marginals import MeanMarginals, NormalMarginals
+from cnngp_jax._families.shared.transforms import Transform
+from cnngp_jax._types import Array, Bools, Floats
 from cnngp_jax._xla import stored
-
-_UNDOABLE = {
-    "log": Link(np.log, np.exp),
-    "log10": Link(np.log10, lambda value: 10.0**value),
-    "log2": Link(np.log2, np.exp2),
-    "log1p": Link(np.log1p, np.expm1),
-    "sqrt": Link(np.sqrt, lambda value: np.maximum(value, 0) ** 2),
-}
 
 
 def noise_prior(variance: float) -> DefaultPrior:
@@ -42,7 +33,7 @@ def noise_prior(variance: float) -> DefaultPrior:
 
 @dataclass(frozen=True)
 class Gaussian(Family):
-    transform: Link | None = None  # on the formula's left side, where it is to be undone
+    transform: Transform | None = None  # on the formula's left side, where it is to be undone
 
     name, start_share, quadratic = "gaussian", 1.0, True
     noise_parameter = "tau_sq"
@@ -55,14 +46,6 @@ class Gaussian(Family):
             raise ValueError(
                 f"The response {name!r} is an exact linear function of {coefficients}."
             )
-
-    def copied_rows(self, points: Floats, columns: Floats, responses: Floats) -> Bools:
-        return copies.copied_measurements(points, columns, responses)
-
-    def noiseless_repeats(self, site_index: Ints, sample: Sample) -> Bools:
-        return copies.noiseless_repeats(
-            site_index, sample.matrix, sample.y - sample.exposure.offset
-        )
 
     def plain_regression(self, sample: Sample) -> PlainRegression:
         basis, triangle = np.linalg.qr(sample.matrix)
@@ -110,16 +93,10 @@ class Gaussian(Family):
 
     @property
     def link(self) -> Link | None:
-        return self.transform
+        return Link(self.transform.forward, self.transform.inverse) if self.transform else None
 
-    def back_transformed(self, response: str) -> Self:
-        call = re.fullmatch(r"(?:np\.)?(\w+)\(([\w.]+|`[^`]+`)\)", response)
-        if call and call[1] in _UNDOABLE:
-            return replace(self, transform=_UNDOABLE[call[1]])
-        if "(" in response:
-            known = ", ".join(_UNDOABLE)
-            raise ValueError(f"Cannot undo {response}: back_transform knows {known} of one column.")
-        return self
+    def back_transformed(self, transform: Transform) -> Self:
+        return replace(self, transform=transform)
 
     def reported(self, y: Floats) -> Floats:
         return y if self.transform is None else self.transform.inverse(y)
@@ -128,7 +105,7 @@ class Gaussian(Family):
         self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
     ) -> NormalMarginals:
         sd = np.sqrt(variance + parameters["tau_sq"])
-        return NormalMarginals(mean + exposure.offset, sd, self.transform)
+        return NormalMarginals(mean + exposure.offset, sd, self.link)
 
     def simulate(
         self,
@@ -139,3 +116,18 @@ class Gaussian(Family):
     ) -> Floats:
         noise = np.sqrt(parameters["tau_sq"]) * rng.standard_normal(predictor.shape)
         return self.reported(predictor + exposure.offset + noise)
+
+    def signal_marginals(
+        self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters
+    ) -> NormalMarginals:
+        predictor = mean + exposure.offset, np.sqrt(variance)
+        if self.transform is None:
+            return NormalMarginals(*predictor)
+        noise = np.broadcast_to(parameters["tau_sq"], mean.shape)
+        return MeanMarginals(*predictor, self.link, transform=self.transform, noise=noise)
+
+    def signal_given(
+        self, predictor: Floats, exposure: Exposure, parameters: HostParameters
+    ) -> Floats:
+        shifted = predictor + exposure.offset
+        return self.transform.mean(shifted, parameters["tau_sq"]) if self.transform else shifted

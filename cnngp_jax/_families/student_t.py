@@ -19,13 +19,12 @@ from cnngp_jax._families.base import (
     Sample,
 )
 from cnngp_jax._families.gaussian import Gaussian, noise_prior
-from cnngp_jax._families.shared import copies
 from cnngp_jax._families.shared.continuous_marginals import ContinuousMarginals
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.marginals import Link
 from cnngp_jax._families.shared.quadrature import Transition
 from cnngp_jax._random.gamma import standard_gammas
-from cnngp_jax._types import Array, Bools, Floats, Ints
+from cnngp_jax._types import Array, Bools, Floats
 from cnngp_jax._xla import stored
 
 # From where a prediction still has an sd, to where the noise is all but normal.
@@ -41,14 +40,6 @@ class StudentT(Family):
 
     def require_estimable(self, name: str, sample: Sample, coefficients: list[str]) -> None:
         Gaussian().require_estimable(name, sample, coefficients)
-
-    def copied_rows(self, points: Floats, columns: Floats, responses: Floats) -> Bools:
-        return copies.copied_measurements(points, columns, responses)
-
-    def noiseless_repeats(self, site_index: Ints, sample: Sample) -> Bools:
-        return copies.noiseless_repeats(
-            site_index, sample.matrix, sample.y - sample.exposure.offset
-        )
 
     def plain_regression(self, sample: Sample) -> PlainRegression:
         """Maximum likelihood, by least squares with ever better weights."""
@@ -129,14 +120,6 @@ class StudentT(Family):
     @property
     def link(self) -> None:
         return None
-
-    def back_transformed(self, response: str) -> "StudentT":
-        if "(" in response:
-            raise ValueError(
-                f"Cannot undo {response} under family='student_t', whose tails leave it no mean. "
-                "Predict on the modelled scale, and transform the quantiles."
-            )
-        return self
 
     def marginals(
         self, mean: Floats, variance: Floats, exposure: Exposure, parameters: HostParameters

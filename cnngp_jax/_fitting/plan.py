@@ -14,6 +14,8 @@ from cnngp_jax._workers import require_jobs
 _USUAL_MAX_DRAWS = 20_000
 _FIRST_LOOK, _ENOUGH_ESS, _AGREEMENT = 200, 400, 1.01
 
+CHECKPOINT_FORMAT = 3
+
 
 class StoppingRule(NamedTuple):
     """How far to sample, and with what help."""
@@ -65,9 +67,9 @@ class Saved(NamedTuple):
 class Checkpoint:
     """Where a run's progress is kept. This one keeps nothing."""
 
-    def is_of_first_release(self) -> bool:
-        """Whether the run began under format 1, whose default priors and readings it must keep."""
-        return False
+    def began(self) -> int:
+        """The format under which the run began, whose default priors and readings it must keep."""
+        return CHECKPOINT_FORMAT
 
     def open(self, observations: Observations, settings: Mapping[str, object]) -> Saved | None:
         """Any progress so far. It refuses that of other data or settings."""

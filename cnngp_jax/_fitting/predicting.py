@@ -26,33 +26,31 @@ class Estimand(NamedTuple):
     response: int
     name: str
     family: Family  # whose law it follows; w and coefficients are plainly normal
+    undone_in_sums: bool = False  # whether sums are of the column inside a transformed response
+    trials: int | None = None  # of every row, in place of the fitted column
 
     @classmethod
     def of(
-        cls, observations: Observations, target: str, response: str | None, back_transform: bool
+        cls,
+        observations: Observations,
+        target: str,
+        response: str | None,
+        back_transform: bool | None,
     ) -> "Estimand":
         model, number = observations.model, observations.response_number(response)
         sds = _LOCAL_SDS[: 1 + (model.family.noise_parameter == "tau_sq")]
         parts = HURDLE_PARTS if model.hurdle else ()
         require_choice("target", target, (*_OF_RESPONSE, "w", *sds, *parts, *model.varying))
-        family, back_transform = (
-            model.family,
-            back_transform or (bool(parts) and target in _OF_RESPONSE),
-        )
         if target not in _OF_RESPONSE:
             if back_transform:
                 raise ValueError("back_transform applies only to the targets 'y' and 'signal'.")
             name = f"the coefficient of {target}" if target in model.varying else target
             return cls(target, number, name, Gaussian())
+        if back_transform or model.hurdle:
+            return cls(target, number, *observations.own_law(number))
         term = observations.responses.columns[number]
-        if back_transform:
-            return cls(
-                target,
-                number,
-                observations.response_side(number).columns[0],
-                family.back_transformed(term),
-            )
-        return cls(target, number, term, family)
+        transformed = observations.response_side(number).columns != [term]
+        return cls(target, number, term, model.family, transformed and back_transform is None)
 
     @property
     def noisy(self) -> bool:
@@ -68,10 +66,12 @@ class Estimand(NamedTuple):
     def needs(self, observations: Observations) -> Needs:
         model, of_response = observations.model, self.target in _OF_RESPONSE
         if not self.noisy:
-            noise = (
-                model.noise if self.target == "noise_sd" or (model.hurdle and of_response) else None
-            )
-            model = model._replace(trials=None, noise=noise, noise_sd=None)
+            # The mean of a new value depends on the noise where it is transformed or truncated.
+            undone = self.undone_in_sums or self.family != model.family or model.hurdle
+            noisy = self.target == "noise_sd" or (undone and of_response)
+            model = model._replace(trials=None, noise=model.noise if noisy else None, noise_sd=None)
+        elif self.trials:
+            model = model._replace(trials=self.trials)
         if not self.changes_with_time:
             model = model._replace(time=None)
         design = np.array([name == self.target for name in observations.design.names], np.float64)

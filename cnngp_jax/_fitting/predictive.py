@@ -45,6 +45,10 @@ class Predictive(ABC):
     def forget(self) -> None:
         """Free what is kept for the next window."""
 
+    def for_sums(self) -> Self:
+        """The same rows and draws, on the scale on which they are summed."""
+        return self
+
     def baseline(self) -> Marginals:
         """Under plain regression."""
         raise ValueError(f"Plain regression has nothing like {self.estimand.name}.")
@@ -160,6 +164,21 @@ class OfPredictor(_OfOnePart):
             else:
                 yield new.usable[some], family.signal_given(draws, exposure, own)
 
+    def for_sums(self) -> Self:
+        if not self.estimand.undone_in_sums:
+            return self
+        try:
+            name, family = self._observations.own_law(self.estimand.response)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} For means and totals of {self.estimand.name} itself, predict with "
+                "back_transform=False (--no-back-transform)."
+            ) from None
+        other = copy(self)
+        other.estimand = self.estimand._replace(name=name, family=family, undone_in_sums=False)
+        other.marginals = other._marginals(self.mean, self.variance, self.parameters)
+        return other
+
     def baseline(self) -> Marginals:
         plain, matrix = (
             self._observations.plain_regressions[self.estimand.response],
@@ -184,7 +203,7 @@ class OfPredictor(_OfOnePart):
     def _marginals(self, mean: Floats, variance: Floats, own: Mapping[str, Floats]) -> Marginals:
         if self.estimand.noisy:
             return self.estimand.family.marginals(mean, variance, self.rows.exposure, own)
-        return self.estimand.family.signal_marginals(mean, variance, self.rows.exposure)
+        return self.estimand.family.signal_marginals(mean, variance, self.rows.exposure, own)
 
     def _warn_if_out_of_range(self) -> None:
         points = self.rows.visits

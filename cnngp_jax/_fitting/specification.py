@@ -53,6 +53,7 @@ class Specification(NamedTuple):
         return observations.model.arguments() | {
             "formula": "".join(observations.formula.split()),
             "lonlat": observations.space.lonlat,
+            "units of further coordinates": observations.space.scales,
             "kernel": (self.kernel, self.sample_nu),
             "neighbors": self.neighbors,
             "method": self.method,
@@ -82,7 +83,10 @@ def choose_kernel(
         terms = [replace(term, phi=(1.0,) * dimensions, angle=angle) for term in terms]
     chosen = reduce(operator.add, terms)
     if lonlat and not chosen._isotropic:
-        raise ValueError("Anisotropy with lonlat is not supported. Project the coordinates first.")
+        raise ValueError(
+            "Anisotropy with lonlat is not supported. Project the coordinates first, or give "
+            "lonlat=False to take degrees as planar."
+        )
     chosen._check(dimensions + lonlat)
     return chosen, "matern" in names
 

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from cnngp_jax._types import Array, Bools, Floats, Ints
 
-# Past these, tight groups are clumps with a pattern inside, rather than visits to one site.
-_LARGEST_GROUP, _FEWEST_GROUPS = 50, 20
+# Of the data's diameter: coordinates that differ by less may differ by their rounding alone.
+_ROUNDING = 2e-7
 
 
 def as_points(coords: ArrayLike) -> Floats:
@@ -61,34 +61,19 @@ def close_spacing(sites: Floats) -> float:
     return float(np.quantile(KDTree(ranked).query(probes, k=2)[0][:, 1], 0.1))
 
 
-def merge_near_repeats(points: Floats, revisits: bool = True) -> tuple[Floats, float]:
+def merge_near_repeats(points: Floats, usual_range: bool = True) -> tuple[Floats, float]:
     """Move points that all but coincide onto the first of them. Also returns how near that is.
 
     Such points pin each other's latent values, so that a Gibbs sweep could hardly move either.
-    With `revisits` it allows for so many of them that they are the closest tenth themselves.
+    The `usual_range` is at least the close spacing, so at a thousandth of that two values of a
+    process correlate by over 0.997, and nothing is lost.
     """
-    tolerance = 1e-8 * diameter(points)
+    tolerance = _ROUNDING * diameter(points)
     points = _merge_within(points, tolerance)
-    sites = distinct_sites(points)[0]
-    if len(sites) > 1:
-        between = _spacing_between_groups(sites) if revisits else 0.0
-        tolerance = max(tolerance, 1e-3 * close_spacing(sites), 3e-3 * between)
+    if usual_range and np.ptp(points, axis=0).any():
+        tolerance = max(tolerance, 1e-3 * close_spacing(points))
         points = _merge_within(points, tolerance)
     return points, tolerance
-
-
-def _spacing_between_groups(sites: Floats) -> float:
-    """The median spacing of tight groups, if many sites lie in such groups; else zero."""
-    probes, k = _probes(sites, 2000), min(len(sites), _LARGEST_GROUP + 1)
-    distances = KDTree(sites).query(probes, k=k)[0][:, 1:]
-    jumps = np.column_stack([np.ones(len(probes), bool), distances[:, 1:] > 30 * distances[:, :-1]])
-    others_in_group = k - 2 - np.argmax(jumps[:, ::-1], axis=1)
-    n_groups = len(sites) * np.mean(1 / (1 + others_in_group))
-    if np.mean(others_in_group > 0) < 0.05 or n_groups < _FEWEST_GROUPS:
-        return 0.0
-    spacing = distances[np.arange(len(probes)), others_in_group]
-    # Groups of several sizes, or a dense patch among them, must not be swallowed.
-    return float(min(np.median(spacing), 10 * np.quantile(spacing, 0.1)))
 
 
 def tight_groups(sites: Floats) -> Ints:
@@ -99,10 +84,6 @@ def tight_groups(sites: Floats) -> Ints:
     jumps = distances[:, 2:] > 10 * distances[:, 1:-1]
     size = np.where(jumps.any(axis=1), 2 + np.argmax(jumps, axis=1), 1)
     return np.where(np.arange(6) < size[:, None], nearest, len(sites)).min(axis=1)
-
-
-def _probes(sites: Floats, count: int) -> Floats:
-    return sites[np.lexsort(sites.T)[:: max(1, len(sites) // count)]]
 
 
 def _merge_within(points: Floats, tolerance: float) -> Floats:

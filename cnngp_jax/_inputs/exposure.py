@@ -7,6 +7,7 @@ from cnngp_jax._families import FAMILIES
 from cnngp_jax._families.base import Family
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._inputs.columns.table import first_rows, has_column, numbers
+from cnngp_jax._inputs.formulas.corners import corners_in
 from cnngp_jax._inputs.formulas.design import covariate_roles, evaluate_response
 from cnngp_jax._inputs.formulas.terms import Side, parse_formula
 from cnngp_jax._inputs.model import Model
@@ -18,7 +19,7 @@ def exposure_columns(model: Model, table: pd.DataFrame) -> list[str]:
 
 
 def read_exposure(model: Model, table: pd.DataFrame, strict: bool) -> Exposure:
-    """New rows may leave it out, for one trial or no offset. An unusable value is NaN in both."""
+    """New rows may lack the whole offset, for one unit. An unusable value is NaN in both."""
     trials, offset = _read(model.trials, 1, table, strict), _read(model.offset, 0, table, strict)
     with np.errstate(invalid="ignore"):
         whole, finite = (trials >= 1) & (trials % 1 == 0), np.isfinite(offset)
@@ -42,12 +43,22 @@ def _read(source: str | int | None, neutral: int, table: pd.DataFrame, strict: b
     if not isinstance(source, str):
         return np.full(len(table), float(source or neutral))
     names = _columns(source, table)
-    if not strict and not all(has_column(table, name) for name in names):
-        instead = "one trial" if neutral else "no offset"
-        notice(f"The new rows lack {source}, so the prediction is for {instead}.")
-        return np.full(len(table), float(neutral))
+    if not strict and (absent := [name for name in names if not has_column(table, name)]):
+        if neutral:
+            raise ValueError(
+                f"The new rows lack the trials, {absent[0]!r}. Add that column, or give their "
+                "number, as in trials=1 (--trials 1), or predict the chance with target='signal'."
+            )
+        if absent != names:
+            raise ValueError(
+                f"The new rows have part of the offset {source}, but lack {absent[0]!r}. Add it, "
+                "or leave out all of the offset's columns to predict for one unit."
+            )
+        notice(f"The new rows lack {source}, so the prediction is for one unit, with no offset.")
+        return np.zeros(len(table))
     raw, side = {name: numbers(table, name, strict) for name in names}, _expression(source, table)
-    return evaluate_response(side, pd.DataFrame(raw, table.index), strict) if side else raw[source]
+    columns = pd.DataFrame(raw | corners_in(table, names), table.index)
+    return evaluate_response(side, columns, strict) if side else raw[source]
 
 
 def _columns(source: str | int | None, table: pd.DataFrame) -> list[str]:
@@ -66,11 +77,11 @@ def require_support(
         raise ValueError(
             f"A {family.name} response must be {wanted}, but {name!r} is not in "
             f"{first_rows(index, outside)}. The families that allow all its values are "
-            f"{', '.join(map(repr, _families_for(y[~np.isnan(y)])))}."
+            f"{', '.join(map(repr, families_for(y[~np.isnan(y)])))}."
         )
 
 
-def _families_for(y: Floats) -> list[str]:
+def families_for(y: Floats) -> list[str]:
     def allows(family: Family) -> bool:
         return not family.outside_support(y, Exposure.neutral(len(y)))[0].any()
 

@@ -26,7 +26,7 @@ class Model(NamedTuple):
     @classmethod
     def of(
         cls,
-        family: str,
+        family: str | None,
         varying: Sequence[str] | str,
         trials: str | int | None,
         offset: str | None,
@@ -38,7 +38,7 @@ class Model(NamedTuple):
         trend: str | None = None,
     ) -> "Model":
         """From the arguments of `fit`."""
-        chosen = Family.named(family)
+        chosen = Family.named("gaussian" if family is None else family)
         if trials is not None and not isinstance(trials, str):
             trials = require_count("trials", trials, 1)
         if trials is not None and not chosen.has_trials:

@@ -9,15 +9,17 @@ from scipy.spatial import KDTree
 
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._geometry.sphere import wrap_longitudes
-from cnngp_jax._inputs.columns.table import column, first_rows, has_column, same_name
+from cnngp_jax._inputs.columns.cell_values import read_cells
+from cnngp_jax._inputs.columns.table import column, first_rows, has_column, numbers, same_name
 from cnngp_jax._inputs.exposure import exposure_columns, read_exposure
 from cnngp_jax._inputs.formulas.design import evaluate_response, places_among
 from cnngp_jax._inputs.formulas.terms import Side
 from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.observations import Observations
+from cnngp_jax._inputs.places.axis_names import meaning
 from cnngp_jax._inputs.places.places import Places, check_places, read_places
 from cnngp_jax._sampling.target import RowTerms
-from cnngp_jax._types import Floats, Ints, notice
+from cnngp_jax._types import Floats, Ints, notice, silenced
 
 # A column that marks the rows to leave empty, for a reason that the user has been told.
 SKIPPED = "(skipped)"
@@ -60,9 +62,10 @@ def read_new_rows(
     fixed_design, model, groups = needs
     table, space = observations.conform(table), observations.space
     times = observations.timeline.read(table) if observations.timeline and model.time else None
-    places = read_places(space, table, observations.model.time)
+    # A raster's cells hold one layer, or else say which axes they have.
+    modelled = () if "grid" in table.attrs else list(observations.covariates)
+    places = read_places(space, table, observations.model.time, modelled)
     points = space.points(places.coords, places.crs)
-    check_places(places, table, space, observations.coordinates)
     exposure = read_exposure(model, table, strict=False)
     usable = np.isfinite(points).all(axis=1) & np.isfinite(exposure.offset)
     skipped = table[SKIPPED].to_numpy(bool) if SKIPPED in table else np.zeros(len(table), bool)
@@ -72,6 +75,11 @@ def read_new_rows(
     covariates = _with_fitted_coordinates(observations, places, table)
     if with_zeros is not None and (fixed_design is None or model.noise):
         covariates = _with_stand_ins(observations, with_zeros, covariates)
+    # The part of a hurdle that has the zeros knows more levels.
+    widest = {each.name: each for each in (with_zeros or observations).terms.groups}
+    for group in observations.terms.groups * groups:
+        known = widest.get(group.name, group)
+        usable = known.known_rows(covariates, usable, unseen, observations.model.time)
     if fixed_design is None:
         matrix = observations.design.matrix(covariates, usable, unseen)
     else:
@@ -81,7 +89,8 @@ def read_new_rows(
     usable &= complete
     if (lacking := ~usable & ~skipped).any():
         names = [*places.coords, *(name for each in observations.designs for name in each.levels)]
-        names += filter(None, [model.time])
+        names += [name for each in observations.terms.groups * groups for name in each.levels]
+        names += filter(None, [model.time, *exposure_columns(model, table)])
         notice(
             f"The prediction is NaN in {first_rows(table.index, lacking)}: one of "
             f"{list(dict.fromkeys(names))} is missing, infinite or not a number."
@@ -90,6 +99,20 @@ def read_new_rows(
     return NewRows(
         table.index, places, exposure, rows, points[rows], matrix[rows], terms.at(rows), times
     )
+
+
+def require_like_fitted(observations: Observations, table: pd.DataFrame, covariates: bool) -> None:
+    """Stop at places, and perhaps covariates, that seem to be in other terms than the fitted."""
+    table, space, design = observations.conform(table), observations.space, observations.design
+    with silenced():  # Reading the rows will say it.
+        places = read_places(space, table)
+    check_places(places, table, space, observations.coordinates)
+    table = _without(table[~table[SKIPPED]] if SKIPPED in table else table, places.coords)
+    for name in design.ranges if covariates else ():
+        # To go ahead in time is a forecast.
+        timely = name in (*design.dates, observations.model.time) or meaning(name) == "time"
+        if not timely and has_column(table, name):
+            design.require_like_fitted(name, numbers(table, name, strict=False))
 
 
 def held_out_values(
@@ -138,12 +161,13 @@ def _with_fitted_coordinates(
         longitudes = observations.coordinates[:, 0]
         middle = (longitudes.min() + longitudes.max()) / 2
         values[:, 0] = wrap_longitudes(values[:, 0], middle, space.turn)
-    used = {
-        name: values[:, axis]
-        for name, fitted in observations.covariates.items()
-        for axis, coordinate in enumerate(space.coords)
-        if same_name(name, coordinate) and np.array_equal(fitted, observations.coordinates[:, axis])
-    }
+    used = {}
+    for name, fitted in observations.covariates.items():
+        for axis in (axis for axis, own in enumerate(space.coords) if same_name(name, own)):
+            if np.array_equal(read_cells(fitted).numbers, observations.coordinates[:, axis]):
+                # Labels keep their spelling.
+                labels = observations.types[name].has_levels and has_column(table, name)
+                used[name] = column(table, name).array if labels else values[:, axis]
     return _without(table, places.coords).assign(**used)
 
 

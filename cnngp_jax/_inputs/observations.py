@@ -1,6 +1,6 @@
 """The fitting rows, checked and in numbers."""
 
-from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._families.base import PlainRegression, Sample
+from cnngp_jax._families.base import Family, PlainRegression, Sample
 from cnngp_jax._families.shared.exposure import Exposure
+from cnngp_jax._families.shared.transforms import Transform
 from cnngp_jax._geometry.sites import distinct_sites
 from cnngp_jax._inputs.columns.column_types import ColumnType
 from cnngp_jax._inputs.columns.dates import as_dates
-from cnngp_jax._inputs.columns.schema import conform, without_fill_values
-from cnngp_jax._inputs.columns.table import has_column
+from cnngp_jax._inputs.columns.no_data import numeric_codes
+from cnngp_jax._inputs.columns.schema import conform
 from cnngp_jax._inputs.formulas.design import Design, Levels
+from cnngp_jax._inputs.formulas.scales import own_scale
 from cnngp_jax._inputs.formulas.terms import Side, parse_formula, split_terms
 from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.places.space import Space
@@ -104,25 +106,37 @@ class Observations:
         """The fitted rows, as `predict` takes them."""
         where = pd.DataFrame(self.coordinates, columns=list(self.space.coords))
         table = self.covariates.reset_index(drop=True).assign(**where)
-        dated = [name for name in table if self.types[name].kind == "date"]
+        dated = [name for name, own in self.types.items() if own.kind == "date" and name in table]
         return table.assign(**{name: as_dates(table[name]) for name in dated})
 
     def conform(self, table: pd.DataFrame) -> pd.DataFrame:
-        """New rows, read as the fitted ones were, with their no-data codes blanked."""
+        """New rows, read as the fitted ones were."""
+        return conform(table, self.types)
+
+    def known_values(self) -> dict[str, list[float]]:
+        """By column, its ends or its levels, which are then no codes for no data."""
         ends = np.column_stack([self.coordinates.min(axis=0), self.coordinates.max(axis=0)])
-        real = dict[str, Iterable[float]](zip(self.space.coords, ends, strict=True))
-        grouped = {name: own for group in self.terms.groups for name, own in group.levels.items()}
-        for name, levels in (self.factors | grouped).items():
-            real[name] = pd.to_numeric(levels, errors="coerce")
-        if self.timeline:
-            real[self.timeline.name] = np.unique(self.timeline.fitted)
-        for design in self.designs:
-            real |= design.ranges
-        present = {name: real.get(name, ()) for name in self.types if has_column(table, name)}
-        return without_fill_values(conform(table, self.types), self.types, present)[0]
+        known = dict(zip(self.space.coords, ends.tolist(), strict=True))
+        for name, values in self.covariates.items():
+            if self.types.get(name, ColumnType("number")).has_levels:
+                known.setdefault(name, numeric_codes(values.cat.categories).tolist())
+            else:
+                known.setdefault(name, [values.min(), values.max()])
+        return known
 
     def response_side(self, number: int) -> Side:
         return split_terms(parse_formula(self.formula)[0])[number]
+
+    def own_law(self, number: int) -> tuple[str, Family]:
+        """The quantity inside a response such as `log(agb)`, and its law."""
+        (name, transform), family = own_scale(self.response_side(number)), self.model.family
+        return name, family.back_transformed(transform) if transform else family
+
+    def transform(self, number: int) -> Transform | None:
+        """Of that response, if it has one that can be undone."""
+        with suppress(ValueError):
+            return own_scale(self.response_side(number))[1]
+        return None
 
     def sample(self, response: int) -> Sample:
         values = self.responses.iloc[:, response].to_numpy()

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cnngp_jax._inputs.columns.cell_values import as_labels
 from cnngp_jax._inputs.columns.column_types import ColumnType, Role
-from cnngp_jax._inputs.columns.labels import GAP
+from cnngp_jax._inputs.columns.labels import GAP, UNSEEN
 from cnngp_jax._inputs.columns.schema import merge_roles
 from cnngp_jax._inputs.columns.table import column, first_rows, has_column, numbers
 from cnngp_jax._inputs.formulas.design import (
@@ -58,26 +58,61 @@ class Grouping:
         levels = {name: levels_of(covariates[name]) for name in columns}
         return cls(levels, _places(covariates, levels).unique().sort_values())
 
+    def find(self, table: pd.DataFrame) -> Ints:
+        """Each row's place among the fitted levels, or `GAP`, or `UNSEEN`."""
+        if not all(has_column(table, name) for name in self.levels):
+            return np.full(len(table), GAP)
+        places = _places(table, self.levels)
+        found, lacking = (
+            self.combinations.get_indexer(places),
+            (places.to_frame() == GAP).any(axis=1),
+        )
+        return np.where(found >= 0, found, np.where(lacking, GAP, UNSEEN))
+
+    def known_rows(
+        self, table: pd.DataFrame, wanted: Bools, unseen: str, time: str | None
+    ) -> Bools:
+        """Those whose level is fitted, or is meant to be new. Another time is always meant."""
+        if unseen == "new":
+            return wanted
+        for name in (name for name in self.levels if not has_column(table, name)):
+            raise ValueError(
+                f"The new rows lack {name!r}, which (1 | {self.name}) needs. Add it as a column or "
+                "a covariate, or give unseen='new' (--unseen new) to put each row in a new group."
+            )
+        found = self.find(table)
+        new = wanted & (found == UNSEEN)
+        if time in self.levels:
+            others = (places_among(table, *pair) for pair in self.levels.items() if pair[0] != time)
+            new &= np.any([np.zeros(len(table), bool), *(each < 0 for each in others)], axis=0)
+        if new.any():
+            label = ":".join(as_labels(column(table, name)[new])[0] for name in self.levels)
+            problem = (
+                f"The group {self.name!r} has the level {label!r} in "
+                f"{first_rows(table.index, new)}, which the fit has not seen."
+            )
+            if unseen == "error":
+                raise ValueError(
+                    f"{problem} It knows {self.labels[:20]}. For new groups give unseen='new' "
+                    "(--unseen new), and to leave those rows empty unseen='missing'."
+                )
+            notice(f"{problem} Those rows are left empty.")
+        return wanted & ~new & (found != GAP)
+
     def read(self, table: pd.DataFrame) -> Ints:
         """A new level gets a negative number of its own, and so does each row that has none."""
         # The windows of a grid are read one by one, and are indexed by the numbers of its cells.
         numbered = table.attrs.get("chosen") and table.index.dtype.kind == "i"
         own = -1 - (table.index.to_numpy() if numbered else np.arange(len(table)))
-        if not all(has_column(table, name) for name in self.levels):
-            notice(
-                f"The new rows lack {self.name}, so each is predicted for a new level of its own."
-            )
-            return own
-        places = _places(table, self.levels)
-        found = self.combinations.get_indexer(places)
-        if (new := found < 0).any():
+        found = self.find(table)
+        levels = np.where(found == GAP, own, found)
+        if (new := found == UNSEEN).any():
             labels = pd.DataFrame(
                 {name: as_labels(column(table, name)[new]).array for name in self.levels}
             )
             hashes = pd.util.hash_pandas_object(labels, index=False).to_numpy() >> np.uint64(2)
-            lacking = (places[new].to_frame() == GAP).any(axis=1)
-            found[new] = np.where(lacking, own[new], -1 - hashes.astype(np.int64))
-        return found
+            levels[new] = -1 - hashes.astype(np.int64)
+        return levels
 
 
 def _places(table: pd.DataFrame, levels: dict[str, Levels]) -> pd.MultiIndex:

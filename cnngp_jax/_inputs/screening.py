@@ -1,13 +1,23 @@
 """From the user's table to the fitting rows: which are left out, and what cannot be fitted."""
 
+import ast
+from collections import Counter
+from collections.abc import Callable, Iterator
+
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._families.base import Sample
+from cnngp_jax._families.base import Family
 from cnngp_jax._inputs.columns.column_types import ColumnType, Role, first_release_type
-from cnngp_jax._inputs.columns.schema import conform, decide_types, merge_roles, without_fill_values
-from cnngp_jax._inputs.columns.table import column, first_rows
-from cnngp_jax._inputs.exposure import exposure_columns, read_exposure, require_support
+from cnngp_jax._inputs.columns.schema import conform, decide_types, merge_roles
+from cnngp_jax._inputs.columns.short_dates import DAYS, MONTHS, OTHER_DIGITS, share_of_dates
+from cnngp_jax._inputs.columns.table import column
+from cnngp_jax._inputs.exposure import (
+    exposure_columns,
+    families_for,
+    read_exposure,
+    require_support,
+)
 from cnngp_jax._inputs.formulas.design import (
     clean_covariates,
     covariate_roles,
@@ -15,15 +25,19 @@ from cnngp_jax._inputs.formulas.design import (
     learn_design,
     require_full_rank,
 )
-from cnngp_jax._inputs.formulas.terms import Side, notice_idle_powers, parse_formula, split_terms
+from cnngp_jax._inputs.formulas.expressions import column_name
+from cnngp_jax._inputs.formulas.scales import own_scale
+from cnngp_jax._inputs.formulas.terms import Side, parse_formula, split_terms
 from cnngp_jax._inputs.model import Model
-from cnngp_jax._inputs.near_repeats import merged_points
 from cnngp_jax._inputs.observations import Observations
-from cnngp_jax._inputs.places.further_axes import notice_pooled_axes
+from cnngp_jax._inputs.places.axis_names import meaning
 from cnngp_jax._inputs.places.space import Space
 from cnngp_jax._inputs.row_terms import further_roles
 from cnngp_jax._inputs.zeros import find_zeros
-from cnngp_jax._types import Bools, Floats, Ints, notice
+from cnngp_jax._types import Floats, Ints, notice
+
+# From this share of a response, zeros pull a normal law below zero, or inflate that of a logarithm.
+_PILE, _LONE_PILE = 0.05, 0.01
 
 
 def observe(
@@ -31,85 +45,83 @@ def observe(
     table: pd.DataFrame,
     space: Space,
     model: Model,
-    isotropic: bool = True,
-    first_release: bool = False,
+    merge: Callable[[Floats], tuple[Floats, float]],
+    began: int,
 ) -> tuple[Observations, Ints]:
-    """Also returns the positions of the rows that are used."""
+    """Also returns the positions of the rows that are used.
+
+    Args:
+        merge: Gives the sites of points, and how near each other the points of one site are.
+        began: The checkpoint format under which the run began, whose reading of rows it keeps.
+    """
     left, right = parse_formula(formula)
-    notice_idle_powers(formula)
-    if not len(table):
-        raise ValueError("The data have no rows.")
     if model.time is not None and column(table, model.time).name in space.coords:
         raise ValueError(f"{model.time!r} cannot be both the time and one of coords.")
     numeric = dict.fromkeys([*space.coords, *exposure_columns(model, table)], Role.NUMBER)
     kept = merge_roles(covariate_roles(right, table), further_roles(formula, model, table))
-    predictors = merge_roles(kept, numeric)
-    roles = merge_roles(covariate_roles(left, table), predictors)
-    types = decide_types(table, roles)
-    notice_pooled_axes(table, roles)
-    if first_release:
+    types = decide_types(table, merge_roles(covariate_roles(left, table), kept, numeric))
+    if began == 1:
         types |= {
             name: first_release_type(column(table, name), types[name]) for name in right.roles
         }
-    table = conform(table, types)
-    rows: Ints = np.arange(len(table))
-    if not first_release:
-        table, rows = _without_no_data(table, types, roles, set(predictors))
-        if len(rows) < len(table):
-            types |= decide_types(table, {n: roles[n] for n in types if types[n].has_levels})
+    if began > 2:
+        roles = merge_roles(kept, dict.fromkeys(space.coords[2:], Role.NUMBER))
+        types |= dict.fromkeys(_short_dates(table, roles, right, model.time), ColumnType("date"))
+    table, rows = conform(table, types), np.arange(len(table))
     if model.hurdle:
-        rows = rows[~find_zeros(left, model.family, table.iloc[rows])]
+        rows = rows[~find_zeros(left, model.family, table)]
     responses = _responses(left, table.iloc[rows])
     observed = responses.notna().any(axis=1).to_numpy()
     if not observed.all() and not model.hurdle:
         lacking = " and ".join(responses)
         notice(f"{np.sum(~observed):,} of {len(table):,} rows lack {lacking} and are left out.")
-
-    def of_rows(rows: Ints, responses: pd.DataFrame, place: tuple[Floats, float]) -> Observations:
-        used = table.iloc[rows]
-        exposure = read_exposure(model, used, strict=True)
-        for name, values in responses.items():
-            require_support(model.family, name, values.to_numpy(), exposure, used.index)
-        covariates = clean_covariates(kept, used, types)
-        design, matrix = learn_design(right, covariates, types, logical_sums=first_release)
-        coordinates = space.read(used, strict=True)[0].to_numpy()
-        responses = responses.reset_index(drop=True)
-        return Observations(
-            *(formula, model, space, coordinates, covariates, design, matrix, responses, exposure),
-            *(*place, types, first_release),
-        )
-
-    rows, responses = rows[observed], responses[observed]
-    points = space.points(*space.read(table.iloc[rows], strict=True))
-    points, same_site = merged_points(
-        points, responses.iloc[:, 0].to_numpy(), isotropic, not first_release
+    rows, responses = rows[observed], responses[observed].reset_index(drop=True)
+    used = table.iloc[rows]
+    coordinates, crs = space.read(used, strict=True)
+    place = merge(space.points(coordinates, crs))
+    exposure = read_exposure(model, used, strict=True)
+    for name, values in responses.items():
+        require_support(model.family, name, values.to_numpy(), exposure, used.index)
+    covariates = clean_covariates(kept, used, types)
+    design, matrix = learn_design(right, covariates, types, logical_sums=began == 1)
+    observations = Observations(
+        *(formula, model, space, coordinates.to_numpy(), covariates, design, matrix, responses),
+        *(exposure, *place, types, began == 1),
     )
-    observations = of_rows(rows, responses, (points, same_site))
-    if not first_release and (copied := _copies(observations, table.index[rows])).any():
-        rows = rows[~copied]
-        observations = of_rows(rows, responses[~copied], (points[~copied], same_site))
     _require_estimable(observations)
     return observations, rows
 
 
-def _without_no_data(
-    table: pd.DataFrame, types: dict[str, ColumnType], roles: dict[str, Role], predictors: set[str]
-) -> tuple[pd.DataFrame, Ints]:
-    """Also returns the rows that have no such code in any of the `predictors`."""
-    # A class may well be numbered 255 or 999, but none is -9999.
-    real = {
-        name: (255, 999, 9999) if Role.FACTOR in roles[name] else ()
-        for name, column_type in types.items()
-    }
-    table, found = without_fill_values(table, types, real, certain=True)
-    lacking = np.zeros(len(table), dtype=bool)
-    for name in predictors.intersection(found):
-        lacking |= found[name]
-    if lacking.all():
-        raise ValueError(f"Every row has no data in one of {sorted(found)}.")
-    if lacking.any():
-        notice(f"{lacking.sum():,} of {len(table):,} rows are left out for that reason.")
-    return table, np.flatnonzero(~lacking)
+def _short_dates(
+    table: pd.DataFrame, roles: dict[str, Role], side: Side, time: str | None
+) -> Iterator[str]:
+    """The columns that are dates such as 20211231, unless the formula works on their digits."""
+    nodes = [node for factor in side.factors.values() for node in ast.walk(factor)]
+    uses = Counter(column_name(node) for node in nodes if isinstance(node, ast.Name))
+    digits = Counter[str]()
+    for node in nodes:
+        match node:
+            case (
+                ast.BinOp(left=ast.Name() as own, op=ast.FloorDiv() | ast.Mod())
+                | ast.Compare(
+                    left=ast.Name() as own, comparators=[ast.Constant(value=int()) | ast.List()]
+                )
+            ):
+                digits[column_name(own)] += 1
+    for name, role in roles.items():
+        values, known = column(table, name), name == time or meaning(name) == "time"
+        forms = DAYS | (OTHER_DIGITS if known else {}) | (MONTHS if Role.NUMBER in role else {})
+        labels = role == Role.FACTOR or (role == Role.TERM and values.dtype == "category")
+        if labels or not share_of_dates(values, forms) > (0.5 if known else 0.99):
+            continue
+        if digits[name] and (uses[name] > digits[name] or name == time):
+            raise ValueError(
+                f"Column {name!r} holds dates such as {values.dropna().iloc[0]}, but the formula "
+                "also takes them for numbers. Compare them with text such as '2021-03-04', and "
+                "give the year or the month a column of its own."
+            )
+        if not digits[name]:
+            yield name
 
 
 def _responses(left: Side, table: pd.DataFrame) -> pd.DataFrame:
@@ -117,30 +129,31 @@ def _responses(left: Side, table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({str(side.formula[0]): evaluate_response(side, table) for side in sides})
 
 
-def _copies(observations: Observations, index: pd.Index) -> Bools:
-    family, responses = observations.model.family, observations.responses.to_numpy()
-    matrix, exposure = observations.matrix, observations.exposure
-    levels, (visits, visit_index) = observations.terms.fitted.levels, observations.visits
-    copied = family.copied_rows(
-        visits[visit_index], np.column_stack([matrix, *exposure, levels]), responses
-    )
-    if copied.any():
-        notice(
-            f"{copied.sum():,} of {len(copied):,} rows are duplicates, exact copies of an earlier "
-            f"row in place, covariates and response: {first_rows(index, copied)}. A copy is not a "
-            "second measurement, so they are left out."
-        )
-    tied = np.zeros(len(copied), dtype=bool)
-    for values in responses.T:
-        rows = np.flatnonzero(np.isfinite(values) & ~copied)
-        sample = Sample(values[rows], matrix[rows], exposure.at(rows))
-        tied[rows] |= family.noiseless_repeats(visit_index[rows], sample)
-    if tied.any():
-        notice(
-            f"The only repeats of a site have the very same response, in "
-            f"{first_rows(index, tied)}. That would mean no noise, so they are left out."
-        )
-    return copied | tied
+def require_no_pile_of_zeros(observations: Observations) -> None:
+    """For a family that the user did not choose. A root bears zeros well."""
+    for number, term in enumerate(observations.responses):
+        y = observations.sample(number).y
+        try:
+            name, transform = own_scale(observations.response_side(number))
+        except ValueError:
+            continue
+        if transform and not transform.base:
+            continue
+        y = np.round(transform.inverse(y), 12) if transform else y
+        if y.min() != 0:
+            continue
+        zeros, *others = np.unique(y, return_counts=True)[1]
+        if zeros > 2 and zeros / len(y) >= (_LONE_PILE if zeros > max(others) else _PILE):
+            fitting = [each for each in families_for(y) if Family.named(each).link]
+            plain = f"family={' or '.join(map(repr, fitting))}; or " * bool(fitting)
+            alone = observations.responses.shape[1] == 1 and name in observations.types
+            raise ValueError(
+                f"{name!r} is never negative, and is zero in {zeros / len(y):.0%} of the rows, "
+                f"which a normal law of {term} cannot describe. Give {plain}hurdle=True (--hurdle) "
+                f"with family='gamma', or with log({name}) or sqrt({name}) as the response. "
+                + "A hurdle needs it as one column, and as the only response. " * (not alone)
+                + "To fit it as it is, give family='gaussian'."
+            )
 
 
 def _require_estimable(observations: Observations) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from cnngp_jax._inputs.columns.cell_values import read_cells, spell
 from cnngp_jax._inputs.columns.column_types import ColumnType
 from cnngp_jax._inputs.columns.dates import as_dates
+from cnngp_jax._inputs.columns.short_dates import spelled_out
 from cnngp_jax._inputs.columns.table import column, has_column, numbers
 from cnngp_jax._types import Floats
 
@@ -80,7 +81,7 @@ class Timeline(NamedTuple):
         return result
 
     def _numbers(self, values: pd.Series) -> Floats:
-        found, _, form = read_cells(values, self.day_first)
+        found, _, form = read_cells(spelled_out(values) if self.dated else values, self.day_first)
         if (form == "date") != self.dated and np.isfinite(found).any():
             raise ValueError(
                 f"The fitted values of {self.name!r} are {'dates' if self.dated else 'numbers'}, "

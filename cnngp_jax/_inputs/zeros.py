@@ -5,6 +5,7 @@ import pandas as pd
 
 from cnngp_jax._families.base import Family
 from cnngp_jax._inputs.columns.table import first_rows, numbers
+from cnngp_jax._inputs.formulas.scales import own_scale
 from cnngp_jax._inputs.formulas.terms import Side, parse_formula, right_side
 from cnngp_jax._types import Bools
 
@@ -13,10 +14,12 @@ def hurdle_column(left: Side, family: Family) -> str:
     """The one whose zeros they are. Its transform, if any, must be one that can be undone."""
     if len(left.formula) > 1:
         raise ValueError("Several responses with a hurdle are not supported; fit each by itself.")
-    term = str(left.formula[0])
-    if "(" in term and left.columns != [term] and family.back_transformed(term) is family:
-        raise ValueError(f"With a hurdle, a {family.name} response must be a column, not {term}.")
-    return left.columns[0]
+    name, transform = own_scale(left)
+    if transform:
+        family.back_transformed(transform)
+    if left.columns != [name]:
+        raise ValueError(f"With a hurdle, the response must be of one column, not {name}.")
+    return name
 
 
 def find_zeros(left: Side, family: Family, table: pd.DataFrame) -> Bools:

@@ -3,17 +3,18 @@
 import os
 import shutil
 import signal
+import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from io import BytesIO
 from pathlib import Path
 
 # What GIS programs keep beside a file: statistics, overviews, masks and attribute tables.
 _APPENDED = (".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf", ".vat.cpg")
 # World files and column types, which replace the ending. A .prj may be a shapefile's.
-_INSTEAD = {".tif": (".tfw", ".tifw"), ".tiff": (".tfw", ".tiffw"), ".csv": (".csvt",)}
+_INSTEAD = {".tif": (".tfw",), ".tiff": (".tfw",), ".csv": (".csvt",)}
 
 
 def require_writable(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Path:
@@ -42,6 +43,7 @@ def replacing(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Iter
     It lies in a private folder beside `path`, which also catches a library's side files.
     """
     destination = require_writable(path, inputs)
+    stale = [each for name in (destination, Path(path).expanduser()) for each in _companions(name)]
     try:
         with _scratch_folder(destination.parent) as folder:
             yield (scratch := folder / destination.name)
@@ -55,15 +57,17 @@ def replacing(path: str | os.PathLike[str], inputs: Iterable[Path] = ()) -> Iter
             raise
         reason = os.strerror(error.errno).lower()
         raise type(error)(f"Cannot write {path}: {reason}. Nothing was changed.") from error
-    for name in {destination, Path(path).expanduser()}:
-        for stale in _companions(name):
-            stale.unlink(missing_ok=True)
+    for each in stale:
+        each.unlink(missing_ok=True)
 
 
 @contextmanager
 def by_way_of_memory(scratch: Path) -> Iterator[BytesIO]:
     """For HDF5, which crashes the process if one of its writes fails."""
-    yield (image := BytesIO())
+    # With a cluster at hand, xarray would ask it for a lock on the file, which has no name.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        yield (image := BytesIO())
     scratch.write_bytes(image.getbuffer())
 
 
@@ -103,5 +107,8 @@ def _copy_access(old: Path, new: Path) -> None:
 
 
 def _companions(path: Path) -> list[Path]:
-    others = map(path.with_suffix, _INSTEAD.get(path.suffix.lower(), ()))
+    """Not a world file that a namesake with the other ending could own."""
+    owners = [each for each in map(path.with_suffix, _INSTEAD) if each.exists()]
+    ours = [each for each in owners if _INSTEAD[each.suffix] == _INSTEAD.get(path.suffix)] == [path]
+    others = map(path.with_suffix, _INSTEAD[path.suffix] if ours else ())
     return [*(path.with_name(path.name + end) for end in _APPENDED), *others]

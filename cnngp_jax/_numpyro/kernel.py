@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
-from cnngp_jax._api.fitting import specify
+from cnngp_jax._api.specifying import settle
 from cnngp_jax._fitting.methods.latent import Latent
 from cnngp_jax._fitting.pilots import settle_priors
 from cnngp_jax._fitting.posterior import name_parameters
@@ -69,7 +69,7 @@ class GibbsKernel(MCMCKernel):
                 f"{name!r} is not an argument that describes the model; those are {known}."
             )
         spec, method = (
-            specify(ModelOptions(formula, data, coords, method="latent", **options))[0],
+            settle(ModelOptions(formula, data, coords, method="latent", **options))[1][0].spec,
             Latent(),
         )
         if not has_gibbs_moves(family := spec.observations.model.family):

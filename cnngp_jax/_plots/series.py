@@ -20,6 +20,8 @@ def totals(table: pd.DataFrame, column: str = "total") -> Figure:
     """
     require_choice("column", column, ("total", "mean"))
     times = table.index.get_level_values(-1)
+    if "mean_lower" in table and column not in table:
+        raise ValueError("The table has no totals. Give weights to aggregate, or plot the 'mean'.")
     if f"{column}_lower" not in table or times.dtype.kind not in "iufM":
         raise ValueError("Plot the table that aggregate gives for a fit with time.")
     parts = {"": table}
@@ -44,6 +46,7 @@ def totals(table: pd.DataFrame, column: str = "total") -> Figure:
             axes.ticklabel_format(axis="x", useOffset=False)
     for axes in panels.flat[len(parts) :]:
         axes.remove()
+    of = f" of {table.columns.name}" if table.columns.name else ""
     figure.supxlabel(literal(times.name), fontsize="medium")
-    figure.supylabel(f"{column}, with its 95% band", fontsize="medium")
+    figure.supylabel(literal(f"{column}{of}, with its 95% band"), fontsize="medium")
     return figure

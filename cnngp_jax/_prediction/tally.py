@@ -8,7 +8,12 @@ import pandas as pd
 
 from cnngp_jax._geometry.grids import Grid, Window
 from cnngp_jax._geometry.sites import sum_by
-from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid, Shares, cell_hectares
+from cnngp_jax._inputs.regions.cell_shares import (
+    PolygonsOnGrid,
+    Shares,
+    cell_hectares,
+    relative_areas,
+)
 from cnngp_jax._inputs.regions.coverage import notice_gaps
 from cnngp_jax._inputs.regions.membership import Membership
 from cnngp_jax._prediction.regions import Totals, sum_regions, summarize_regions
@@ -27,10 +32,10 @@ class Tally:
         grid: Grid,
         crs: str | None,
         polygons: PolygonsOnGrid | None,
-        size: float | None,
+        size: float | str | None,
         source: Ints,
     ) -> None:
-        """Each cell stands for `size`, or with None for its share of its own area."""
+        """Each cell stands for `size`: a number, `"area"`, or None for a mean alone."""
         self._grid, self._crs, self._polygons, self._size = grid, crs, polygons, size
         self._names = polygons.names if polygons else pd.Index(["all"], name="region")
         count, self._source = len(self._names), source
@@ -58,7 +63,7 @@ class Tally:
         regions, own = np.unique(shares.regions, return_inverse=True)
         rows = np.searchsorted(cells, shares.cells)
         members = Membership(self._names[regions], own, rows, shares.shares)
-        if self._size is not None:
+        if self._size != "area":
             members = Membership(members.names, own[shares.central], rows[shares.central])
         totals = sum_regions(members, self._weights(cells), means, draws, len(self._source))
         covered = sum_by(own, shares.shares * np.isfinite(means[rows]))
@@ -83,6 +88,8 @@ class Tally:
 
     def _weights(self, cells: Ints) -> Floats:
         if self._size is None:
+            return relative_areas(self._grid, self._crs, cells)
+        if isinstance(self._size, str):
             return cell_hectares(self._grid, self._crs, cells)
         if not 0 <= self._size < np.inf:
             raise ValueError("weights must be finite and not negative.")

@@ -9,7 +9,7 @@ from scipy.special import expit, logsumexp
 from sklearn.linear_model import GammaRegressor, LogisticRegression, PoissonRegressor
 
 import cnngp_jax as cn
-from cnngp_jax._api.fitting import specify
+from cnngp_jax._api.specifying import settle
 from cnngp_jax._families.base import Family, Sample
 from cnngp_jax._families.binomial import Binomial
 from cnngp_jax._families.shared.exposure import Exposure
@@ -143,7 +143,9 @@ def test_plain_log_link_regression_equals_scikit_learns(family, peer):
 @pytest.mark.parametrize(("size", "warns"), [(1.0, True), (1e9, False)])
 def test_overdispersed_counts_are_pointed_to_the_negative_binomial(size, warns, recwarn):
     y = np.random.default_rng(0).negative_binomial(size, size / (size + 5 * np.exp(SIGNAL)))
-    spec = specify(ModelOptions("y_ ~ u", TABLE.assign(y_=y), family="poisson", neighbors=8))[0]
+    spec = settle(ModelOptions("y_ ~ u", TABLE.assign(y_=y), family="poisson", neighbors=8))[1][
+        0
+    ].spec
     Start(spec, Latent(), settle_priors(spec, Latent()))
     assert any("negative_binomial" in str(each.message) for each in recwarn) == warns
 
@@ -244,7 +246,9 @@ def test_unsupported_combinations_are_refused_by_name(formula, options, message)
 
 def test_a_varying_coefficient_starts_inside_its_own_prior_and_is_anchored():
     priors = cn.Priors(by_name={"phi[u]": dist.Uniform(6, 12), "sigma_sq": 1.0})
-    spec = specify(ModelOptions("sloped ~ u", TABLE, varying="u", priors=priors, neighbors=8))[0]
+    spec = settle(ModelOptions("sloped ~ u", TABLE, varying="u", priors=priors, neighbors=8))[1][
+        0
+    ].spec
     method = Latent()
     resolved = settle_priors(spec, method)
     assert resolved.fixed(spec, method) == ["sigma_sq"]

@@ -163,7 +163,7 @@ def test_bad_fit_files_are_clear_errors(fit, tmp_path):
 
 def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     def fail(self, path, **options):
-        path.write_text("half")
+        path.write(b"half")
         raise OSError("disk full")
 
     (tmp_path / "fit.nc").write_text("old")

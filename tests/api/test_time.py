@@ -17,7 +17,7 @@ from scipy import stats
 from scipy.special import expit
 
 import cnngp_jax as cn
-from cnngp_jax._api.fitting import specify
+from cnngp_jax._api.specifying import settle
 from cnngp_jax._cli.main import main
 from cnngp_jax._fitting.methods.latent import Latent
 from cnngp_jax._fitting.pilots import settle_priors
@@ -93,7 +93,7 @@ def test_the_density_is_the_dense_gps_when_every_earlier_site_is_a_neighbour(lon
         "lonlat": lonlat,
         "priors": cn.Priors(by_name=truth),
     }
-    spec = specify(ModelOptions("z ~ u", SMALL, **options))[0]
+    spec = settle(ModelOptions("z ~ u", SMALL, **options))[1][0].spec
     start, rng = Start(spec, Latent(), settle_priors(spec, Latent())), np.random.default_rng(0)
     covariances = (
         lambda p: dense.covariance(p, p, 1, truth["phi"]),
@@ -150,8 +150,8 @@ def test_what_cannot_be_a_time_is_refused_by_name(change, options, message):
 
 
 def test_the_same_value_at_another_time_is_no_duplicate():
-    table = pd.concat([SMALL, SMALL.assign(year=SMALL["year"] + 20), SMALL[:2]], ignore_index=True)
-    assert len(specify(ModelOptions("z ~ u", table, time="year"))[1]) == 120
+    table = pd.concat([SMALL, SMALL.assign(year=SMALL["year"] + 20)], ignore_index=True)
+    assert len(settle(ModelOptions("z ~ u", table, time="year"))[1][0].rows) == 120
 
 
 @pytest.mark.long
@@ -249,7 +249,7 @@ class TestAgainstTheDenseGP:
         new.loc[0, "year"] = np.nan
         with pytest.warns(cn.DataNotice, match="NaN in row 0.*'year'"):
             prediction = fit.predict(new, **options)
-        with pytest.warns(cn.ReliabilityWarning, match="different areas"):
+        with pytest.warns(cn.DataNotice, match="only one of the times, and are left out"):
             prediction.change(2001, 2002)
         assert np.isfinite(fit.predict(GRID, target="process_sd").to_frame()).all(axis=None)
 
@@ -301,7 +301,7 @@ def test_a_hurdle_with_groups_and_a_noise_formula_on_the_sphere_goes_from_files_
     times = [word for date in dates for word in ("--time", date)]
     run(
         *("predict", "fit.nc", "grid.csv", *times, "--out", "map.tif", "--regions", "side"),
-        *("--weights", "area", "--regions-out", "totals.csv", "--change", *dates),
+        *("--weights", "column:area", "--regions-out", "totals.csv", "--change", *dates),
         *("--change-out", "change.csv", "--draws", "100"),
     )
     totals = pd.read_csv("totals.csv").pivot(index="side", columns="date", values="total")
@@ -312,7 +312,7 @@ def test_a_hurdle_with_groups_and_a_noise_formula_on_the_sphere_goes_from_files_
         assert raster.count == 8
         assert raster.descriptions[4].startswith("mean date=2004-01-15")
         assert 2 * raster.read(5).sum() == pytest.approx(totals.iloc[:, 1].sum(), rel=1e-5)
-    run("report", "fit.nc", "--new", "grid.csv", "--weights", "area", "--out", "report.html")
+    run("report", "fit.nc", "--new", "grid.csv", "--weights", "column:area", "--out", "report.html")
     page = (tmp_path / "report.html").read_text()
     assert 'alt="Totals through time"' in page
     assert 'alt="Maps by time"' in page

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 import cnngp_jax as cn
-from cnngp_jax._api.fitting import specify_parts
+from cnngp_jax._api.specifying import settle
 from cnngp_jax._cli.main import main
 from cnngp_jax._fitting import hurdle
 from cnngp_jax._inputs.formulas.terms import group_terms, parse_formula
@@ -87,12 +87,12 @@ class TestUneven:
 
     def test_rows_of_one_new_level_share_a_fresh_draw(self):
         fit, rows = fitted("uneven"), NEW.iloc[[0] * 3].assign(stand=["new", "new", "other"])
-        first, same, other = fit.predict(rows, target="signal", draws=2000).draws().T
+        options = {"target": "signal", "unseen": "new"}
+        first, same, other = fit.predict(rows, draws=2000, **options).draws().T
         np.testing.assert_array_equal(first, same)
         variance = fit.summary().loc["sigma_sq[1|stand]", "mean"]
         assert np.var(first - other) / 2 == pytest.approx(variance, rel=4.5 * np.sqrt(2 / 2000))
-        with pytest.warns(cn.DataNotice, match="lack stand"):
-            draws = fit.predict(rows.drop(columns="stand"), target="signal").draws()
+        draws = fit.predict(rows.drop(columns="stand"), **options).draws()
         assert not np.allclose(draws[:, 0], draws[:, 1])
 
     def test_a_known_error_adds_its_variance(self):
@@ -141,7 +141,7 @@ class TestHurdle:
     def test_it_is_saved_and_goes_on(self, tmp_path):
         assert_saved_and_extended(fitted("mass"), tmp_path)
         terms = fitted("mass").to_arviz(log_likelihood=True)["log_likelihood"]
-        assert terms.sizes["row"] == len(DATA) + np.sum(DATA["mass"] > 0)
+        assert terms.sizes["row"] == len(DATA)
 
     def test_parts_predicted_side_by_side_are_as_in_turn(self, monkeypatch):
         monkeypatch.setattr(hurdle, "_WORTH_A_THREAD", 0)
@@ -190,7 +190,8 @@ def test_the_checks_name_the_remedy(formula, remedies):
     table = TABLE.assign(
         even=even, z=TABLE["u"] + TABLE["local"] ** 1.5 * (even - 1 - 2 * TABLE["u"])
     )
-    checks = cn.fit(formula, table, method="conjugate", neighbors=8, progress=False).check()
+    options = {"family": "gaussian", "method": "conjugate", "neighbors": 8, "progress": False}
+    checks = cn.fit(formula, table, **options).check()
     assert checks["passed"].all() == (not remedies)
     for name, remedy in remedies.items():
         assert remedy in checks.loc[name, "remedy"]
@@ -233,7 +234,7 @@ def test_groups_are_taken_out_of_the_formula(formula, terms, groups):
 )
 def test_what_has_no_meaning_is_refused_by_name(formula, options, complaint):
     with pytest.raises(ValueError, match=complaint):
-        specify_parts(ModelOptions(formula, DATA, **options))
+        settle(ModelOptions(formula, DATA, **options))
 
 
 @pytest.mark.long

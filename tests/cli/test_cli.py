@@ -92,7 +92,7 @@ def test_predict_scores_new_values_beside_plain_regression(folder):
     result = run("predict", folder / "fit.nc", folder / "new.csv", "--out", folder / "new_out.csv")
     assert "plain regression" in result.stdout
     assert "log(z) is not a number in line 2," in result.stderr
-    assert (folder / "new_out.csv").read_text().startswith("'=1+1,y,mean,sd,lower,upper\n")
+    assert (folder / "new_out.csv").read_text().startswith("'=1+1,y,mean,sd,lower,upper,scale\n")
     again = run("predict", folder / "fit.nc", folder / "data.csv", "--out", folder / "old_out.csv")
     assert "plain regression" not in again.stdout
 
@@ -101,7 +101,7 @@ def test_cv_and_report_make_one_page_in_which_names_stay_text(folder):
     options = ("--method", "conjugate", "--folds", 2, "--jobs", 1, "--out", folder / "cv.csv")
     result = run("cv", folder / "data.csv", *MODEL, *options)
     assert "plain regression" in result.stdout
-    inputs = ("--new", folder / "grid.csv", "--cv", folder / "cv.csv")
+    inputs = ("--new", folder / "grid.csv", "--cv", folder / "cv.csv", "--show-plots")
     assert run("report", folder / "fit.nc", *inputs, "--out", folder / "page.html").exit_code == 0
     page = (folder / "page.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == 8

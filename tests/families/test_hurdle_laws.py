@@ -8,12 +8,13 @@ from scipy import stats
 from cnngp_jax._families.base import Family
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.hurdle_marginals import HurdleMarginals
+from cnngp_jax._families.shared.transforms import Transform
 
 COUNT = 200_000
 ONE = Exposure(np.ones(1), np.full(1, 0.3))
 CASES = {
-    "sqrt": (Family.named("gaussian").back_transformed("sqrt(y)"), {"tau_sq": 0.5}),
-    "log": (Family.named("gaussian").back_transformed("log(y)"), {"tau_sq": 0.1}),
+    "sqrt": (Family.named("gaussian").back_transformed(Transform(None)), {"tau_sq": 0.5}),
+    "log": (Family.named("gaussian").back_transformed(Transform(np.e)), {"tau_sq": 0.1}),
     "identity": (Family.named("gaussian"), {"tau_sq": 2.0}),
     "gamma": (Family.named("gamma"), {"dispersion": 2.0}),
     "beta": (Family.named("beta"), {"dispersion": 6.0}),

@@ -9,6 +9,7 @@ from cnngp_jax._families.gaussian import Gaussian
 from cnngp_jax._families.negative_binomial import NegativeBinomialMarginals
 from cnngp_jax._families.shared.count_marginals import _FINE_NODES
 from cnngp_jax._families.shared.normal_marginals import NormalMarginals
+from cnngp_jax._families.shared.transforms import Transform
 
 
 @pytest.mark.parametrize(
@@ -75,7 +76,7 @@ def test_the_crps_of_many_trials_is_that_of_the_share_itself():
 
 def test_back_transformed_marginals_are_lognormal():
     marginals = NormalMarginals(
-        np.array([1.0]), np.array([0.7]), Gaussian().back_transformed("log(z)").link
+        np.array([1.0]), np.array([0.7]), Gaussian().back_transformed(Transform(np.e)).link
     )
     exact = stats.lognorm(0.7, scale=np.e)
     np.testing.assert_allclose(np.ravel(marginals.moments()), [exact.mean(), exact.std()])

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import cnngp_jax as cn
-from cnngp_jax._api.fitting import specify
+from cnngp_jax._api.specifying import settle
 from cnngp_jax._families.shared.separation import find_separation
 from cnngp_jax._fitting.methods.latent import Latent
 from cnngp_jax._fitting.pilots import settle_priors
@@ -27,11 +27,11 @@ DATA, NEW = TABLE[:150], TABLE[150:]
 
 
 def request(data, formula="z ~ u", **options):
-    return specify(ModelOptions(formula, data, **options))[0]
+    return settle(ModelOptions(formula, data, **options))[1][0].spec
 
 
 def rows_kept(data, **options):
-    return specify(ModelOptions("z ~ u", data, **options))[1]
+    return settle(ModelOptions("z ~ u", data, **options))[1][0].rows
 
 
 def start_of(spec):
@@ -52,25 +52,10 @@ def again(table, seed=1):
     [
         (DATA, DATA),
         (DATA, DATA[7:8]),
-        (DATA, pd.concat([DATA[:30].assign(joined=k) for k in range(3)])),
-        (DATA, DATA[:40].assign(x=DATA["x"] + 1e-9)),
-        (DATA, DATA.assign(x=DATA["x"] + 3e-4)),
-        (DATA, DATA.assign(z=DATA["z"].astype("float32"))),
-        (DATA, DATA.assign(z=DATA["z"].round(2))),
         (pd.concat([DATA, again(DATA[:5])]), DATA[20:]),
         (pd.concat([DATA, again(DATA[:20])]).round(1).assign(x=DATA["x"]), None),
     ],
-    ids=[
-        "all",
-        "one",
-        "thrice",
-        "nudged",
-        "moved",
-        "single",
-        "two digits",
-        "beside true repeats",
-        "rounded",
-    ],
+    ids=["all", "one", "beside true repeats", "rounded"],
 )
 def test_copied_rows_are_named_and_left_out(kept, copied):
     kept = kept[~kept.duplicated()]
@@ -102,25 +87,40 @@ def test_counts_that_are_all_copied_are_left_out():
         request(pd.concat([counts, counts]), family="negative_binomial")
 
 
-def test_a_response_copied_over_rows_that_differ_is_refused():
-    with pytest.raises(ValueError, match=r"looks copied.*Keep one row a site"):
-        request(pd.concat([DATA, DATA.assign(u=DATA["w"])]))
+@pytest.mark.parametrize(
+    "copied",
+    [
+        DATA.assign(u=DATA["w"]),
+        DATA[:30].assign(w=0),
+        DATA.assign(x=DATA["x"] + 3e-4),
+        DATA.assign(z=DATA["z"].astype("float32")),
+        DATA.assign(z=DATA["z"].round(2)),
+    ],
+    ids=["covariate", "other column", "moved", "single", "two digits"],
+)
+def test_a_response_copied_over_rows_that_differ_is_refused_unless_the_noise_is_given(copied):
+    table = pd.concat([DATA, copied])
+    with pytest.raises(ValueError, match=r"repeats that of another row.*keep one row of each"):
+        request(table)
+    assert len(rows_kept(table, priors=cn.Priors(tau_sq=0.1))) == len(table)
 
 
-@pytest.mark.parametrize(("visits", "jitter"), [(2, 1e-7), (2, 1e-5), (6, 1e-5)])
-def test_visits_with_jittered_coordinates_are_one_site(visits, jitter):
-    table = pd.concat([again(DATA, seed) for seed in range(visits)])
-    table[["x", "y"]] += np.random.default_rng(0).normal(0, jitter, (len(table), 2))
-    with pytest.warns(cn.DataNotice, match=f"{150 * (visits - 1)} rows lie within"):
-        points = request(table).observations.points
-    np.testing.assert_array_equal(points, np.tile(points[:150], (visits, 1)))
+@pytest.mark.parametrize("ids", ["column", "index", "none"])
+def test_trees_measured_to_the_metre_are_all_kept(ids):
+    rng, trees = np.random.default_rng(0), DATA.loc[DATA.index[:40].repeat(12)]
+    height = np.repeat(rng.normal(20, 6, 40), 12) + rng.normal(0, 2, 480)
+    trees = trees.assign(z=np.where(rng.random(480) < 0.05, height.round(1), height.round()))
+    trees = trees if ids == "none" else trees.assign(tree=range(480))
+    assert len(rows_kept(trees.set_index("tree") if ids == "index" else trees)) == 480
 
 
-def test_revisits_that_are_all_zero_are_left_out_and_not_refused():
-    plots = DATA.assign(z=DATA["z"].clip(lower=0))
-    revisits = plots[plots["z"] == 0][:4].assign(u=3.0)
-    with pytest.warns(cn.DataNotice, match="very same response"):
-        assert len(rows_kept(pd.concat([plots, revisits]))) == 150
+def test_only_visits_that_differ_by_rounding_are_one_site():
+    nudged = pd.concat([DATA, again(DATA).assign(x=DATA["x"] + 1e-7)])
+    with pytest.warns(cn.DataNotice, match="150 rows lie within"):
+        points = request(nudged).observations.points
+    np.testing.assert_array_equal(points, np.tile(points[:150], (2, 1)))
+    subplots = pd.concat([DATA, again(DATA).assign(x=DATA["x"] + 1e-4)])
+    assert len(request(subplots).observations.sites) == 300
 
 
 def test_a_nested_design_keeps_its_sites():

@@ -13,11 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cnngp_jax as cn
-from cnngp_jax._api.fitting import specify
+from cnngp_jax._api.specifying import settle
 from cnngp_jax._inputs.columns.cell_values import read_cells
 from cnngp_jax._inputs.columns.column_types import Role, decide_type
 from cnngp_jax._inputs.columns.labels import GAP, UNSEEN, find_levels, find_value
-from cnngp_jax._inputs.columns.no_data import find_fill_values
+from cnngp_jax._inputs.columns.no_data import find_codes
 from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._options import ModelOptions
 
@@ -32,7 +32,7 @@ TRUTHS = ROWS % 3 == 0
 
 
 def observed(formula, table, coords=None, **options):
-    return specify(ModelOptions(formula, table, coords, **options))[0].observations
+    return settle(ModelOptions(formula, table, coords, **options))[1][0].spec.observations
 
 
 def quick_fit(formula, table, **options):
@@ -216,23 +216,29 @@ def test_a_table_gives_the_same_result_from_every_format(tmp_path_factory, names
 
 
 @pytest.mark.parametrize(
-    ("values", "codes"),
+    ("values", "sure", "doubtful"),
     [
-        ([0.2, 0.9, -9999], [-9999]),
-        ([3, 80, 100, 255, 255], [255]),
-        ([1, 2, -9999, -999, 9.97e36], [-9999, -999, 9.97e36]),
-        (np.float32([1, 2, -3.4028235e38]), [np.float32(-3.4028235e38)]),
-        ([-999, -800, -20], []),
-        ([0, 255, 255], []),
-        ([1, 5, 140, 255], []),
-        ([3, 100, 254, 255], [254, 255]),
-        ([3, 100, -8888, -9999], [-9999, -8888]),
-        ([1, 1, 65535], [65535]),
-        ([1e22, 2e22, 3e22, 4e22], []),
+        ([0.2, 0.9, -9999], [-9999], []),
+        ([-50, 3000, -9999], [], [-9999]),
+        ([-90, -3, -999], [], [-999]),
+        ([0, 100, -99], [], [-99]),
+        ([3, 80, 100, 255, 255], [], [255]),
+        ([3, 800, 999, 999], [], [999]),
+        ([-0.1, 120, -99], [], [-99]),
+        ([1, 100, -128], [], [-128]),
+        ([1, 2, -9999, -999, 9.97e36], [-9999, -999, 9.97e36], []),
+        (np.float32([1, 2, -3.4028235e38]), [np.float32(-3.4028235e38)], []),
+        ([-999, -800, -20], [], []),
+        ([0, 255, 255], [], []),
+        ([1, 5, 140, 255], [], []),
+        ([3, 100, 254, 255], [], [254, 255]),
+        ([3, 100, -8888, -9999], [-9999, -8888], []),
+        ([1, 1, 65535], [], [65535]),
+        ([1e22, 2e22, 3e22, 4e22], [], []),
     ],
 )
-def test_a_code_is_no_data_only_far_from_all_other_values(values, codes):
-    assert sorted(find_fill_values(np.array(values, float))) == codes
+def test_a_code_is_sure_only_if_no_measurement_could_be_it(values, sure, doubtful):
+    assert list(map(sorted, find_codes(np.array(values, float)))) == [sure, doubtful]
 
 
 @pytest.mark.parametrize("name", ["z", "u", "x"])
@@ -260,8 +266,11 @@ def test_a_covariate_far_outside_its_range_is_named_with_a_count(fit):
     with pytest.warns(cn.ReliabilityWarning, match="'u' lies far outside.* in 3 of 40 rows"):
         fit.predict(TABLE.assign(cover=41, u=TABLE["u"].mask(ROWS < 3, 50)))
     scaled = quick_fit("z ~ ndvi", TABLE.assign(ndvi=np.linspace(2000, 9000, N)))
-    with pytest.warns(cn.ReliabilityWarning, match="'ndvi' lies far outside.* in 40 of 40 rows"):
-        scaled.predict(TABLE.assign(ndvi=np.linspace(0.2, 0.9, N)))
+    for new in (TABLE.assign(ndvi=np.linspace(0.2, 0.9, N)), TABLE[:1].assign(ndvi=5e7)):
+        with pytest.raises(ValueError, match=r"'ndvi' runs from.*far outside.*extrapolate"):
+            scaled.predict(new)
+    with pytest.warns(cn.ReliabilityWarning, match="an extrapolation"):
+        assert scaled.predict(new, extrapolate=True).to_frame().notna().all(axis=None)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         fit.predict(TABLE.assign(cover=41, u=1.5 * TABLE["u"]))
@@ -302,20 +311,32 @@ def test_no_data_codes_are_found_in_columns_of_any_type(values, code):
     np.testing.assert_array_equal(rows.matrix, observed("z ~ k", clean[1:]).matrix)
 
 
-def test_a_code_that_could_be_a_measurement_is_named_and_kept():
-    with pytest.warns(cn.DataNotice, match="10 values of 255.*If that means no data"):
-        rows = observed("z ~ dose", TABLE.assign(dose=np.resize([0, 50, 100, 255], N)))
-    assert len(rows.matrix) == N
+@pytest.mark.parametrize("code", [255, -99, 999])
+def test_a_code_that_could_be_a_measurement_must_be_declared_as_one_or_the_other(code):
+    table = TABLE.assign(dose=np.resize([0, 50, 100, code], N))
+    with pytest.raises(ValueError, match=f"--missing dose={code}"):
+        observed("z ~ dose", table)
+    assert len(observed("z ~ dose", table, missing={"dose": []}).matrix) == N
+    for missing in (code, [str(code)], {"dose": code}, [f"Dose={code}"]):
+        with pytest.warns(cn.DataNotice, match="10 of 40 rows have no data"):
+            rows = observed("z ~ dose", table, missing=missing)
+        assert rows.matrix[:, 1].tolist() == [0, 50, 100] * 10
+    fit = quick_fit("z ~ dose", table[table["dose"] != code])
+    with pytest.raises(ValueError, match="may be a code for no data"):
+        fit.predict(table)
+    with pytest.warns(cn.DataNotice, match="NaN in"):
+        means = fit.predict(table, missing=code).to_frame()["mean"]
+    assert means.isna().tolist() == (table["dose"] == code).tolist()
 
 
-def test_doubtful_labels_are_named_and_equal_ones_merged():
+def test_doubtful_labels_are_refused_and_equal_ones_merged():
     def levels(*labels):
         return observed("z ~ k", TABLE.assign(k=np.resize(labels, N))).design.levels["k"]
 
     assert levels("h\u00f6he", "h\u00f6he", "ho\u0308he", "tal") == ["h\u00f6he", "tal"]
-    with pytest.warns(cn.DataNotice, match="differ only in capitals"):
-        assert levels("clay", "Clay", "peat") == ["Clay", "clay", "peat"]
-    with pytest.warns(cn.DataNotice, match="a factor, with 20 levels in 40 rows"):
+    with pytest.raises(ValueError, match="differ only in capitals"):
+        levels("clay", "Clay", "peat")
+    with pytest.raises(ValueError, match=r"20 different values in 40 rows.*C\(k\)"):
         levels(*(f"{k}%" for k in range(20)))
 
 
@@ -326,11 +347,11 @@ def test_levels_that_are_numbers_are_found_in_single_precision():
 
 def test_weights_with_a_no_data_code_are_refused(fit):
     prediction, area = fit.predict(TABLE.assign(cover=41)), np.where(ROWS, 1, 65535)
-    with (
-        pytest.warns(cn.DataNotice, match="65535"),
-        pytest.raises(ValueError, match="weights must"),
-    ):
+    with pytest.raises(ValueError, match="'weights' has the value 65535"):
         prediction.aggregate(0 * ROWS, weights=area)
+    prediction = fit.predict(TABLE.assign(cover=41), missing={"weights": []})
+    total = prediction.aggregate(weights=area)["total"].item()
+    assert total == pytest.approx(prediction.to_frame()["mean"] @ area)
 
 
 def test_an_offset_that_is_no_logarithm_is_refused():

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import geopandas
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.spatial.distance import pdist
 import cnngp_jax as cn
 from cnngp_jax._inputs.places import lost_crs
 from cnngp_jax._inputs.places.frames import as_table
-from cnngp_jax._inputs.places.further_axes import notice_pooled_axes
+from cnngp_jax._inputs.places.further_axes import require_used_axes
 from cnngp_jax._inputs.places.space import Space, find_space
 
 pytestmark = pytest.mark.filterwarnings(
@@ -60,8 +61,11 @@ def points_of(table, coords=None, lonlat=None, crs=None):
 def test_degrees_taken_as_planar_are_named_and_keep_their_units(names):
     table = plots_in(4326, names)
     for coords in (names, names[::-1]):
-        with pytest.warns(cn.DataNotice, match="taken as planar"):
-            np.testing.assert_array_equal(points_of(table, coords), table[list(coords)])
+        with warnings.catch_warnings(action="ignore"):
+            found = points_of(table, coords)
+        np.testing.assert_array_equal(found, points_of(table, names, lonlat=True))
+    with pytest.raises(ValueError, match="per km or per degree"):
+        quick(table, coords=names)
     assert not find_space(table, names, False, None).lonlat
     assert not find_space(plots_in(UTM, names), names, None, None).lonlat
 
@@ -85,9 +89,9 @@ def test_northing_may_come_first(fit, names, tmp_path):
 
 
 def test_a_crs_that_contradicts_the_values_is_named():
-    with pytest.warns(cn.DataNotice, match="look like degrees"):
+    with pytest.raises(ValueError, match="look like degrees"):
         find_space(plots_in(4326), None, None, UTM)
-    with pytest.warns(cn.DataNotice, match="inside it if swapped"):
+    with pytest.raises(ValueError, match="inside it if swapped"):
         find_space(plots_in(UTM, ("y", "x")), None, None, UTM)
     assert not find_space(plots_in(UTM, ("Y", "X")), ("Y", "X"), None, UTM).north_first
 
@@ -101,22 +105,22 @@ def test_a_crs_that_contradicts_the_values_is_named():
     ],
 )
 def test_new_data_of_another_kind_are_named(fit, new, cause):
-    with pytest.warns(cn.ReliabilityWarning) as caught:
+    with pytest.raises(ValueError, match=cause):
         means(fit, new)
-    assert cause in str(caught[0].message)
+    with pytest.warns(cn.ReliabilityWarning, match="beyond the fitted range"):
+        fit.predict(new, extrapolate=True, draws=20)
 
 
 def test_a_crs_lost_by_merging_or_stacking_is_named(fit):
     degrees, other = as_table(features(plots_in(4326), 4326)), pd.DataFrame({"u": PLOTS["u"][:9]})
     for merged in (degrees.merge(other), other.merge(degrees)):
-        with pytest.warns(cn.DataNotice, match="lost their CRS, 'WGS 84'"):
+        with pytest.raises(ValueError, match="lost their CRS"):
             find_space(merged, None, None, None)
     next_zone = as_table(features(plots_in(32634), 32634))
-    with pytest.warns(cn.ReliabilityWarning, match="different CRSs"):
+    with pytest.raises(ValueError, match="different CRSs"):
         find_space(pd.concat([degrees, next_zone]), None, None, None)
-    with pytest.warns(cn.ReliabilityWarning) as caught:
+    with pytest.raises(ValueError, match="zone 34N', but a CRS was lost"):
         means(fit, next_zone.merge(other))
-    assert "zone 34N', but a CRS was lost" in str(caught[0].message)
     means(fit, as_table(features(PLOTS, UTM)).merge(other))
 
 
@@ -146,19 +150,38 @@ def test_new_data_in_other_units_are_converted(fit, crs):
     np.testing.assert_allclose(means(fit, new), means(fit, CELLS), atol=1e-3)
 
 
-def test_heights_in_metres_beside_km_are_named():
-    table = plots_in(4326).assign(elev=np.linspace(200, 900, 40), day=np.arange(40))
-    with pytest.warns(cn.DataNotice, match="one unit of 'elev' counts as 1 km"):
-        find_space(table, ("x", "y", "elev"), True, None)
-    find_space(table.eval("elev = elev / 1000"), ("x", "y", "elev"), True, None)
-    find_space(table, ("x", "y", "day"), True, None)
+@pytest.mark.parametrize(("name", "km"), [("elev_m", 1e-3), ("Depth (ft)", 3.048e-4), ("z_km", 1)])
+def test_a_height_beside_degrees_counts_in_its_stated_unit(name, km, tmp_path):
+    heights = np.linspace(0.2, 0.9, 40)
+    table = plots_in(4326).assign(**{name: heights / km}, elev=heights)
+    fit = quick(table, coords=("x", "y", name), lonlat=True)
+    np.testing.assert_allclose(fit.geometry.coords[:, 3], heights)
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(means(cn.load(tmp_path / "fit.nc"), table), means(fit, table))
+    with pytest.raises(ValueError, match="nothing tells the unit of 'elev'"):
+        quick(table, coords=("x", "y", "elev"), lonlat=True)
 
 
-def test_the_heights_of_points_are_kept_and_not_pooled_in_silence():
-    borehole = as_table(geopandas.GeoDataFrame(geometry=shapely.points([[0, 0, 1], [0, 0, 5]])))
-    assert borehole["geometry_z"].tolist() == [1, 5]
-    with pytest.warns(cn.DataNotice, match="2 values of 'geometry_z'"):
-        notice_pooled_axes(borehole, ["x", "y"])
+def test_the_heights_of_points_are_used_in_their_unit_or_ignored_on_request():
+    table, heights = plots_in(4326), np.linspace(200, 900, 40)
+    shapes = shapely.points(table["x"], table["y"], heights)
+    points = geopandas.GeoDataFrame(table[["u", "z"]], geometry=shapes, crs=4979)
+    with pytest.raises(ValueError, match="The points have heights"):
+        quick(points)
+    assert quick(points, coords=("x", "y")).geometry.coords.shape[1] == 3
+    found = quick(points, coords=("x", "y", "geometry_z")).geometry.coords[:, 3]
+    np.testing.assert_allclose(found, heights / 1000)
+
+
+def test_a_shapefile_without_its_prj_is_not_taken_for_planar_degrees(tmp_path):
+    features(plots_in(4326), 4326).drop(columns=["x", "y"], errors="ignore").to_file(
+        tmp_path / "a.shp"
+    )
+    (tmp_path / "a.prj").unlink()
+    with pytest.warns(cn.DataNotice, match=r"no \.prj"):
+        table = cn.read_table(tmp_path / "a.shp")
+    with pytest.raises(ValueError, match="may be degrees"):
+        quick(table)
 
 
 def cf_grid(mapping, scale=1, units="m", names=("x", "y")):
@@ -229,13 +252,13 @@ def test_packed_values_are_masked_before_they_are_scaled(key):
     np.testing.assert_equal(as_table(decoded)["value"].to_numpy(), [3, np.nan])
 
 
-def test_an_unused_axis_is_named():
+def test_an_unused_axis_is_refused():
     table = as_table(utm_grid().expand_dims(time=pd.date_range("2020", periods=3, freq="MS")))
-    with pytest.warns(cn.DataNotice, match="3 values of 'time'"):
-        notice_pooled_axes(table, ["x", "y", "u"])
-    notice_pooled_axes(table, ["x", "y", "TIME"])
-    notice_pooled_axes(table.assign(month=table["time"].dt.month), ["month"])
-    notice_pooled_axes(table[table["time"] == "2020-02-01"], [])
+    with pytest.raises(ValueError, match=r"3 values of 'time'.*time='time'"):
+        quick(table.assign(z=np.sin(np.arange(90))))
+    require_used_axes(table, ["x", "y", "TIME"], True)
+    require_used_axes(table.assign(month=table["time"].dt.month), ["month"], True)
+    require_used_axes(table[table["time"] == "2020-02-01"], [], True)
 
 
 def test_longitude_and_latitude_need_no_gis_extra(tmp_path):

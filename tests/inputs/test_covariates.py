@@ -39,7 +39,7 @@ def write(path, values, grid=GRID, crs=UTM, names=None, **options):
 def sampled(term, source, points, space=PLANAR):
     used = used_columns(f"z ~ {term}", Model.of("gaussian", (), None, None))
     table = pd.DataFrame(points, columns=["x", "y"])
-    return open_covariates({"u": source}, used, space).added_to(table)[0].iloc[:, 2].to_numpy()
+    return open_covariates({"u": source}, used, space, ()).added_to(table)[0].iloc[:, 2].to_numpy()
 
 
 def inside(grid, count=60):
@@ -156,7 +156,7 @@ def test_rows_without_a_value_are_named_and_a_saved_fit_reads_the_same_focal_mea
     with pytest.raises(ValueError, match=r"focal\(u, 30\) needs 'u' all around"):
         fit.predict(kept.assign(u=0.5))
     with pytest.raises(ValueError, match=r"No row has every covariate.*EPSG:4326"):
-        cn.fit("z ~ u", placed.plots_in("EPSG:4326"), crs=UTM, covariates=given)
+        cn.fit("z ~ u", placed.plots_in("EPSG:4326"), crs=UTM, lonlat=False, covariates=given)
 
 
 @pytest.mark.parametrize("term", ["focal(u)", "focal(u, 0)", "focal(log(u), 9)", "focal(u, v)"])

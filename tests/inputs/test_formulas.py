@@ -7,7 +7,6 @@ from formulaic import model_matrix
 from hypothesis import given
 from hypothesis import strategies as st
 
-import cnngp_jax as cn
 from cnngp_jax._inputs.columns.schema import decide_types
 from cnngp_jax._inputs.formulas.design import (
     clean_covariates,
@@ -16,7 +15,7 @@ from cnngp_jax._inputs.formulas.design import (
     learn_design,
     require_full_rank,
 )
-from cnngp_jax._inputs.formulas.terms import notice_idle_powers, parse_formula
+from cnngp_jax._inputs.formulas.terms import parse_formula, refuse_idle_powers
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(
@@ -184,9 +183,9 @@ def test_quoted_text_is_never_code():
         design_of("""C(soil, Treatment('") or exit("'))""")
 
 
-def test_a_power_outside_i_is_pointed_out():
-    with pytest.warns(cn.DataNotice, match=r"write I\(a\^2\)"):
-        notice_idle_powers("z ~ a + a^2 + (a + b)^2")
+def test_a_power_outside_i_is_refused():
+    with pytest.raises(ValueError, match=r"write I\(a\^2\)"):
+        refuse_idle_powers("z ~ a + a^2 + (a + b)^2")
 
 
 NUMBERS = st.recursive(

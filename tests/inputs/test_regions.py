@@ -65,9 +65,11 @@ def test_the_date_line_in_either_convention(polygons):
     assert members(polygons, points) == [[0, 1, 2, 3, 4]]
 
 
-def test_a_box_nearly_round_the_globe_is_named():
-    with pytest.warns(cn.DataNotice, match="170 to 190"):
-        assert members(series(shapely.box(170, 0, -170, 9)), [[0, 5], [175, 5]]) == [[0]]
+def test_a_box_nearly_round_the_globe_must_say_which_way_it_goes():
+    box = series(shapely.box(170, 0, -170, 9))
+    with pytest.raises(ValueError, match="170 to 190"):
+        members(box, [[0, 5], [175, 5]])
+    assert members(box.segmentize(90), [[0, 5], [175, 5]]) == [[0]]
 
 
 def test_caps_hold_their_pole():
@@ -135,10 +137,17 @@ def test_a_reprojected_grid_gets_an_estimate():
     assert share == pytest.approx(0.5, abs=0.01)
 
 
-def test_totals_over_several_times_say_so(fit):
+def test_a_grid_of_several_times_has_a_total_for_each(fit):
     table = as_table(utm_grid().expand_dims(year=[2020, 2021]))
-    for rows in (table, pd.DataFrame(table.to_dict("list"))):
+    table["u"] += table["year"] - 2020
+    plain = pd.DataFrame(table.to_dict("list"))
+    whole = series(shapely.box(5e5, 5e6, 500_600, 5_000_500), crs=UTM)
+    for rows in (table, plain, plain[:35]):
         prediction = predict(fit, rows)
-        with pytest.warns(cn.ReliabilityWarning, match="several values of 'year'"):
-            prediction.aggregate(np.zeros(60))
-        assert prediction.aggregate(rows["year"])["n_rows"].tolist() == [30, 30]
+        expected = 2 * prediction.to_frame()["mean"].groupby(rows["year"].to_numpy()).sum()
+        for regions in (None, np.zeros(len(rows)), rows["year"], whole)[: 3 + (len(rows) == 60)]:
+            found = prediction.aggregate(regions, weights=2)
+            assert found.index.get_level_values(-1).tolist() == [2020, 2021]
+            np.testing.assert_allclose(found["total"], expected)
+    with pytest.raises(ValueError, match="the same cells several times"):
+        predict(fit, plain.rename(columns={"year": "layer"})).aggregate(weights=2)

@@ -133,10 +133,9 @@ def test_quotes_that_mark_nothing_leave_numbers(tmp_path):
     assert read(tmp_path, '"x","y"\n"1.50","2"\n"1e3","3"\n')["x"].tolist() == [1.5, 1000]
     assert read(tmp_path, 'x,y\n"1,50",2\n"2,25",3\n')["x"].tolist() == [1.5, 2.25]
     assert read(tmp_path, 'x,y\n"1,200.50",2\n7.10,3\n')["x"].tolist() == [1200.5, 7.1]
-    with pytest.warns(cn.DataNotice, match=r"both '12\.1' and '12\.10'"):
-        read(tmp_path, '"x","y"\n"12.1","2"\n"12.10","3"\n')
-    with pytest.warns(cn.DataNotice, match=r"both '12\.1' and '12\.10'"):
-        read_rows(tmp_path, [["x", "y"], [12.1, 2], ["12.10", 3]], "xlsx")
+    quoted = read(tmp_path, '"x","y"\n"12.1","2"\n"12.10","3"\n')
+    for table in (quoted, read_rows(tmp_path, [["x", "y"], [12.1, 2], ["12.10", 3]], "xlsx")):
+        assert table.to_dict("list") == {"x": ["12.1", "12.10"], "y": [2, 3]}
 
 
 def test_rarer_spellings_of_numbers(tmp_path):

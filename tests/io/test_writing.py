@@ -157,8 +157,10 @@ def test_a_read_only_file_is_refused(fit):
 
 def test_what_described_the_old_map_goes_and_nothing_else():
     stale, others = ["a.tif.aux.xml", "a.tif.ovr", "a.tif.msk", "a.tfw"], ["a.prj", "a.tif.bak"]
-    for name in stale + others:
+    for name in ["a.tif", "u.tfw", *stale, *others]:
         Path(name).touch()
+    assert run("--out u.tiff").exit_code == run("--out u.tiff").exit_code == 0
+    assert Path("u.tfw").exists()
     assert run("--out a.tif").exit_code == 0
     assert sorted(map(str, Path().glob("a.*"))) == sorted(["a.tif", *others])
 

@@ -23,6 +23,14 @@ EXPECTED = {
 }
 SAMPLED = [each for each in EXPECTED if "method" not in frozen.MODELS[Path(each).name][1]]
 STOPPED = [each for each in EXPECTED if (FIXTURES / f"{each}.checkpoint").exists()]
+# Each has its upgrade step in CHANGELOG.md.
+CHANGED_DEFAULTS = {
+    "cnngp_jax.CNNGPRegressor(lonlat=False)",
+    "cnngp_jax.Fit.predict(back_transform=False)",
+    "cnngp_jax.Prediction.aggregate(weights=1.0)",
+    "cnngp_jax.Prediction.change(weights=1.0)",
+    "cnngp_jax.fit(family='gaussian')",
+}
 
 
 def load(fixture):
@@ -44,7 +52,9 @@ def assert_as_released(fixture, fit):
     frame = frozen.predict(path.name, fit, path.parent).to_frame()[list(prediction)]
     # The ends of a count's interval are whole numbers, which a finer integral may move by one.
     slack = [0, 0, 1, 1] if np.all(prediction["upper"] % 1 == 0) else 0
-    assert np.all(np.abs(frame - prediction) <= 0.01 * prediction[["sd"]].to_numpy() + slack)
+    # That release took the logarithm of a raster after interpolating it, and not before.
+    share = 0.03 if path.name == "transformed_raster" else 0.01
+    assert np.all(np.abs(frame - prediction) <= share * prediction[["sd"]].to_numpy() + slack)
 
 
 @pytest.mark.parametrize("fixture", EXPECTED)
@@ -99,4 +109,5 @@ def test_a_released_checkpoint_resumes_under_the_priors_that_it_had(fixture, tmp
 def test_no_released_name_argument_default_flag_or_column_is_gone(release):
     released = set((FIXTURES / release / "surface.txt").read_text().splitlines())
     fits = load(f"{release}/anchored"), load(f"{release}/binomial")
-    assert released - frozen.surface(*fits, frozen.read(FIXTURES / release)) == set()
+    gone = released - frozen.surface(*fits, frozen.read(FIXTURES / release))
+    assert gone == CHANGED_DEFAULTS & released

@@ -11,7 +11,6 @@ from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
 from cnngp_jax._families.base import DefaultPrior, Family, PlainRegression, Sample
-from cnngp_jax._families.shared.copies import copied_counts, copied_measurements, noiseless_repeats
 from cnngp_jax._families.shared.count_integrals import find_mode
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.marginals import Link
@@ -79,23 +78,11 @@ class LinkedFamily(Family):
 
 
 @dataclass(frozen=True)
-class LinkedMeasurements(LinkedFamily):
-    def copied_rows(self, points: Floats, columns: Floats, responses: Floats) -> Bools:
-        return copied_measurements(points, columns, responses)
-
-    def noiseless_repeats(self, site_index: Ints, sample: Sample) -> Bools:
-        return noiseless_repeats(
-            site_index, sample.matrix, self.working_response(sample.y, sample.exposure)
-        )
-
-
-@dataclass(frozen=True)
 class LogLinkCounts(LinkedFamily):
+    continuous = False
+
     def outside_support(self, y: Floats, exposure: Exposure) -> tuple[Bools, str]:
         return (y < 0) | (y % 1 != 0), "a whole number from 0"
-
-    def copied_rows(self, points: Floats, columns: Floats, responses: Floats) -> Bools:
-        return copied_counts(points, columns, responses)
 
     def working_response(self, y: Floats, exposure: Exposure) -> Floats:
         return np.log(y + 0.5) - exposure.offset

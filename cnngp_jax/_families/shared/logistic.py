@@ -9,18 +9,16 @@ from dataclasses import dataclass
 import jax
 
 from cnngp_jax._families.base import HostParameters, Parameters
-from cnngp_jax._families.shared.copies import copied_counts
 from cnngp_jax._families.shared.count_integrals import Odds
 from cnngp_jax._families.shared.exposure import Exposure
 from cnngp_jax._families.shared.linked import LinkedFamily
 from cnngp_jax._random.polya_gamma import series_polya_gamma
-from cnngp_jax._types import Array, Bools, Floats
+from cnngp_jax._types import Array, Floats
 
 
 @dataclass(frozen=True)
 class LogisticFamily(LinkedFamily):
-    def copied_rows(self, points: Floats, columns: Floats, responses: Floats) -> Bools:
-        return copied_counts(points, columns, responses)
+    continuous = False
 
     @abstractmethod
     def total_and_shift(

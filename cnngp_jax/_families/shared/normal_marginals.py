@@ -1,13 +1,15 @@
 """Rows that are normal on the modelled scale."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Self
 
 import numpy as np
 import scipy
 from scipy.special import ndtr, ndtri
 
 from cnngp_jax._families.shared.marginals import Link
+from cnngp_jax._families.shared.transforms import Transform
 from cnngp_jax._types import Bools, Floats, Ints
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
@@ -19,15 +21,16 @@ def normal_density(z: Floats) -> Floats:
     return np.exp(-np.square(z) / 2) / np.sqrt(2 * np.pi)
 
 
-class NormalMarginals(NamedTuple):
+@dataclass(frozen=True)
+class NormalMarginals:
     """With the posterior predictive mean and sd."""
 
     location: Floats
     scale: Floats
     link: Link | None = None
 
-    def at(self, rows: slice | Ints | Bools) -> "NormalMarginals":
-        return NormalMarginals(self.location[rows], self.scale[rows], self.link)
+    def at(self, rows: slice | Ints | Bools) -> Self:
+        return replace(self, location=self.location[rows], scale=self.scale[rows])
 
     def moments(self) -> tuple[Floats, Floats]:
         if self.link is None:
@@ -76,3 +79,25 @@ class NormalMarginals(NamedTuple):
         pairs = zip(_NODES, _WEIGHTS, strict=True)
         terms = (weight * function(self._reported(node)) for node, weight in pairs)
         return sum(terms, np.zeros(len(self.location)))
+
+
+@dataclass(frozen=True)
+class MeanMarginals(NormalMarginals):
+    """Of the mean of a new value, whose transform is the linear predictor plus normal noise."""
+
+    _: KW_ONLY
+    transform: Transform
+    noise: Floats  # its variance
+
+    def at(self, rows: slice | Ints | Bools) -> Self:
+        return replace(super().at(rows), noise=self.noise[rows])
+
+    def exceedance(self, threshold: Floats | float) -> Floats:
+        """By bisection, since the mean under a root has no inverse in closed form."""
+        z = 0 * self.location
+        for step in 8 * 0.5 ** np.arange(40):
+            z -= step * np.sign(self._reported(z) - threshold)
+        return ndtr(-z)
+
+    def _reported(self, z: Floats | float) -> Floats:
+        return self.transform.mean(self.location + z * self.scale, self.noise)

@@ -1,5 +1,6 @@
 """What the methods that run Markov chains share."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -33,6 +34,11 @@ class SampledMethod(Method):
         require_room_for(spec, chains.chains, (chains.warmup or 0) + rule.draws, threads)
         saved = checkpoint.open(observations, spec.settings() | chains._asdict())
         timings = saved.timings if saved else Timings.zero()
+        if saved:  # It may have merged other near repeats into its sites.
+            points = saved.geometries[0].coords[saved.geometries[0].site_index]
+            spec = spec._replace(
+                observations=(observations := replace(observations, points=points))
+            )
         with timings.of("geometry"):
             resolved = settle_priors(spec, self)
             if saved:

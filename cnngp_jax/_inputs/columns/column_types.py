@@ -17,6 +17,7 @@ from cnngp_jax._inputs.columns.cell_values import (
     spell,
 )
 from cnngp_jax._inputs.columns.dates import AmbiguousDates, as_dates, day_comes_first
+from cnngp_jax._inputs.columns.short_dates import spelled_out
 
 Kind = Literal["number", "boolean", "yes/no", "date", "label", "categorical"]
 
@@ -42,6 +43,7 @@ class ColumnType(NamedTuple):
         """New values of this column, in a form that any subset of them is read alike."""
         if self.has_levels:
             return values
+        values = spelled_out(values) if self.kind == "date" else values
         cells = read_cells(values, self.day_first)
         if (cells.form == "date") != (self.kind == "date") and np.isfinite(cells.numbers).any():
             raise ValueError(

@@ -4,7 +4,7 @@ Plots and the cells of a map go through the same arithmetic, so they agree where
 """
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -36,17 +36,27 @@ class Interpolator:
 
     def at(self, plane: Floats, crs: str | None, nearest: bool = False) -> tuple[Floats, Bools]:
         """NaN for no data. Also returns which points lie outside."""
+        values, outside = self._read(plane, crs, partial(self._within, nearest=nearest), 1)
+        return values[0], outside
+
+    def corners(self, plane: Floats, crs: str | None) -> Floats:
+        """Of shape (8, points): the values of the four cells around each, and their weights."""
+        return self._read(plane, crs, _corners, 8)[0]
+
+    def _read(
+        self, plane: Floats, crs: str | None, read: Callable[[Weighted, Floats], Floats], count: int
+    ) -> tuple[Floats, Bools]:
         grid = self.cells.grid
         # Rounded, so that a cell's own centre gives exactly its value.
         offsets = np.round(onto_grid(plane, crs, grid, self.cells.crs), 6)
         ends = np.array(grid.shape)[:, None]
         inside = np.all((offsets >= 0) & (offsets <= ends), axis=0)
         offsets = np.minimum(offsets[:, inside], ends - 1e-6) / self.step - 0.5
-        values, found = np.full(len(plane), np.nan), np.empty(offsets.shape[1])
+        values, found = np.full((count, len(plane)), np.nan), np.empty((count, inside.sum()))
         for (i, j), some in _groups(np.floor(offsets / self.side).astype(np.int64)):
             local = offsets[:, some] - np.array([[i], [j]]) * self.side
-            found[some] = self._within(self._kept(i, j), local, nearest)
-        values[inside] = found
+            found[:, some] = read(self._kept(i, j), local)
+        values[:, inside] = found
         return values, ~inside
 
     def _within(self, tile: Weighted, offsets: Floats, nearest: bool) -> Floats:
@@ -110,6 +120,15 @@ class FocalMean(Interpolator):
 def _bilinear(tile: Weighted, offsets: Floats) -> Floats:
     total, weight = (map_coordinates(each, offsets, order=1, mode="nearest") for each in tile)
     return total / np.where(weight > _LEAST_WEIGHT, weight, np.nan)
+
+
+def _corners(tile: Weighted, offsets: Floats) -> Floats:
+    """One that has no weight takes the nearest one's value, so that any transform accepts it."""
+    places = np.floor(offsets) + np.indices((2, 2)).reshape(2, 4).T[..., None]
+    values, known = tile[:, places[:, 0].astype(int), places[:, 1].astype(int)]
+    weights = known * np.prod(1 - np.abs(places - offsets), axis=1)
+    nearest = np.take_along_axis(values, weights.argmax(axis=0)[None], 0)
+    return np.vstack([np.where(weights > 0, values, nearest), weights])
 
 
 def _groups(pairs: Ints) -> Iterator[tuple[list[int], Ints]]:

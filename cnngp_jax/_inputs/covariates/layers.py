@@ -1,7 +1,9 @@
-"""One covariate over the whole map, from a raster or from a dense table."""
+"""One covariate over the whole map, from a raster, a dense table or polygons."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,8 @@ from scipy.spatial import KDTree
 from cnngp_jax._geometry.grids import Grid, Window
 from cnngp_jax._inputs.columns.cell_values import read_cells
 from cnngp_jax._inputs.columns.column_types import Role
-from cnngp_jax._inputs.columns.schema import conform, decide_types, without_fill_values
+from cnngp_jax._inputs.columns.no_data import coded_rows
+from cnngp_jax._inputs.columns.schema import conform, decide_types
 from cnngp_jax._inputs.columns.table import column, has_column
 from cnngp_jax._inputs.covariates.cells import ArrayCells, BinnedCells, Cells
 from cnngp_jax._inputs.covariates.interpolation import Embedding, FocalMean, Interpolator
@@ -18,9 +21,23 @@ from cnngp_jax._inputs.places.frames import own_coordinates
 from cnngp_jax._inputs.places.layout import find_filled_raster
 from cnngp_jax._inputs.places.places import read_places
 from cnngp_jax._inputs.places.space import Space
+from cnngp_jax._inputs.regions.membership import points_in_polygons
+from cnngp_jax._inputs.regions.polygons import read_polygons
 from cnngp_jax._types import Bools, Floats
 
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
 _BINS_AN_SD = 8
+
+
+class Wanted(NamedTuple):
+    """What to read of a source."""
+
+    name: str  # of the covariate
+    band: str | None
+    classes: bool
+    missing: Sequence[str]
 
 
 class Layer(ABC):
@@ -36,6 +53,10 @@ class Layer(ABC):
     @abstractmethod
     def focal(self, sd: float) -> "Interpolator | Layer": ...
 
+    def corners(self, plane: Floats, crs: str | None) -> Floats | None:
+        """As `Interpolator.corners`, if any point takes its value from more than one cell."""
+        return None
+
 
 class RasterLayer(Layer):
     def __init__(self, cells: Cells, embed: Embedding) -> None:
@@ -47,6 +68,10 @@ class RasterLayer(Layer):
 
     def focal(self, sd: float) -> Interpolator:
         return FocalMean(self._plain.cells, sd, self._embed)
+
+    def corners(self, plane: Floats, crs: str | None) -> Floats | None:
+        found = self._plain.corners(plane, crs)
+        return found if self.labels is None and np.any(found[4:] % 1 > 0) else None
 
 
 class PointLayer(Layer):
@@ -79,14 +104,38 @@ class PointLayer(Layer):
         return FocalMean(cells, sd, self._embed)
 
 
-def table_layer(table: pd.DataFrame, name: str, band: str | None, space: Space) -> Layer:
+class PolygonLayer(Layer):
+    """A place takes the value of the polygon that holds it."""
+
+    def __init__(self, features: "GeoDataFrame", wanted: Wanted, space: Space) -> None:
+        features, self._name = features.reset_index(drop=True), wanted.name
+        self._values, self.labels = _numbers(features, wanted, [features.geometry.name])
+        self._polygons = read_polygons(features, space.known_crs)
+        self.crs = self._polygons.crs
+
+    def at(self, plane: Floats, crs: str | None, nearest: bool) -> tuple[Floats, Bools]:
+        polygons, rows = points_in_polygons(self._polygons, plane, crs)
+        own, values = self._values[polygons], np.full(len(plane), np.nan)
+        values[rows[np.isfinite(own)]] = own[np.isfinite(own)]
+        if (clashes := np.isfinite(own) & (values[rows] != own)).any():
+            raise ValueError(
+                f"Polygons of {self._name!r} with different values overlap, as at "
+                f"{plane[rows[clashes][0]].tolist()}. Select one layer, or remove the overlap."
+            )
+        return values, np.bincount(rows, minlength=len(plane)) == 0
+
+    def focal(self, sd: float) -> Layer:
+        raise ValueError(f"focal needs a raster or a dense table, but {self._name!r} is polygons.")
+
+
+def table_layer(table: pd.DataFrame, wanted: Wanted, space: Space) -> Layer:
     """`space` is the fit's, which names the coordinates unless the table has its own."""
     own = own_coordinates(table)
     located = Space(own, False, table.attrs.get("crs"), True) if own else space
     places = read_places(located._replace(coords=located.coords[:2]), table)
     placed, embed = np.isfinite(places.plane).all(axis=1), space.ground_points
     taken = [*places.labels, *table.index.names]
-    values, labels = _numbers(_chosen(table, name, band, taken))
+    values, labels = _numbers(table, wanted, taken)
     if not np.isfinite(values[placed]).any():
         raise ValueError("it has no values")
     distinct = pd.DataFrame(places.plane).assign(value=values)[placed].drop_duplicates()
@@ -117,11 +166,14 @@ def _chosen(table: pd.DataFrame, name: str, band: str | None, taken: list[object
     raise ValueError(f"it has no column or band {band or name!r}, but {others[:20]}")
 
 
-def _numbers(values: pd.Series) -> tuple[Floats, pd.Index | None]:
-    table = values.to_frame("values")
-    types = decide_types(table, {"values": Role.TERM})
-    if types["values"].has_levels:
-        codes, labels = pd.factorize(values)
+def _numbers(
+    source: pd.DataFrame, wanted: Wanted, taken: list[object]
+) -> tuple[Floats, pd.Index | None]:
+    name, band, classes, missing = wanted
+    values = _chosen(source, name, band, taken).rename(name)
+    table = values.mask(coded_rows(values, missing, classes=classes)).to_frame()
+    types = decide_types(table, {name: Role.TERM})
+    if types[name].has_levels:
+        codes, labels = pd.factorize(table[name])
         return np.where(codes < 0, np.nan, codes), pd.Index(labels)
-    table = without_fill_values(conform(table, types), types, {"values": ()}, certain=True)[0]
-    return read_cells(table["values"]).numbers, None
+    return read_cells(conform(table, types)[name]).numbers, None

@@ -8,6 +8,8 @@ import pandas as pd
 from cnngp_jax._inputs.columns.table import column, first_rows, has_column, numbers, same_name
 from cnngp_jax._inputs.covariates.interpolation import Interpolator
 from cnngp_jax._inputs.covariates.layers import Layer
+from cnngp_jax._inputs.covariates.usage import Use
+from cnngp_jax._inputs.formulas.corners import corner_names
 from cnngp_jax._inputs.formulas.expressions import focal_parts
 from cnngp_jax._inputs.places.space import Space
 from cnngp_jax._types import Bools, Floats, notice
@@ -31,18 +33,17 @@ class Gaps(dict[str, Bools]):
 
 
 class Covariates:
-    def __init__(self, layers: Mapping[str, Layer], used: Mapping[str, bool], space: Space) -> None:
-        """`used` is as from `used_columns`."""
+    def __init__(self, layers: Mapping[str, Layer], used: Mapping[str, Use], space: Space) -> None:
         self.layers, self._space = layers, space
-        # By column: its layer's name, what reads it, and whether from the nearest cell.
-        self._readers: dict[str, tuple[str, Layer | Interpolator, bool]] = {}
-        for name, classes in used.items():
+        # By column: its layer's name, what reads it, and for which use.
+        self._readers: dict[str, tuple[str, Layer | Interpolator, Use]] = {}
+        for name, use in used.items():
             source, sd = focal_parts(name) or (name, None)
             for own in [own for own in layers if same_name(own, source)][:1]:
                 if sd and layers[own].labels is not None:
                     raise ValueError(f"{name} needs numbers, but {own!r} holds words.")
                 reader = layers[own].focal(sd) if sd else layers[own]
-                self._readers[name] = (own, reader, classes)
+                self._readers[name] = (own, reader, use)
         self.unused = [n for n in layers if all(n != each[0] for each in self._readers.values())]
 
     @property
@@ -50,15 +51,15 @@ class Covariates:
         return next(iter(self.layers.values()))
 
     def added_to(self, table: pd.DataFrame, stencil: bool = False) -> tuple[pd.DataFrame, Gaps]:
-        """With `stencil`, the no-data of a first layer that the model does not use counts too."""
+        """With `stencil`, the first layer's no-data counts whatever use the model makes of it."""
         coords, crs = self._space.read(table, strict=False)
         plane, crs = coords.to_numpy()[:, self._space.east_north], crs or self._space.known_crs
         table, gaps, placed = table.copy(deep=False), Gaps(), np.isfinite(plane).all(axis=1)
         readers, first = dict(self._readers), next(iter(self.layers))
-        if stencil and first in self.unused:
-            readers[""] = (first, self.first, True)
-        for name, (source, reader, classes) in readers.items():
-            values, outside = reader.at(plane, crs, classes)
+        if stencil and all(reader is not self.first for _, reader, _ in readers.values()):
+            readers[""] = (first, self.first, Use.CLASSES)
+        for name, (source, reader, use) in readers.items():
+            values, outside = reader.at(plane, crs, use == Use.CLASSES)
             lacking = {"outside": outside, "on no-data of": np.isnan(values) & ~outside}
             for where, rows in lacking.items():
                 if (rows := rows & placed).any():
@@ -74,6 +75,9 @@ class Covariates:
             else:
                 codes = np.nan_to_num(values, nan=-1).astype(int)
                 table[name] = labels.array.take(codes, allow_fill=True)
+            transformed = use == Use.TRANSFORMED and isinstance(reader, Layer)
+            if transformed and (corners := self.layers[source].corners(plane, crs)) is not None:
+                table[corner_names(name)] = corners.T
         return table, gaps
 
 

@@ -12,6 +12,7 @@ from formulaic.transforms import C
 from cnngp_jax._inputs.columns.cell_values import as_labels, read_cells
 from cnngp_jax._inputs.columns.dates import as_dates
 from cnngp_jax._inputs.columns.labels import find_levels
+from cnngp_jax._inputs.formulas.corners import corners_in, interpolated
 from cnngp_jax._inputs.formulas.expressions import column_name
 from cnngp_jax._inputs.formulas.transforms import (
     CONSTANTS,
@@ -83,6 +84,16 @@ class Evaluator:
         return value
 
     def _value(self, node: ast.expr) -> Any:
+        used = {column_name(each) for each in ast.walk(node) if isinstance(each, ast.Name)}
+        used &= set(self._columns)
+        if len(used) == 1 and not isinstance(node, ast.Name) and corners_in(self._columns, used):
+            (raster,) = used
+
+            def transform(cells: Floats) -> Any:
+                given = self._learned, self._dates, self._logical_sums
+                return Evaluator(pd.DataFrame({raster: cells}), *given)._value(node)
+
+            return interpolated(transform, self._columns, raster)
         match node:
             case ast.Name() if (name := column_name(node)) in self._columns:
                 values = self._columns[name]

@@ -14,9 +14,10 @@ from cnngp_jax._inputs.columns.dates import as_dates
 from cnngp_jax._inputs.columns.labels import GAP, UNSEEN, find_levels
 from cnngp_jax._inputs.columns.table import column, first_rows, has_column, numbers, require_finite
 from cnngp_jax._inputs.formulas.arithmetic import Evaluator, Learned
+from cnngp_jax._inputs.formulas.corners import corners_in
 from cnngp_jax._inputs.formulas.terms import Side
 from cnngp_jax._inputs.formulas.transforms import CONSTANTS
-from cnngp_jax._types import Bools, Floats, Ints, caution, notice
+from cnngp_jax._types import EXTRAPOLATE, Bools, Floats, Ints, caution, notice
 
 MAX_COEFFICIENTS = 200
 Levels: TypeAlias = list[str] | list[float]
@@ -51,7 +52,8 @@ class Design:
         result = np.full((len(table), len(self.names)), np.nan)
         if complete.any():
             frame = pd.DataFrame(
-                {name: self._as_fitted(name, values[complete]) for name, values in columns.items()},
+                {name: self._as_fitted(name, values[complete]) for name, values in columns.items()}
+                | {name: each[complete] for name, each in corners_in(table, columns).items()},
                 index=pd.RangeIndex(complete.sum()),
             )
             for name in self.ranges:
@@ -91,19 +93,31 @@ class Design:
         notice(f"{problem} Those rows are left empty.")
 
     def _warn_if_far(self, name: str, values: Floats, index: pd.Index) -> None:
-        low, high = self.ranges[name]
-        beyond = np.maximum(low - values, values - high) / ((high - low) or 1)
-        # A change of units can put all rows a little way outside, and none far.
-        far = beyond > (0.1 if np.mean(beyond > 0.1) > 0.9 and len(values) >= 20 else 1)
-        if far.any():
-            ends = np.array([low, high, values[beyond.argmax()]])
+        beyond = self._beyond(name, values)
+        if (far := beyond > 1).any():
+            ends = np.array([*self.ranges[name], values[beyond.argmax()]])
             shown = as_labels(as_dates(ends)) if name in self.dates else [f"{e:.4g}" for e in ends]
             caution(
                 f"Column {name!r} lies far outside its fitted range, {shown[0]} to {shown[1]}, in "
                 f"{far.sum():,} of {len(values):,} rows ({first_rows(index, far)}), reaching "
-                f"{shown[2]}. The prediction there is an extrapolation. Check its units and its "
-                "no-data value."
+                f"{shown[2]}. The prediction there is an extrapolation."
             )
+
+    def require_like_fitted(self, name: str, values: Floats) -> None:
+        """Other units put nearly all rows outside the fitted range, or some absurdly far."""
+        beyond = self._beyond(name, values := values[np.isfinite(values)])
+        if np.any(beyond > 100) or (len(values) >= 20 and np.mean(beyond > 0.1) > 0.9):
+            low, high = self.ranges[name]
+            raise ValueError(
+                f"Column {name!r} runs from {values.min():.4g} to {values.max():.4g}, far outside "
+                f"its fitted range of {low:.4g} to {high:.4g}. Check its units and its no-data "
+                f"value (missing). {EXTRAPOLATE}"
+            )
+
+    def _beyond(self, name: str, values: Floats) -> Floats:
+        """In widths of the fitted range."""
+        low, high = self.ranges[name]
+        return np.maximum(low - values, values - high) / ((high - low) or 1)
 
 
 def levels_of(cleaned: pd.Series) -> Levels:
@@ -144,28 +158,29 @@ def clean_covariates(
             cleaned[name] = as_factor(column(table, name), types[name])
             values = np.where(cleaned[name].isna(), np.nan, 0)
             if types[name].kind == "label":
-                _notice_doubtful_levels(name, cleaned[name], role)
+                _require_clear_levels(name, cleaned[name], role)
         else:
             values = numbers(table, name, strict=True)
             whole = Role.FACTOR in role and np.all(np.isfinite(values)) and np.all(values % 1 == 0)
             cleaned[name] = values.astype(np.int64) if whole else values
         require_finite(values, table.index, f"Column {name!r}")
-    return pd.DataFrame(cleaned, index=table.index)
+    return pd.DataFrame(cleaned | corners_in(table, roles), index=table.index)
 
 
-def _notice_doubtful_levels(name: str, factor: pd.Categorical, role: Role) -> None:
+def _require_clear_levels(name: str, factor: pd.Categorical, role: Role) -> None:
     levels = factor.categories
     if role == Role.TERM and max(10, len(factor) / 3) < len(levels) <= MAX_COEFFICIENTS:
-        notice(
-            f"Column {name!r} is text such as {levels[0]!r}, so it is a factor, with {len(levels)} "
-            f"levels in {len(factor):,} rows. If it is a measurement or a date, convert it; "
-            f"C({name}) says that you mean it."
+        raise ValueError(
+            f"Column {name!r} is text such as {levels[0]!r}, with {len(levels)} different values "
+            f"in {len(factor):,} rows. If it is a measurement or a date, convert it. For a factor "
+            f"write C({name})."
         )
     folded = levels.str.casefold().str.rstrip(".")
     if len(alike := levels[folded.duplicated(keep=False) & (folded.str.len() > 2)]):
-        notice(
+        raise ValueError(
             f"Column {name!r} has the levels {alike[:4].tolist()}, which differ only in capitals "
-            "or a full stop. They count as different; if they are one, spell them alike."
+            "or a full stop. If they are one, spell them alike. If not, rename them, or make the "
+            "column a pandas categorical."
         )
 
 
@@ -173,6 +188,7 @@ def learn_design(
     side: Side, cleaned: pd.DataFrame, types: dict[str, ColumnType], logical_sums: bool = False
 ) -> tuple[Design, Floats]:
     """Fit the transforms to the output of `clean_covariates`. Also returns its matrix."""
+    corners = corners_in(cleaned, side.roles)
     cleaned = cleaned[[name for name in side.roles if name in cleaned]]
     levels: dict[str, Levels | None] = dict.fromkeys(cleaned)
     ranges, learned = {}, Learned()
@@ -188,7 +204,8 @@ def learn_design(
                 f"coefficients. For random intercepts, write (1 | {name})."
             )
     dates = frozenset(name for name in cleaned if types[name].kind == "date")
-    evaluator = Evaluator(cleaned.reset_index(drop=True), learned, dates, logical_sums)
+    columns = cleaned.reset_index(drop=True).assign(**corners)
+    evaluator = Evaluator(columns, learned, dates, logical_sums)
     spec, matrix = _evaluate(side.formula, side, evaluator)
     names = list(spec.column_names)
     if len(names) > MAX_COEFFICIENTS:
@@ -215,6 +232,7 @@ def evaluate_response(side: Side, table: pd.DataFrame, strict: bool = True) -> F
         }
     )
     observed = raw.notna().all(axis=1).to_numpy()
+    raw = raw.assign(**corners_in(table, raw))
     if observed.any():
         evaluator = Evaluator(raw[observed].reset_index(drop=True), {})
         values = _evaluate(side.formula, side, evaluator)[1]

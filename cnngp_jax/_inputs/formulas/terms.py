@@ -27,7 +27,6 @@ from cnngp_jax._inputs.formulas.transforms import (
     LEARNED,
     function_name,
 )
-from cnngp_jax._types import notice
 
 MAX_FORMULA_LENGTH = 10_000
 _MAX_BASIS_SIZE = 1000
@@ -109,12 +108,14 @@ def group_terms(text: str) -> list[tuple[str, ...]]:
     return list(dict.fromkeys(terms))
 
 
-def notice_idle_powers(text: str) -> None:
+def refuse_idle_powers(text: str) -> None:
     """As in R, `x^2` outside `I(...)` crosses x with itself, which is x."""
     words, factors = _with_stand_ins(text)
     for number, power in re.findall(r"\bf(\d+) (?:\^|\*\*) (\d+)", " ".join(words)):
         name = list(factors)[int(number)]
-        notice(f"In a formula {name}^{power} is just {name}. For a power write I({name}^{power}).")
+        raise ValueError(
+            f"In a formula {name}^{power} is just {name}. For a power write I({name}^{power})."
+        )
 
 
 def split_terms(side: Side) -> list[Side]:

@@ -29,9 +29,16 @@ def _of_several(function: np.ufunc) -> Callable[..., Floats]:
 
 def _cubic_spline(name: str, values: Floats, *arguments: object, **options: Any) -> object:
     """Without constraints the columns sum to one, so beside an intercept one must go."""
-    basis = TRANSFORMS[name](values, *arguments, **options)
-    free = options["_state"]["constraints"] is None
-    return FactorValues(basis, spans_intercept=free, drop_field=1)
+    state = options["_state"]
+    if name == "cr" and (*arguments, options.get("df"))[0] == 2 and "constraints" not in options:
+        # Two knots make a straight line, which formulaic fails to build.
+        low, high = state.setdefault("knots", (np.nanmin(values), np.nanmax(values)))
+        share = (values - low) / (high - low)
+        basis = {1: 1 - share, 2: share}
+    else:
+        basis = TRANSFORMS[name](values, *arguments, **options)
+    free = state.get("constraints") is None
+    return FactorValues(basis, kind="numerical", spans_intercept=free, drop_field=1)
 
 
 FUNCTIONS: dict[str, Callable[..., Floats]] = {

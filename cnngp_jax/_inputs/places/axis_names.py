@@ -10,7 +10,10 @@ _WORDS = {
     "x": {"x", "xcoord", "xc"},
     "y": {"y", "ycoord", "yc"},
     "height": {"z", "h", "height", "elev", "elevation", "alt", "altitude", "depth", "dem", "level"},
-    "time": {"time", "date", "datetime", "year", "month", "week", "day"},
+    "time": {
+        *("time", "date", "datetime", "year", "yr", "month", "week", "day"),
+        *("season", "quarter", "period", "survey"),
+    },
 }
 
 
@@ -21,5 +24,5 @@ def words(name: object) -> list[str]:
 
 
 def meaning(name: object) -> str | None:
-    found = set(words(name))
+    found = {*words(name), *(word[:-1] for word in words(name) if word[3:].endswith("s"))}
     return next((kind for kind, known in _WORDS.items() if found & known), None)

@@ -20,6 +20,7 @@ _CODE_KEYS = ("crs", "epsg_code", "proj4", "proj4_params", "proj4text", "proj4st
 _LENGTHS = {
     r"m|met(er|re)s?": ("metre", 1.0),
     r"km|kilomet(er|re)s?": ("kilometre", 1000.0),
+    r"cm|centimet(er|re)s?": ("centimetre", 0.01),
     r"ft|foot|feet": ("foot", 0.3048),
     r"us_survey_f(oo|ee)t": ("US survey foot", 1200 / 3937),
 }
@@ -124,10 +125,15 @@ def mapping_crs(mapping: Attributes, units: str) -> str | None:
     return with_length_unit(crs, *unit) if unit else crs
 
 
+def length_unit(units: str) -> tuple[str, float] | None:
+    """Its name, and its length in metres."""
+    return next((unit for key, unit in _LENGTHS.items() if re.fullmatch(key, units.lower())), None)
+
+
 def _length_unit(units: str, mapping: Attributes) -> tuple[str, float] | None:
     if units.startswith("rad") and "perspective_point_height" in mapping:
         return "scan angle", float(mapping["perspective_point_height"])
-    return next((unit for key, unit in _LENGTHS.items() if re.fullmatch(key, units.lower())), None)
+    return length_unit(units)
 
 
 def _origin_in_metres(mapping: Attributes, metres: float) -> dict[Hashable, Any]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cnngp_jax._geometry.sphere import could_be_degrees, wrap_longitudes
 from cnngp_jax._inputs.columns.table import first_rows
-from cnngp_jax._inputs.places.axis_names import meaning, words
+from cnngp_jax._inputs.places.axis_names import meaning
 from cnngp_jax._inputs.places.crs import (
     WGS84,
     crs_name,
@@ -17,10 +17,9 @@ from cnngp_jax._inputs.places.crs import (
     same_crs,
 )
 from cnngp_jax._inputs.places.lost_crs import recall_crs
-from cnngp_jax._types import Floats, caution, notice
+from cnngp_jax._types import EXTRAPOLATE, Floats, notice
 
 _MOST_DEGREES = 540  # Ocean data often run from 20 to 380.
-_MOST_KM_HIGH = 12
 _LOST = "merge, join and concat drop a frame's attrs"
 
 
@@ -54,41 +53,40 @@ def is_north_first(values: pd.DataFrame, crs: str | None, lonlat: bool) -> bool:
     return kinds == ("y", "x")
 
 
-def notice_doubtful_plane(plane: pd.DataFrame, crs: str | None) -> None:
-    """For east and north that are about to be taken as planar."""
+def are_named_degrees(plane: pd.DataFrame) -> bool:
+    """Whether east and north are called longitude and latitude, and could be."""
+    named = tuple(map(meaning, plane)) == ("longitude", "latitude")
+    return named and could_be_degrees(plane.to_numpy())
+
+
+def require_plane(plane: pd.DataFrame, crs: str | None, lost_prj: bool = False) -> None:
+    """For east and north that are about to be taken as planar, though the user did not say so."""
     points, names = plane.to_numpy(), " and ".join(map(repr, plane))
-    named = tuple(map(meaning, plane)) == ("longitude", "latitude") and could_be_degrees(points)
+    meant = "If they are as they should be, give lonlat=False (--no-lonlat) to the fit."
     if crs:
-        placed = in_area_of_use(points, crs, crs)
         misfit = could_be_degrees(points) and not in_area_of_use(points, crs, crs, margin=0)
-        if named or (misfit and in_area_of_use(points, WGS84, crs)):
-            notice(
+        if are_named_degrees(plane) or (misfit and in_area_of_use(points, WGS84, crs)):
+            raise ValueError(
                 f"{names} look like degrees, but the CRS {crs_name(crs)!r} is projected. A CRS "
-                "says what the coordinates are already in; for degrees give crs='EPSG:4326'."
+                f"says what the coordinates are already in; for degrees it is 'EPSG:4326'. {meant}"
             )
-        elif not placed and in_area_of_use(points[:, ::-1], crs, crs):
-            notice(
+        if not in_area_of_use(points, crs, crs) and in_area_of_use(points[:, ::-1], crs, crs):
+            raise ValueError(
                 f"{names} lie outside the area of {crs_name(crs)!r}, but inside it if swapped. "
-                "The easting must come first."
+                f"The easting must come first. {meant}"
             )
         return
-    lost = recall_crs(points)
-    remedy = (
-        "Give lonlat=True (--lonlat) for distances in km on the globe, or lonlat=False to keep "
-        "this, with phi per degree."
-    )
-    if len(lost) > 1:
-        caution(
+    if len(lost := recall_crs(points)) > 1:
+        raise ValueError(
             f"The rows come from tables in different CRSs, {[crs_name(each) for each in lost]}. "
             "Reproject them to one before you stack them, and give crs."
         )
-    elif lost and is_geographic(lost[0]):
-        notice(
-            f"{names} have lost their CRS, {crs_name(lost[0])!r} ({_LOST}), so their degrees are "
-            f"taken as planar. {remedy}"
+    if (lost and is_geographic(lost[0])) or (lost_prj and could_be_degrees(points)):
+        cause = "their file has no .prj" if lost_prj else _LOST
+        raise ValueError(
+            f"{names} have lost their CRS ({cause}), and may be degrees. Give crs, or lonlat=True "
+            "(--lonlat) for distances on the globe, or lonlat=False to take them as planar."
         )
-    elif named:
-        notice(f"{names} look like longitude and latitude, but are taken as planar. {remedy}")
 
 
 def notice_cell_numbers(names: tuple[Hashable, ...]) -> None:
@@ -98,30 +96,17 @@ def notice_cell_numbers(names: tuple[Hashable, ...]) -> None:
     )
 
 
-def notice_heights(further: pd.DataFrame) -> None:
-    """Beside longitude and latitude, any further coordinate counts in km."""
-    for name, values in further.items():
-        parts = set(words(name))
-        too_high = values.abs().max() > _MOST_KM_HIGH or parts & {"m", "ft", "metres", "meters"}
-        if meaning(name) == "height" and too_high and "km" not in parts and values.nunique() > 1:
-            notice(
-                f"Distances on the globe are in km, so one unit of {name!r} counts as 1 km. It "
-                f"reaches {values.abs().max():,.0f}; if it is in metres, divide it by 1000."
-            )
-
-
-def caution_if_crs_lost(new: Floats, stated: str | None, fitted: Floats, crs: str | None) -> bool:
-    """Whether the new rows or the fitted ones once had a CRS that would have told them apart."""
+def require_no_lost_crs(new: Floats, stated: str | None, fitted: Floats, crs: str | None) -> None:
+    """Stop if the new rows or the fitted ones once had a CRS that would have told them apart."""
     ours, theirs = [crs] if crs else recall_crs(fitted), [stated] if stated else recall_crs(new)
     clashes = [(a, b) for a in ours for b in theirs if not (crs and stated) and _differ(a, b, new)]
-    for fitted_crs, new_crs in clashes[:1]:
+    for fitted_crs, new_crs in clashes:
         remedy = "Copy attrs back from the table as read." if crs else "Give crs to the fit."
-        caution(
+        raise ValueError(
             f"The fitted data came in {crs_name(fitted_crs)!r} and the new data in "
-            f"{crs_name(new_crs)!r}, but a CRS was lost ({_LOST}), so nothing is reprojected. "
+            f"{crs_name(new_crs)!r}, but a CRS was lost ({_LOST}), so nothing can be reprojected. "
             f"{remedy}"
         )
-    return bool(clashes)
 
 
 def _differ(crs: str, other: str, points: Floats) -> bool:
@@ -132,8 +117,8 @@ def _differ(crs: str, other: str, points: Floats) -> bool:
     return not same_crs(crs, other)
 
 
-def caution_if_elsewhere(new: Floats, fitted: Floats, lonlat: bool, unmatched_crs: bool) -> None:
-    """Name the likely cause if the new rows lie far from the fitted ones. Both are east, north."""
+def require_not_elsewhere(new: Floats, fitted: Floats, lonlat: bool, unmatched_crs: bool) -> None:
+    """Stop if the new rows lie far from the fitted ones for a likely cause. East is first."""
     low, high = fitted.min(axis=0), fitted.max(axis=0)
     middle, size = (low + high) / 2, np.max(high - low)
 
@@ -147,13 +132,16 @@ def caution_if_elsewhere(new: Floats, fitted: Floats, lonlat: bool, unmatched_cr
     overlapping = np.all((new.min(axis=0, initial=np.inf) <= high) & np.any(new >= low, axis=0))
     if not len(new) or overlapping or near(new, 1):
         return
+    # About the origin, any far point would fit some change of units. Only its spread tells then.
+    ratio = np.ptp(new, axis=0).max() / size
+    rescaled = np.abs(middle).max() > 2 * size or ratio > 30 or 0 < ratio < 1 / 30
     if near(new[:, ::-1], 0.25):
         cause = "Their two coordinates seem to be swapped."
-    elif near(new * 1000, 0.25) or near(new / 1000, 0.25):
+    elif rescaled and (near(new * 1000, 0.25) or near(new / 1000, 0.25)):
         cause = "One seems to be in metres and the other in km."
     elif unmatched_crs:
         cause = "They have a CRS but the fit has none, so they are not reprojected. Give it crs."
-    elif could_be_degrees(new) != could_be_degrees(fitted):
+    elif rescaled and could_be_degrees(new) != could_be_degrees(fitted):
         cause = (
             "One seems to be in degrees and the other projected. Give the fit its crs, and pass "
             "new data that carry theirs, as a raster or a GeoDataFrame does."
@@ -162,4 +150,4 @@ def caution_if_elsewhere(new: Floats, fitted: Floats, lonlat: bool, unmatched_cr
         cause = "Their longitudes seem to differ by 360 degrees. Fit with lonlat=True."
     else:
         return
-    caution(f"The new data lie far from the fitted data. {cause}")
+    raise ValueError(f"The new data lie far from the fitted data. {cause} {EXTRAPOLATE}")

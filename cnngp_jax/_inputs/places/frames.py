@@ -7,6 +7,7 @@
 | `cell_numbers` | Columns that only count a grid's cells |
 | `axes` | Further axes such as time, each with its units |
 | `chosen` | Whether the user asked for this grid, so that its coordinates need no notice |
+| `lost_prj` | Whether its file should have had a CRS beside it |
 | `file` | The file that it was read from |
 | `grid` | A raster's `transform` and `shape`; an xarray grid's `dims` too |
 """
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     import geopandas
     import polars
 
-HEIGHT = "geometry_z"
+HEIGHT, AREA = "geometry_z", "geometry_area"
 _UNPLACED = (1, 0, 0, 0, 1, 0)  # GDAL's transform for an image that has none
 
 
@@ -125,7 +126,9 @@ def _from_features(features: "geopandas.GeoDataFrame") -> pd.DataFrame:
     for name, values in zip(names, points.T, strict=True):
         if name in table and not np.array_equal(table[name].to_numpy(), values):
             names = ("geometry_x", "geometry_y")
-    table[list(names)] = points
+    table[list(names)], table.attrs = points, features.attrs
+    if np.any((areas := shapely.area(shapes)) > 0):
+        table[AREA] = areas
     if np.isfinite(heights := shapely.get_z(shapes)).any():
         table[HEIGHT] = heights
         if table.duplicated(list(names)).sum() > table.duplicated([*names, HEIGHT]).sum():

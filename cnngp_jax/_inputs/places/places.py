@@ -1,6 +1,6 @@
 """Where the rows of new data are: for predicting, for regions and for files."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +8,8 @@ import pandas as pd
 
 from cnngp_jax._inputs.columns.table import column, coordinates, has_column
 from cnngp_jax._inputs.places import coordinate_checks as checks
-from cnngp_jax._inputs.places.crs import WGS84, is_geographic
-from cnngp_jax._inputs.places.frames import cell_number_columns, own_coordinates
+from cnngp_jax._inputs.places.crs import WGS84
+from cnngp_jax._inputs.places.frames import AREA, cell_number_columns, own_coordinates
 from cnngp_jax._inputs.places.further_axes import declared_axes, telling_columns
 from cnngp_jax._inputs.places.space import Space
 from cnngp_jax._types import Floats
@@ -36,6 +36,7 @@ class Places(NamedTuple):
         Hashable, dict[str, str]
     ]  # the labels that are a grid's further axes, with their units
     source: Source | None
+    areas: Floats | None  # of rows that are polygons, in the square of the coordinates' unit
 
     @property
     def plane(self) -> Floats:
@@ -47,11 +48,13 @@ class Places(NamedTuple):
         return [name for name in self.labels if name not in self.east_north]
 
 
-def read_places(space: Space, table: pd.DataFrame, time: str | None = None) -> Places:
+def read_places(
+    space: Space, table: pd.DataFrame, time: str | None = None, modelled: Collection[str] = ()
+) -> Places:
     coords, crs = space.read(table, strict=False)
     crs = crs or (WGS84 if space.lonlat else None)
     axes = declared_axes(table)
-    further = list(axes) or telling_columns(table, list(coords))
+    further = list(axes) or telling_columns(table, list(coords), modelled)
     if time is not None and has_column(table, time):
         steps = column(table, time)
         further = [steps.name, *(name for name in further if name != steps.name)]
@@ -63,11 +66,12 @@ def read_places(space: Space, table: pd.DataFrame, time: str | None = None) -> P
         if name not in coords or _holds_dates(given):
             labels[name] = given.array
     east_north = [coords.columns[axis] for axis in space.east_north]
-    return Places(coords, crs, east_north, labels, axes, _source(table, east_north, crs))
+    areas = table[AREA].to_numpy(float) if AREA in table else None
+    return Places(coords, crs, east_north, labels, axes, _source(table, east_north, crs), areas)
 
 
 def check_places(places: Places, table: pd.DataFrame, space: Space, fitted: Floats) -> None:
-    """Warn where the new coordinates seem not to be of the same kind as the `fitted` ones."""
+    """Stop where the new coordinates seem not to be of the same kind as the `fitted` ones."""
     if len(space.coords) < 2 or not len(table):
         return
     if tuple(places.east_north) == cell_number_columns(table):
@@ -75,14 +79,10 @@ def check_places(places: Places, table: pd.DataFrame, space: Space, fitted: Floa
     own = tuple(places.east_north) == own_coordinates(table)
     stated = places.crs if places.crs != space.known_crs else None
     stated = stated or (table.attrs.get("crs") if own else None)
-    plane = places.coords[places.east_north].dropna()
-    if stated and len(plane) and not is_geographic(stated):
-        checks.notice_doubtful_plane(plane, stated)
     fitted = fitted[:, space.east_north]
-    if not checks.caution_if_crs_lost(places.plane, stated, fitted, space.known_crs):
-        new = space.as_fitted(places.coords, places.crs)[:, space.east_north]
-        unmatched = bool(stated) and not space.known_crs
-        checks.caution_if_elsewhere(new, fitted, space.lonlat, unmatched)
+    checks.require_no_lost_crs(places.plane, stated, fitted, space.known_crs)
+    new = space.as_fitted(places.coords, places.crs)[:, space.east_north]
+    checks.require_not_elsewhere(new, fitted, space.lonlat, bool(stated) and not space.known_crs)
 
 
 def _holds_dates(values: pd.Series) -> bool:

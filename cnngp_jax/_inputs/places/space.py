@@ -9,6 +9,8 @@ import pandas as pd
 from cnngp_jax._geometry.sphere import chordal_points
 from cnngp_jax._inputs.columns.table import column, coordinates, has_column
 from cnngp_jax._inputs.places import coordinate_checks as checks
+from cnngp_jax._inputs.places.axis_names import words
+from cnngp_jax._inputs.places.cf import length_unit
 from cnngp_jax._inputs.places.crs import (
     WGS84,
     full_turn,
@@ -28,6 +30,7 @@ class Space(NamedTuple):
     native: bool  # whether the coordinates are a raster's or a geometry's own
     north_first: bool = False  # planar coordinates keep their order, which anisotropy follows
     turn: float = 360.0  # a whole circle, in the unit of longitude
+    scales: tuple[float, ...] = ()  # from each further coordinate to the unit of distance, if any
 
     @property
     def known_crs(self) -> str | None:
@@ -55,6 +58,7 @@ class Space(NamedTuple):
 
     def points(self, columns: pd.DataFrame, crs: str | None) -> Floats:
         values = self.as_fitted(columns, crs)
+        values[:, 2:] *= self.scales or 1
         if not self.lonlat:
             return values
         degrees = values[:, :2] * (360 / self.turn)
@@ -93,15 +97,18 @@ class Space(NamedTuple):
         return own, crs
 
 
+def coordinate_names(table: pd.DataFrame, coords: Sequence[str] | str | None) -> tuple[str, ...]:
+    names = (own_coordinates(table) or ("x", "y")) if coords is None else as_tuple(coords)
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"coords must name one or more different columns, not {names}.")
+    return tuple(column(table, name).name for name in names)
+
+
 def find_space(
     table: pd.DataFrame, coords: Sequence[str] | str | None, lonlat: bool | None, crs: object
 ) -> Space:
-    own = own_coordinates(table)
-    names = (own or ("x", "y")) if coords is None else as_tuple(coords)
-    if not names or len(set(names)) < len(names):
-        raise ValueError(f"coords must name one or more different columns, not {names}.")
-    names = tuple(column(table, name).name for name in names)
-    values = pd.DataFrame(coordinates(table, names, strict=False), columns=list(names)).dropna()
+    own, names = own_coordinates(table), coordinate_names(table, coords)
+    values = pd.DataFrame(coordinates(table, names[:2], False), columns=list(names[:2])).dropna()
     native = bool(own) and set(names[:2]) == set(own)
     found = table.attrs.get("crs") if native else None
     if crs is not None:
@@ -118,19 +125,34 @@ def find_space(
             raise ValueError("lonlat needs two coordinates: longitude, then latitude.")
         return Space(names, False, found, native)
     north_first = names[:2] != own if native else checks.is_north_first(values, found, lonlat)
+    plane = values.iloc[:, ::-1] if north_first else values
+    lonlat = lonlat or (undecided and not found and checks.are_named_degrees(plane))
     if lonlat and north_first:
         notice(f"{names[1]!r} is taken as the longitude and {names[0]!r} as the latitude.")
         names, north_first = (names[1], names[0], *names[2:]), False
-        values = values[list(names)]
-    space = Space(names, lonlat, found, native, north_first, full_turn(found) or 360.0)
-    plane = values.iloc[:, space.east_north]
-    if lonlat:
-        checks.notice_heights(values.iloc[:, 2:])
-    elif undecided and set(plane) == set(cell_number_columns(table)):
+    if undecided and not lonlat and set(plane) == set(cell_number_columns(table)):
         checks.notice_cell_numbers(tuple(plane))
-    elif undecided and len(plane):
-        checks.notice_doubtful_plane(plane, found)
-    return space
+    elif undecided and not lonlat and len(plane):
+        checks.require_plane(plane, found, native and bool(table.attrs.get("lost_prj")))
+    scales = tuple(_scale(table, name, lonlat, found) for name in names[2:])
+    turn = full_turn(found) or 360.0
+    return Space(names, lonlat, found, native, north_first, turn, scales * (set(scales) != {1}))
+
+
+def _scale(table: pd.DataFrame, name: str, lonlat: bool, crs: str | None) -> float:
+    """From a further coordinate's stated unit to that of distance, which on the globe is km."""
+    if name == HEIGHT and crs and len(axes := parse_crs(crs).axis_info) > 2:
+        metres = [axis.unit_conversion_factor for axis in axes]
+        return metres[2] / (1000 if lonlat else metres[0])
+    if not lonlat:
+        return 1.0
+    stated = [table.attrs.get("axes", {}).get(name, {}).get("units", ""), *words(name)[-1:]]
+    for _, size in filter(None, map(length_unit, stated)):
+        return size / 1000
+    raise ValueError(
+        f"Distances on the globe are in km, and nothing tells the unit of {name!r}. End its name "
+        f"with its unit, as in '{name}_m', '{name}_ft' or '{name}_km'. A time belongs in time."
+    )
 
 
 def _crs_of_other_columns(table: pd.DataFrame, names: tuple[str, ...]) -> str | None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cnngp_jax._geometry.grids import Grid, Window
-from cnngp_jax._inputs.places.crs import full_turn, horizontal, reproject
+from cnngp_jax._inputs.places.crs import full_turn, has_pyproj, horizontal, reproject
 from cnngp_jax._inputs.regions.membership import Membership
 from cnngp_jax._inputs.regions.polygons import Polygons, Shapes, polygon_parts
 from cnngp_jax._types import Bools, Floats, Ints, import_extra
@@ -43,6 +43,23 @@ def cell_hectares(grid: Grid, crs: str | None, cells: Ints) -> Floats:
     blocks, inverse = np.unique(pairs[0] // step * grid.shape[1] + pairs[1] // step, False, True)
     middles = np.array(np.divmod(blocks, grid.shape[1])) * step + (step - 1) / 2
     return _square_metres(grid, crs, middles)[inverse] / 1e4
+
+
+def unit_hectares(plane: Floats, crs: str | None) -> Floats:
+    """The ground under a square unit of the coordinates, about each point."""
+    side = 1e-3 if full_turn(crs) else 1.0
+    grid = Grid((side, 0, 0, 0, side, 0), (1, 1))
+    if crs is None or horizontal(crs).ellipsoid is None:
+        return cell_hectares(grid, crs, np.zeros(len(plane), int))
+    return _square_metres(grid, crs, plane.T[::-1] / side - 0.5) / side**2 / 1e4
+
+
+def relative_areas(grid: Grid, crs: str | None, cells: Ints) -> Floats:
+    """What a mean weighs cells by. It needs neither a CRS nor pyproj."""
+    if turn := full_turn(crs):
+        north = grid.position(*np.array(np.divmod(cells, grid.shape[1])) + 0.5)[1]
+        return np.abs(np.cos(2 * np.pi * north / turn))
+    return cell_hectares(grid, crs, cells) if crs and has_pyproj() else np.ones(len(cells))
 
 
 def _square_metres(grid: Grid, crs: str, cells: Floats | Ints) -> Floats:

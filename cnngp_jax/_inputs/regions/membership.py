@@ -7,10 +7,8 @@ import pandas as pd
 
 from cnngp_jax._geometry.sphere import wrap_longitudes
 from cnngp_jax._inputs.places.crs import full_turn, reproject
-from cnngp_jax._inputs.places.layout import find_raster
-from cnngp_jax._inputs.places.places import Places
 from cnngp_jax._inputs.regions.polygons import Polygons
-from cnngp_jax._types import Floats, Ints, caution
+from cnngp_jax._types import Floats, Ints
 
 
 class Membership(NamedTuple):
@@ -29,8 +27,8 @@ def label_membership(labels: pd.Series) -> Membership:
     return Membership(pd.Index(names, name=labels.name or "region"), codes[rows], rows)
 
 
-def by_time(membership: Membership, steps: Ints, times: pd.Index, keep_empty: bool) -> Membership:
-    """A region for each of these at each time. `steps` are each row's time, or -1."""
+def by_step(membership: Membership, steps: Ints, times: pd.Index, keep_empty: bool) -> Membership:
+    """A region for each of these at each time or depth. `steps` are each row's, or -1."""
     names, regions, rows, shares = membership
     timed = steps[rows] >= 0
     regions, rows, shares = regions[timed], rows[timed], None if shares is None else shares[timed]
@@ -41,8 +39,8 @@ def by_time(membership: Membership, steps: Ints, times: pd.Index, keep_empty: bo
     return Membership(pd.MultiIndex.from_arrays(levels), np.searchsorted(kept, pairs), rows, shares)
 
 
-def polygon_membership(polygons: Polygons, points: Floats, crs: str | None) -> Membership:
-    """Decided in the polygons' CRS, in which their edges are straight. They may overlap."""
+def points_in_polygons(polygons: Polygons, points: Floats, crs: str | None) -> Ints:
+    """Regions and rows. Decided in the polygons' CRS, in which their edges are straight."""
     import shapely
 
     if points.shape[1] < 2:
@@ -64,31 +62,15 @@ def polygon_membership(polygons: Polygons, points: Floats, crs: str | None) -> M
         tree = shapely.STRtree(shapely.points(moved[near]))
         parts, rows = tree.query(polygons.parts, predicate="contains")
         found.append(np.stack([polygons.region[parts], near[rows]]))
-    regions, rows = np.unique(np.hstack(found), axis=1)
+    return np.unique(np.hstack(found), axis=1)
+
+
+def polygon_membership(polygons: Polygons, points: Floats, crs: str | None) -> Membership:
+    """They may overlap."""
+    regions, rows = points_in_polygons(polygons, points, crs)
     if not rows.size:
         raise ValueError(
             "No row lies in any polygon. Check that both have a CRS: give crs (--crs) to the fit, "
             "and set_crs to polygons that lack one."
         )
     return Membership(polygons.names, regions, rows)
-
-
-def caution_if_summed_over_axes(membership: Membership, places: Places) -> None:
-    """A total over a region counts each place once for every time or depth that the rows hold."""
-    pairs = pd.DataFrame(places.plane[membership.rows]).assign(region=membership.regions).dropna()
-    repeats = pairs.duplicated().sum()
-    if not repeats:
-        return
-    further = places.labels[places.further].iloc[membership.rows[pairs.index]]
-    axes = [
-        name
-        for name, values in further.items()
-        if pairs.assign(step=pd.factorize(values)[0]).duplicated().sum() < repeats
-    ]
-    if axes or (repeats >= len(pairs) / 2 and find_raster(places)):
-        along = " and ".join(map(repr, axes)) or "times or layers"
-        caution(
-            f"A region holds the same place for several values of {along}, so its total is summed "
-            "over them. For a total at each, predict one at a time (--where), or give labels that "
-            "name both the region and that value."
-        )

@@ -73,11 +73,11 @@ def _across_the_date_line(parts: Shapes, turn: float) -> Shapes:
         if not _jumps(rings[0], turn).any():
             continue
         if len(rings[0]) <= _BOX_VERTICES and _jumps(rings[0], turn).sum() == 0:
-            notice(
-                f"A polygon runs from longitude {west[number]:g} east to {east[number]:g}, nearly "
-                "round the globe. To cross the date line instead, write it as in 170 to 190."
+            raise ValueError(
+                f"A polygon from longitude {west[number]:g} to {east[number]:g} could cross the "
+                "date line, or go nearly round the globe. For the first write it as in 170 to 190, "
+                "and for the second add points to its edges, as segmentize(90) does."
             )
-            continue
         shell, *holes = (_unwrapped(ring, turn) for ring in rings)
         for hole in holes:
             hole[:, 0] -= turn * np.floor((hole[0, 0] - shell[:, 0].min()) / turn)

@@ -1,5 +1,6 @@
 """The user's regions as sets of predicted rows, one for each time if the rows have times."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,14 +8,19 @@ import pandas as pd
 
 from cnngp_jax._inputs.alignment import by_row
 from cnngp_jax._inputs.new_rows import NewRows
+from cnngp_jax._inputs.places.further_axes import is_time
 from cnngp_jax._inputs.places.layout import Raster, find_filled_raster
 from cnngp_jax._inputs.places.places import Places
-from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid, cell_hectares
+from cnngp_jax._inputs.regions.cell_shares import (
+    PolygonsOnGrid,
+    cell_hectares,
+    relative_areas,
+    unit_hectares,
+)
 from cnngp_jax._inputs.regions.coverage import covered_shares
 from cnngp_jax._inputs.regions.membership import (
     Membership,
-    by_time,
-    caution_if_summed_over_axes,
+    by_step,
     label_membership,
     polygon_membership,
 )
@@ -27,10 +33,14 @@ def is_polygons(given: object) -> bool:
     return type(given).__module__.startswith("geopandas")
 
 
-def hectares(places: Places) -> Floats:
-    """Of each row's cell."""
-    raster = _require_raster(places)
-    return cell_hectares(raster.grid, raster.crs, np.maximum(raster.cells, 0))
+def cell_sizes(places: Places, in_hectares: bool) -> Floats | None:
+    """Of each row's cell or polygon: its true area, or else a measure in proportion."""
+    if places.areas is not None:
+        known = in_hectares or places.crs
+        return places.areas * (unit_hectares(places.plane, places.crs) if known else 1)
+    raster = _require_raster(places) if in_hectares else find_filled_raster(places)
+    measure = cell_hectares if in_hectares else relative_areas
+    return raster and measure(raster.grid, raster.crs, np.maximum(raster.cells, 0))
 
 
 def _require_raster(places: Places) -> Raster:
@@ -47,7 +57,7 @@ class Regions(NamedTuple):
     index: pd.Index  # of a summary
     places: Places
     polygons: Polygons | None
-    steps: Ints  # each row's time among those predicted; -1 if it has none
+    steps: Ints  # each row's time and depth among those predicted; -1 if it has none
 
     @classmethod
     def read(cls, given: Any, rows: NewRows, timeline: Timeline | None, cut: bool) -> "Regions":
@@ -58,7 +68,7 @@ class Regions(NamedTuple):
         places, polygons, steps = rows.places, None, np.zeros(len(rows.index), int)
         if is_polygons(given):
             polygons = read_polygons(given, places.crs)
-            if cut:
+            if cut and places.areas is None:
                 raster = _require_raster(places)
                 membership = PolygonsOnGrid(polygons, raster.grid, raster.crs).of_rows(raster.cells)
             else:
@@ -67,14 +77,15 @@ class Regions(NamedTuple):
             membership = Membership(pd.Index(["all"], name="region"), steps, np.arange(len(steps)))
         else:
             membership = label_membership(by_row(rows.index, given))
-        index = membership.names
+        axes: list[tuple[Ints, pd.Index]] = []
         if timeline and rows.times is not None:
-            steps, times = pd.factorize(
-                np.where(np.isinf(rows.times), np.nan, rows.times), sort=True
-            )
-            membership = by_time(membership, steps, timeline.labels(times), polygons is not None)
-            index = membership.names.get_level_values(-1) if given is None else membership.names
-        caution_if_summed_over_axes(membership, places)
+            own, times = pd.factorize(np.where(np.isinf(rows.times), np.nan, rows.times), sort=True)
+            axes = [(own, timeline.labels(times))]
+        for own, labels in [*_recurring(membership, places, axes), *axes]:
+            membership = by_step(membership, own, labels, polygons is not None)
+            steps = np.where((steps < 0) | (own < 0), -1, steps * len(labels) + own)
+        names = membership.names
+        index = names.droplevel(0) if given is None and names.nlevels > 1 else names
         return cls(membership, index, places, polygons, steps)
 
     def covered(self, predicted: Bools) -> Floats:
@@ -82,7 +93,7 @@ class Regions(NamedTuple):
         if self.polygons is None:
             return np.full(len(self.index), np.nan)
         shares, known = [], dict[bytes, Floats]()
-        for step in range(self.steps.max() + 1):
+        for step in range(len(self.index) // len(self.polygons.names)):
             own = predicted & (self.steps == step)
             if (key := self.places.plane[own].tobytes()) not in known:
                 known[key] = covered_shares(self.polygons, self.places, own)
@@ -100,3 +111,53 @@ class Regions(NamedTuple):
         earlier, later = (names[numbers].droplevel(-1) for numbers in found)
         both = earlier.isin(later)
         return earlier[both], found[0][both], found[1][later.isin(earlier)]
+
+    def at_same_places(self, first: Ints, second: Ints, predicted: Bools) -> Membership:
+        """Of each pair of those regions, only the places that are predicted in both."""
+        names, regions, rows, shares = self.membership
+        pair = np.full(len(names), -1)
+        pair[first] = pair[second] = np.arange(len(first))
+        raster = find_filled_raster(self.places)
+        where = raster.cells[:, None] if raster else self.places.plane
+        keys = pd.DataFrame(np.column_stack([where, self.places.coords.iloc[:, 2:]])[rows])
+        keys = keys.assign(pair=pair[regions])[predicted[rows] & (pair[regions] >= 0)]
+        # Rows at one place, such as trees, pair off in their order.
+        keys["turn"] = keys.groupby([*keys, regions[keys.index]]).cumcount()
+        lone = keys.index[~keys.duplicated(keep=False) & (first[0] != second[0])]
+        kept = np.isin(np.arange(len(rows)), lone, invert=True)
+        return Membership(
+            names, regions[kept], rows[kept], None if shares is None else shares[kept]
+        )
+
+
+def _recurring(
+    membership: Membership, places: Places, known: list[tuple[Ints, pd.Index]]
+) -> Iterator[tuple[Ints, pd.Index]]:
+    """The axes beside those `known` along which a region holds the same place again.
+
+    A depth among the model's coordinates tells places apart, and a time does not.
+    """
+    further = [(name, places.labels[name]) for name in places.further]
+    axes = {name: own for name, own in further if name not in places.coords or is_time(own)}
+    apart = places.coords.drop(columns=list(axes), errors="ignore").to_numpy()[membership.rows]
+    groups = [membership.regions, *(own[membership.rows] for own, _ in known)]
+    for name, values in axes.items():
+        own, labels = pd.factorize(values, sort=True)
+        keys = [*groups, *apart.T] if name in places.coords else groups
+        if _count(*keys, own[membership.rows]) > _count(*keys):
+            groups.append(own[membership.rows])
+            yield own, pd.Index(labels, name=name)
+    rest = places.coords.to_numpy()[membership.rows]
+    placed = np.isfinite(rest).all(axis=1)
+    distinct = _count(*(each[placed] for each in (*groups, *rest.T)))
+    if distinct < 0.75 * placed.sum() and find_filled_raster(places):
+        raise ValueError(
+            "A region holds the same cells several times, and no column of times or depths tells "
+            "them apart. Predict one layer at a time (--where), or give labels that name both the "
+            "region and the layer."
+        )
+
+
+def _count(*columns: Floats | Ints) -> int:
+    """Of distinct rows."""
+    return len(pd.DataFrame(dict(enumerate(columns))).drop_duplicates())

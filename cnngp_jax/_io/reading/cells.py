@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from cnngp_jax._io.reading.columns import Column
 from cnngp_jax._io.reading.margins import data_rows
 from cnngp_jax._io.reading.plain_columns import PlainColumns, as_labels
-from cnngp_jax._io.reading.quoting import find_labels, point_out_merged_labels, without_marks
+from cnngp_jax._io.reading.quoting import find_labels, labels_among_text, without_marks
 from cnngp_jax._io.reading.sheet import Sheet, is_number, letters_of
 from cnngp_jax._types import Bools, Ints
 
@@ -58,9 +58,9 @@ def tidy(
     sheet, names = sheet.rows(rows).columns(kept), [names[i] for i in kept]
     labels = np.zeros(sheet.width, bool)
     if marked is not None:
-        labels = find_labels(sheet, marked[kept][:, rows], names)
+        labels = find_labels(sheet, marked[kept][:, rows])
     elif marks_text is not None:
-        point_out_merged_labels(sheet, names)
+        labels = labels_among_text(sheet)
     table = _typed(sheet, names, labels, decimal, usual_decimal, missing)
     table.index, table.columns = pd.Index(sheet.lines, name="line"), pd.Index(names)
     return table

@@ -1,31 +1,41 @@
 """The values of `covariates`, opened as layers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from cnngp_jax._inputs.columns.table import same_name
-from cnngp_jax._inputs.covariates.layers import Layer, RasterLayer, table_layer
+from cnngp_jax._inputs.covariates.layers import (
+    Layer,
+    PolygonLayer,
+    RasterLayer,
+    Wanted,
+    table_layer,
+)
 from cnngp_jax._inputs.covariates.stack import Covariates
+from cnngp_jax._inputs.covariates.usage import Use
 from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._inputs.places.space import Space
+from cnngp_jax._inputs.regions.regions import is_polygons
 from cnngp_jax._io.reading.formats import format_of
-from cnngp_jax._io.reading.gis import open_if_raster
+from cnngp_jax._io.reading.gis import NoGeometries, open_if_raster, read_features
 from cnngp_jax._io.reading.origins import split_band
 from cnngp_jax._io.reading.raster_windows import FileCells
 from cnngp_jax._io.reading.tables import read_file
 
 
 def open_covariates(
-    given: Mapping[str, Any] | None, used: Mapping[str, bool], space: Space
+    given: Mapping[str, Any] | None, used: Mapping[str, Use], space: Space, missing: Sequence[str]
 ) -> Covariates:
     if len(space.coords) < 2:
         raise ValueError("covariates need two coordinates, east and north.")
     layers = {}
     for name, source in (given or {}).items():
-        classes = any(same_name(name, other) for other in used if used[other])
+        classes = any(same_name(name, other) for other in used if used[other] == Use.CLASSES)
+        source, band = split_band(source)
         try:
-            layers[name] = _open(name, *split_band(source), classes, space)
+            layers[name] = _open(source, Wanted(name, band, classes, missing), space)
         except (ValueError, TypeError, RuntimeError, OSError) as error:
             kind = type(error) if type(error) in (TypeError, FileNotFoundError) else ValueError
             reason = str(error.__cause__ or error if isinstance(error, OSError) else error)
@@ -33,13 +43,21 @@ def open_covariates(
     return Covariates(layers, used, space)
 
 
-def _open(name: str, source: Any, band: str | None, classes: bool, space: Space) -> Layer:
-    if not isinstance(source, Path):
-        return table_layer(as_table(source), name, band, space)
-    if not source.exists():
-        raise FileNotFoundError(f"there is no file {source}")
-    kind = format_of(source)
-    if kind == "gdal" and (raster := open_if_raster(source)):
-        return RasterLayer(FileCells(raster, name, band, classes), space.ground_points)
-    layer = band if kind == "netcdf" else None
-    return table_layer(read_file(source, None, None, (), layer), name, band, space)
+def _open(source: Any, wanted: Wanted, space: Space) -> Layer:
+    if isinstance(source, Path):
+        if not source.exists():
+            raise FileNotFoundError(f"there is no file {source}")
+        kind = format_of(source)
+        if kind == "gdal" and (raster := open_if_raster(source)):
+            return RasterLayer(FileCells(raster, wanted), space.ground_points)
+        source = _read(source, wanted.band if kind == "netcdf" else None, wanted)
+    if is_polygons(source) and not source.geom_type.dropna().eq("Point").all():
+        return PolygonLayer(source, wanted, space)
+    return table_layer(as_table(source), wanted, space)
+
+
+def _read(path: Path, layer: str | None, wanted: Wanted) -> Any:
+    """Features keep their shapes."""
+    with suppress(NoGeometries, ImportError):
+        return read_features(path, layer)
+    return read_file(path, None, None, wanted.missing, layer)

@@ -1,37 +1,29 @@
 """Numbers in a file that stand for "no data": the user's own codes, and undeclared ones."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._inputs.columns.no_data import ABSURD, USUAL_CODES, find_fill_values
+from cnngp_jax._inputs.columns.no_data import (
+    ABSURD,
+    USUAL_CODES,
+    declared,
+    find_codes,
+    is_coded,
+    is_settled,
+    numeric_codes,
+)
 from cnngp_jax._types import Bools, Floats, Ints, notice
 
 
-def numeric_codes(missing: Sequence[str]) -> Floats:
-    spellings = pd.Series([text.replace(",", ".") for text in missing], dtype=object)
-    return pd.to_numeric(spellings, errors="coerce").dropna().to_numpy(np.float64)
-
-
-def is_coded(values: Floats | Ints, codes: Floats) -> Bools:
-    found = np.isin(values, codes)
-    if values.dtype.kind == "f":
-        for code in codes:
-            # A code stored as float32 is rounded, and its limit is typed to a few digits.
-            if abs(code) >= ABSURD:
-                found |= np.abs(values / np.float64(code) - 1) < 2e-3
-            elif values.dtype != np.float64 or code % 1:
-                found |= values == np.float32(code)
-    return found
-
-
 def stored_gaps(
-    name: str, stored: Floats | Ints, declared: Bools, codes: Floats, packed: bool
+    name: str, stored: Floats | Ints, known: Bools, missing: Sequence[str], packed: bool
 ) -> Bools:
-    """`declared` gaps, the user's codes and, where scaling would hide them, undeclared codes."""
-    gaps = declared | is_coded(stored, codes)
-    for code in find_fill_values(stored[~gaps]) if packed else ():
+    """The `known` gaps, the user's codes and, where scaling would hide them, undeclared codes."""
+    gaps = known | is_coded(stored, numeric_codes(declared(missing, name)))
+    for code in find_codes(stored[~gaps]).settled(name, missing) if packed else ():
         found = stored == code
         gaps |= found
         notice(
@@ -43,7 +35,7 @@ def stored_gaps(
 
 def mask_missing_numbers(table: pd.DataFrame, missing: Sequence[str]) -> pd.DataFrame:
     """Blank the numbers that stand for missing, and point out those that look as if they do."""
-    codes = numeric_codes(missing)
+    codes = numeric_codes([text.rpartition("=")[2] for text in missing])
     # The places of a grid's cells are never missing.
     axes = table.attrs["coords"] if "grid" in table.attrs else table.index.names
     for position in _suspect_columns(table, codes):
@@ -51,14 +43,14 @@ def mask_missing_numbers(table: pd.DataFrame, missing: Sequence[str]) -> pd.Data
         if name in axes:
             continue
         values = _as_array(numbers)
-        gaps = is_coded(values, codes)
-        for code in find_fill_values(values[~gaps]):
+        gaps = is_coded(values, numeric_codes(declared(missing, name)))
+        for code in chain(*find_codes(values[~gaps])):
             found = values == code
             start = f"Column {name!r} has {found.sum():,} values of"
             if abs(code) >= ABSURD:
                 gaps |= found
                 notice(f"{start} {code:.7g}, a code for no data, so they are read as missing.")
-            else:
+            elif not is_settled(missing, name):
                 text = f"{code:.0f}" if code % 1 == 0 else f"{code:.7g}"
                 notice(
                     f"{start} {text}. If that means missing, say so with missing "

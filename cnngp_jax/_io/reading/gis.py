@@ -31,6 +31,10 @@ _REMOTE = (
 )
 
 
+class NoGeometries(ValueError):
+    """A file may be sound, but holds no features."""
+
+
 def read_features(path: Path, layer: str | None, option: str = LAYER_OPTION) -> "GeoDataFrame":
     """A GeoDataFrame. `option` is how the user names a layer."""
     with identified(Path(path), layer, option) as (path, kind, layer):
@@ -42,7 +46,7 @@ def read_features(path: Path, layer: str | None, option: str = LAYER_OPTION) -> 
             layers = _layers(path)
             features = _read_layer(path, layers, layer, option) if layers else None
     if not isinstance(features, import_extra("geopandas", "gis").GeoDataFrame):
-        raise ValueError("it holds no geometries; give a vector file, such as a GeoPackage")
+        raise NoGeometries("it holds no geometries; give a vector file, such as a GeoPackage")
     return features
 
 
@@ -143,6 +147,7 @@ def _with_true_crs(features: "GeoDataFrame", driver: str, file_name: str) -> "Ge
     if features.crs is None:
         if driver == "ESRI Shapefile":
             point_out_lost_prj(file_name)
+            features.attrs["lost_prj"] = True
         return features
     # GeoJSON without a CRS counts as degrees, whatever its numbers are.
     assumed = "JSON" in driver and features.crs.is_geographic and len(features)

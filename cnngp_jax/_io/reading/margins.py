@@ -150,7 +150,8 @@ def _is_summary(sheet: Sheet, body: Ints, row: int, filled: Bools) -> bool:
     # With such a name, a row need only be unlike a plot in some other way.
     lacking = _lacking(filled, body, row)
     among_numbers = all(map(is_number, above[:_COLUMNS_CHECKED].to_pylist()))
-    return bool(among_numbers or lacking > 1 or (lacking and any(agree)) or sum(agree) > 1)
+    bare = lacking > 1 and len(agree) < 3  # A plot has two coordinates and a value.
+    return bool(among_numbers or bare or (lacking and any(agree)) or sum(agree) > 1)
 
 
 def _holds_sums(sheet: Sheet, body: Ints, row: int, filled: Bools) -> bool:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._io.reading import limits
-from cnngp_jax._io.reading.fill_values import numeric_codes, stored_gaps
+from cnngp_jax._io.reading.fill_values import stored_gaps
 from cnngp_jax._types import Bools, Floats
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def read_netcdf(path: Path, layer: str | None, missing: Sequence[str]) -> pd.Dat
         with _open(path, group) as stored:
             stored = _only(stored, name) if name else stored
             _require_size(stored)
-            grid = _decoded(stored.load(), numeric_codes(missing))
+            grid = _decoded(stored.load(), missing)
     try:
         return as_table(grid)
     except ValueError as error:
@@ -91,12 +91,12 @@ def _require_size(grid: xr.Dataset) -> None:
     limits.require_memory(cells * row_bytes, f"{cells:,} cells", remedy)
 
 
-def _decoded(stored: xr.Dataset, codes: Floats) -> xr.Dataset:
+def _decoded(stored: xr.Dataset, missing: Sequence[str]) -> xr.Dataset:
     grid = xr.decode_cf(stored, decode_times=False, decode_timedelta=False).load()
     variables = {}
     for name, values in grid.variables.items():
         if values.ndim and values.dtype.kind in "iuf" and name not in grid.dims:
-            gaps = _gaps(str(name), stored.variables[name], values.to_numpy(), codes)
+            gaps = _gaps(str(name), stored.variables[name], values.to_numpy(), missing)
             if gaps.any():
                 values = values.copy(data=np.where(gaps, np.nan, values.to_numpy()))
         variables[name] = _with_times(values)
@@ -104,7 +104,7 @@ def _decoded(stored: xr.Dataset, codes: Floats) -> xr.Dataset:
     return xr.Dataset(variables, coords, grid.attrs)
 
 
-def _gaps(name: str, variable: xr.Variable, decoded: Floats, codes: Floats) -> Bools:
+def _gaps(name: str, variable: xr.Variable, decoded: Floats, missing: Sequence[str]) -> Bools:
     attrs, stored = variable.attrs, variable.to_numpy()
     unsigned = stored.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true"
     stored = stored.astype(f"u{stored.itemsize}") if unsigned else stored
@@ -123,8 +123,8 @@ def _gaps(name: str, variable: xr.Variable, decoded: Floats, codes: Floats) -> B
         values = decoded if real else stored
         gaps |= beyond(values, limit.astype(values.dtype) if values.dtype.kind == "f" else limit)
     # xarray misses a float32 variable's code if that is given as float64, or as text.
-    declared = numeric_codes([str(code) for code in np.ravel(attrs.get("missing_value", []))])
-    return stored_gaps(name, stored, gaps, np.concatenate([codes, declared]), bool(packed))
+    declared = [str(code) for code in np.ravel(attrs.get("missing_value", []))]
+    return stored_gaps(name, stored, gaps, [*missing, *declared], bool(packed))
 
 
 def _with_times(values: xr.Variable) -> xr.Variable:

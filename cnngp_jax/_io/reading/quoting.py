@@ -1,14 +1,13 @@
 """Cells that a file marks as text although they look like numbers."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cnngp_jax._io.reading.sheet import ANY_NUMBER, GAP, Sheet, letters_of, matches
-from cnngp_jax._types import Bools, notice
+from cnngp_jax._types import Bools
 
 # CSV parsers forget which cells were quoted, so such cells are made to start with this.
 TEXT_MARK = "\x01"
@@ -78,7 +77,7 @@ def without_marks(sheet: Sheet) -> tuple[Sheet, Bools]:
     return sheet.mapped(plain), sheet.where(is_marked)
 
 
-def find_labels(sheet: Sheet, marked: Bools, names: Sequence[str]) -> Bools:
+def find_labels(sheet: Sheet, marked: Bools) -> Bools:
     """Which columns are marked as text throughout, and would not survive as numbers."""
     labels = np.zeros(sheet.width, bool)
     for positions, block in sheet.blocks(np.flatnonzero(marked.any(axis=1))):
@@ -94,31 +93,20 @@ def find_labels(sheet: Sheet, marked: Bools, names: Sequence[str]) -> Bools:
             lost &= ~grouped.any(axis=1, keepdims=True)
         labels[positions] = lost.any(axis=1) & ~mixed
         for position in positions[mixed & (lost & marked[positions]).any(axis=1)]:
-            _point_out_twins(sheet.column(position), names[position])
+            labels[position] = _has_twins(sheet.column(position))
     return labels
 
 
-def point_out_merged_labels(sheet: Sheet, names: Sequence[str]) -> None:
+def labels_among_text(sheet: Sheet) -> Bools:
     """Where everything is quoted, only two spellings of one number give labels away."""
-    for position, name in enumerate(names[:_SAMPLE_COLUMNS]):
+    labels = np.zeros(sheet.width, bool)
+    for position in range(min(sheet.width, _SAMPLE_COLUMNS)):
         cells = sheet.column(position)[:_SAMPLE_ROWS]
-        if matches(cells, rf"{ANY_NUMBER}|(?:NA)?").all() and not matches(cells, r"0\d+").any():
-            _point_out_twins(cells, name)
+        labels[position] = matches(cells, rf"{ANY_NUMBER}|(?:NA)?").all() and _has_twins(cells)
+    return labels
 
 
-def _find_twins(cells: pa.Array) -> tuple[str, str] | None:
-    """Two cells that differ only in closing zeros, as 12.1 and 12.10 do."""
-    padded = cells.filter(matches(cells, r"\d+[.,]\d*[1-9]0+"))
-    short = pc.utf8_rtrim(padded, "0")
-    twins = short.filter(pc.is_in(short, cells))
-    if not len(twins):
-        return None
-    return twins[0].as_py(), padded.filter(pc.equal(short, twins[0]))[0].as_py()
-
-
-def _point_out_twins(cells: pa.Array, name: str) -> None:
-    if twins := _find_twins(cells):
-        notice(
-            f"Column {name!r} has both {twins[0]!r} and {twins[1]!r}, which are read as one "
-            "number. If they are labels, store that whole column as text, and numbers as numbers."
-        )
+def _has_twins(cells: pa.Array) -> bool:
+    """Cells that differ only in closing zeros, as 12.1 and 12.10 do. Text keeps both readings."""
+    short = pc.utf8_rtrim(cells.filter(matches(cells, r"\d+\.\d*[1-9]0+")), "0")
+    return bool(len(short.filter(pc.is_in(short, cells))))

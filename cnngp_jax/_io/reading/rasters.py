@@ -12,7 +12,7 @@ import pandas as pd
 
 from cnngp_jax._inputs.places.frames import located
 from cnngp_jax._io.reading import limits
-from cnngp_jax._io.reading.fill_values import numeric_codes, stored_gaps
+from cnngp_jax._io.reading.fill_values import stored_gaps
 from cnngp_jax._types import Bools, Floats, Ints, import_extra, notice
 
 if TYPE_CHECKING:
@@ -65,9 +65,9 @@ def read_raster(path: Path, layer: str | None, missing: Sequence[str]) -> pd.Dat
         part = _choose_part(raster, layer)
         try:
             if part is None:
-                return _table(raster, path.name, numeric_codes(missing))
+                return _table(raster, path.name, missing)
             with rasterio.open(part) as chosen:
-                return _table(chosen, path.name, numeric_codes(missing))
+                return _table(chosen, path.name, missing)
         except rasterio.RasterioIOError as error:
             raise ValueError(str(error.__cause__ or error)) from error
 
@@ -113,7 +113,7 @@ def _choose_part(raster: "DatasetReader", layer: str | None) -> str | None:
     raise ValueError(f"it has the rasters {list(named)[:20]}; choose one with layer (--layer)")
 
 
-def _table(raster: "DatasetReader", file_name: str, codes: Floats) -> pd.DataFrame:
+def _table(raster: "DatasetReader", file_name: str, missing: Sequence[str]) -> pd.DataFrame:
     size = raster.width * raster.height * raster.count
     limits.require_at_most(size, limits.MAX_RASTER_VALUES, "values", "crop or coarsen it")
     require_real(raster, file_name)
@@ -126,10 +126,12 @@ def _table(raster: "DatasetReader", file_name: str, codes: Floats) -> pd.DataFra
         stored, declared = read_band(raster, band)
         stored, declared = stored.ravel(), declared.ravel()
         scale, offset = raster.scales[band], raster.offsets[band]
-        gaps = stored_gaps(name, stored, declared, codes, (scale, offset) != (1, 0))
+        gaps = stored_gaps(name, stored, declared, missing, (scale, offset) != (1, 0))
         columns[name] = np.where(gaps, np.nan, stored.astype(np.float64)) * scale + offset
     table = pd.DataFrame(columns, copy=False)
     table.attrs["grid"] = {"transform": transform, "shape": (raster.height, raster.width)}
+    if _lost_prj(raster):
+        table.attrs["lost_prj"] = True
     return located(table, ("x", "y"), raster.crs.to_wkt() if raster.crs else None)
 
 
@@ -145,8 +147,12 @@ def _point_out_lost_place(raster: "DatasetReader", file_name: str) -> None:
             f"{file_name} has no georeferenced grid, so x and y are cell numbers and not "
             f"coordinates. {remedy} before you use it with other data."
         )
-    elif not raster.crs and raster.driver in _KEEP_CRS_BESIDE:
+    elif _lost_prj(raster):
         point_out_lost_prj(file_name)
+
+
+def _lost_prj(raster: "DatasetReader") -> bool:
+    return not raster.crs and raster.driver in _KEEP_CRS_BESIDE
 
 
 def point_out_lost_prj(file_name: str) -> None:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from cnngp_jax._inputs.columns.no_data import spellings
 from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._io.reading.arrow_files import read_arrow
 from cnngp_jax._io.reading.fill_values import mask_missing_numbers
@@ -21,7 +22,7 @@ from cnngp_jax._io.reading.netcdf import read_netcdf
 from cnngp_jax._io.reading.origins import Origin
 from cnngp_jax._io.reading.text import read_text
 from cnngp_jax._io.reading.workbooks import read_excel, read_open_document
-from cnngp_jax._types import as_tuple, require_choice
+from cnngp_jax._types import require_choice
 
 
 def read_file(
@@ -36,9 +37,9 @@ def read_file(
         raise FileNotFoundError(f"There is no file {path}.")
     if decimal is not None:
         require_choice("decimal", decimal, (".", ","))
-    spellings = [str(value) for value in as_tuple(missing)]
+    missing = spellings(missing)
     try:
-        table = mask_missing_numbers(_read(path, encoding, decimal, spellings, layer), spellings)
+        table = mask_missing_numbers(_read(path, encoding, decimal, missing, layer), missing)
     except (
         ValueError,
         OSError,

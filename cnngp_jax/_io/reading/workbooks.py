@@ -38,7 +38,8 @@ def read_excel(
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            names = _chosen([page.title for page in book.worksheets], sheet)
+            shown = [each for each in book.worksheets if sheet or each.sheet_state == "visible"]
+            names = _chosen([page.title for page in shown], sheet)
             rows = _largest({name: rows_of(book[name]) for name in names})
     has_numbers = any(is_number(cell) for row in rows.values() for cell in row)
     return _table(rows, decimal, missing, has_numbers)
@@ -92,11 +93,20 @@ def _largest(sheets: dict[str, _Rows]) -> _Rows:
     if not sizes:
         raise ValueError("it is empty")
     name = max(sizes, key=sizes.__getitem__)
+    # A sheet of notes or of codes does not share two names with the data, as coordinates are.
+    names = {own: _names(sheets[own]) for own in sizes}
+    if len(alike := [own for own in sizes if len(names[own] & names[name]) > 1]) > 1:
+        raise ValueError(f"the sheets {alike} have like columns; choose one with layer (--layer)")
     if len(sizes) > 1:
         notice(
             f"Reading {name!r}, the largest of the sheets {list(sizes)}; layer (--layer) chooses."
         )
     return sheets[name]
+
+
+def _names(rows: _Rows) -> set[str]:
+    """The cells of the first of the widest rows at the top."""
+    return {cell.casefold() for cell in max(list(rows.values())[:HEADER_SEARCH_ROWS], key=len)}
 
 
 def _spelled(cell: "ReadOnlyCell | EmptyCell", decimal: str | None) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cnngp_jax._fitting.continuation import Progress
-from cnngp_jax._fitting.plan import Checkpoint, Saved
+from cnngp_jax._fitting.plan import CHECKPOINT_FORMAT, Checkpoint, Saved
 from cnngp_jax._fitting.record import Timings
 from cnngp_jax._inputs.model import Model
 from cnngp_jax._inputs.observations import Observations
@@ -23,7 +23,6 @@ from cnngp_jax._io.saved.format_1 import upgrade_checkpoint
 from cnngp_jax._io.saved.geometries import describe_geometries, restore_geometries
 from cnngp_jax._types import notice
 
-FORMAT_VERSION = 2
 # Sampling between two saves takes at least this many times as long as a save.
 _PATIENCE = 20
 _DAMAGE = (zipfile.BadZipFile, EOFError, LookupError, OSError, TypeError, ValueError)
@@ -34,12 +33,13 @@ class CheckpointFile(Checkpoint):
         self._path = Path(path).expanduser()
         self._header: Json = {}
 
-    def is_of_first_release(self) -> bool:
+    def began(self) -> int:
         try:
             with np.load(self._path, allow_pickle=False) as file:
-                return bool(json.loads(file["description"].item()).get("first_release", True))
+                header = json.loads(file["description"].item())
+                return int(header.get("began", 1 if header.get("first_release", True) else 2))
         except _DAMAGE:
-            return False
+            return CHECKPOINT_FORMAT
 
     def open(self, observations: Observations, settings: Mapping[str, object]) -> Saved | None:
         self._path, identity = (
@@ -47,8 +47,8 @@ class CheckpointFile(Checkpoint):
             {"data": _digest(observations)} | describe(settings, None),
         )
         self._header = {
-            "cnngp_checkpoint": FORMAT_VERSION,
-            "first_release": observations.first_release,
+            "cnngp_checkpoint": CHECKPOINT_FORMAT,
+            "began": self.began(),
             "identity": json.loads(json.dumps(identity, default=repr)),
         }
         if not self._path.exists():
@@ -91,9 +91,12 @@ class CheckpointFile(Checkpoint):
             version, identity = description["cnngp_checkpoint"], description["identity"]
         except _DAMAGE as error:
             raise ValueError(f"{path} is not a checkpoint, or is damaged. {remedy}") from error
-        if version not in range(1, FORMAT_VERSION + 1):
+        if version not in range(1, CHECKPOINT_FORMAT + 1):
             raise ValueError(f"{path} has checkpoint format {version}. Upgrade cnngp-jax.")
-        ours, identity = self._header["identity"], Model._field_defaults | identity
+        ours, identity = (
+            self._header["identity"],
+            Model._field_defaults | {"units of further coordinates": []} | identity,
+        )
         if others := [name for name in identity if identity[name] != ours.get(name)]:
             raise ValueError(
                 f"{path} is the checkpoint of another fit, which differs in "

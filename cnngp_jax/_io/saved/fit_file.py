@@ -229,7 +229,7 @@ def _restore_observations(description: Json, arrays: Readable, geometry: Geometr
     return Observations(
         formula,
         Model.of(**description["model"]),
-        Space(**space | {"coords": tuple(space["coords"])}),
+        Space(**restore(space, arrays)),
         arrays["coordinates"],
         covariates,
         design,

@@ -15,6 +15,11 @@ SCALE = "scale"
 _ROWS_AT_ONCE = 100_000
 
 
+def with_scale(table: pd.DataFrame) -> pd.DataFrame:
+    """A file has no name for its columns as a whole, so any such name becomes a column."""
+    return table.assign(**{SCALE: table.columns.name}) if table.columns.name else table
+
+
 @dataclass(frozen=True)
 class Output:
     places: Places

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from cnngp_jax._api.prediction import Prediction
 from cnngp_jax._api.result import Fit
@@ -14,6 +15,7 @@ from cnngp_jax._evaluation.variogram import has_variogram
 from cnngp_jax._fitting.convergence import NUMBER_FORMATS
 from cnngp_jax._inputs.columns.cell_values import as_labels
 from cnngp_jax._inputs.observations import SPACE_TIME
+from cnngp_jax._inputs.places.layout import find_filled_raster
 from cnngp_jax._plots import checks, maps, series
 from cnngp_jax._plots.effects import effect_curve
 from cnngp_jax._plots.report import sentences
@@ -44,27 +46,37 @@ def render_report(
     sums: Sums | None,
     validation: CrossValidation | None,
     cautions: list[str],
+    show_plots: bool,
 ) -> str:
+    """It is made to be sent on, and the places of plots are often confidential."""
     checked, observations = fit.check(), fit._record.observations
     verdict, well = sentences.verdict(checked, validation and validation.scores)
     count = max(len(part.observations.matrix) for part in fit._record.parts.values())
     zeros = ", with the zeros set apart" * bool(fit._record.presence)
-    _, response, name, _ = prediction._estimand
+    _, response, name, *_ = prediction._estimand
     scale = name if fit._record.presence else observations.responses.columns[response]
     parts = [
         paragraph(f"From {count:,} observations, by the model {observations.formula}{zeros}."),
         paragraph(verdict, "good" if well else "warning"),
-        *_map(prediction, of_grid),
+        *_map(prediction, of_grid, show_plots or not _is_at_plots(fit, prediction, of_grid)),
         *_totals(prediction, sums),
         *_trust(checked, validation, cautions, scale),
         *_effects(fit, prediction),
         *_reach(fit),
-        *_workings(fit, checked, validation),
+        *_workings(fit, checked, validation, show_plots),
     ]
     return page(f"Map of {name}", parts)
 
 
-def _map(prediction: Prediction, of_grid: bool) -> Iterator[Html]:
+def _is_at_plots(fit: Fit, prediction: Prediction, of_grid: bool) -> bool:
+    """Whether the dots of a map would be plots. The cells of a grid hide them."""
+    rows, fitted = prediction._preview._rows, (fit._record.presence or fit._record).observations
+    if not of_grid or find_filled_raster(rows.places):
+        return not of_grid
+    return bool(np.any(KDTree(fitted.sites).query(rows.points)[0] <= fitted.same_site))
+
+
+def _map(prediction: Prediction, of_grid: bool, drawn: bool) -> Iterator[Html]:
     shown, name = prediction._preview, prediction._estimand.name
     frame = shown.to_frame().dropna()
     yield heading("The map and its uncertainty")
@@ -79,6 +91,12 @@ def _map(prediction: Prediction, of_grid: bool) -> Iterator[Html]:
         f"{rounded(usual['upper'])} with a chance of 95%. The standard deviation (sd) shows how "
         "far such a measurement may differ from the estimate."
     )
+    if not drawn:
+        yield paragraph(
+            "No map is drawn, since it would show where the plots lie. For a map, give a grid or "
+            "rasters; to draw the plots, give --show-plots."
+        )
+        return
     if not of_grid:
         yield paragraph(
             "Only the observed places are shown. For a full map, give a grid or rasters."
@@ -95,15 +113,15 @@ def _totals(prediction: Prediction, sums: Sums | None) -> Iterator[Html]:
     if sums is None:
         yield paragraph("Totals need a full map. Give --covariate or --new, and --weights area.")
         return
-    found, name = sums.table, prediction._estimand.name
+    found, name = sums.table, sums.table.columns.name or prediction._estimand.name
     column = "total" if sums.weights else "mean"
     how = {
         None: "For totals as well, give each cell's area with --weights.",
         "area": f"A total is the sum of {name} times each cell's area in hectares.",
     }.get(sums.weights, f"A total is the sum over the cells of {name} times {sums.weights}.")
     yield paragraph(
-        f"Each figure has its 95% interval, which allows for neighbouring places erring together. "
-        f"{how}"
+        f"Each figure is of {name}. Its 95% interval allows for neighbouring places erring "
+        f"together. {how}"
     )
     if prediction._observations.timeline:
         yield paragraph(
@@ -155,7 +173,7 @@ def _trust(
 
 
 def _effects(fit: Fit, prediction: Prediction) -> Iterator[Html]:
-    record, (_, response, name, _) = fit._record, prediction._estimand
+    record, (_, response, name, *_) = fit._record, prediction._estimand
     undone = name != record.observations.responses.columns[response]
     own = f"{name}, where above zero" if record.presence else name
     curves = [(each, own) for each in effects(record, response, undone)][:_MOST_EFFECTS]
@@ -191,7 +209,7 @@ def _reach(fit: Fit) -> Iterator[Html]:
 
 
 def _workings(
-    fit: Fit, checked: pd.DataFrame, validation: CrossValidation | None
+    fit: Fit, checked: pd.DataFrame, validation: CrossValidation | None, show_plots: bool
 ) -> Iterator[Html]:
     yield heading("For the statistician")
     yield heading("Posterior", 3)
@@ -205,7 +223,8 @@ def _workings(
         yield heading("Held-out scores", 3)
         yield paragraph("Lower is better, but coverage should be near 0.95.")
         yield table(validation.scores, **NUMBER_FORMATS)
-        yield image(maps.folds(validation), "Rows of one colour were held out together")
+        if show_plots:
+            yield image(maps.folds(validation), "Rows of one colour were held out together")
     if has_variogram(fit._record):
         yield heading("Residual variogram", 3)
         yield paragraph("Points far from the band at short distances call for another kernel.")
