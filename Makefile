@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --durations 10
 
-.PHONY: demo docs test test-all lint
+.PHONY: demo docs test test-all test-lowest lint
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -22,6 +22,12 @@ test: $(VENV)/.installed
 test-all: test
 	$(PYTEST) --dist worksteal -m "long and not manual"
 	$(PYTEST) -m manual
+
+# With the lowest release of each dependency that pyproject.toml allows.
+test-lowest:
+	mkdir -p build
+	sed -E 's/\[[a-z]+\]>/>/; s/>=/==/g' pyproject.toml | grep -oE '[a-z0-9-]+==[0-9.]+' > build/lowest.txt
+	PIP_CONSTRAINT=build/lowest.txt $(MAKE) test VENV=.venv-lowest
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -17,6 +17,7 @@ from cnngp_jax._fitting.predictive import Predictive
 from cnngp_jax._inputs.alignment import for_every_time, numbers_by_row
 from cnngp_jax._inputs.new_rows import NewRows
 from cnngp_jax._inputs.observations import Observations
+from cnngp_jax._inputs.regions.coverage import are_evenly_spaced
 from cnngp_jax._inputs.regions.membership import Membership
 from cnngp_jax._inputs.regions.regions import Regions, cell_sizes, is_polygons
 from cnngp_jax._inputs.times import require_timeline
@@ -166,8 +167,8 @@ class Prediction:
                 By default all rows are one region.
             weights: What each row stands for, such as its area: a number, one for each row, or a
                 table with a column for each time. `"area"` is each cell's true area in hectares,
-                and counts a cell that a boundary cuts by its share. Without weights, a grid or
-                polygons have a mean and no total.
+                and counts a cell that a boundary cuts by its share. Without weights, rows that
+                are evenly spaced or polygons have a mean and no total.
         """
         found, law = self._regions(regions, weights), self._summed_law
         sizes, has_total = self._sizes(found, weights)
@@ -229,7 +230,7 @@ class Prediction:
         (_, missing, once), index, times = self._request, self._rows.index, self._rows.times
         if weights is None or is_area(weights):
             if (sizes := cell_sizes(regions.places, weights is not None)) is None:
-                return np.ones(len(index)), regions.polygons is None
+                return np.ones(len(index)), not are_evenly_spaced(regions.places)
             return sizes, weights is not None
         if np.ndim(weights) == 0:
             return np.full(len(index), weights, float), True

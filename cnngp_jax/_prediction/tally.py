@@ -8,13 +8,9 @@ import pandas as pd
 
 from cnngp_jax._geometry.grids import Grid, Window
 from cnngp_jax._geometry.sites import sum_by
-from cnngp_jax._inputs.regions.cell_shares import (
-    PolygonsOnGrid,
-    Shares,
-    cell_hectares,
-    relative_areas,
-)
-from cnngp_jax._inputs.regions.coverage import notice_gaps
+from cnngp_jax._inputs.regions.areas import cell_hectares, relative_areas
+from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid, Shares
+from cnngp_jax._inputs.regions.coverage import noticed_shares
 from cnngp_jax._inputs.regions.membership import Membership
 from cnngp_jax._prediction.regions import Totals, sum_regions, summarize_regions
 from cnngp_jax._types import Floats, Ints
@@ -23,7 +19,7 @@ from cnngp_jax._types import Floats, Ints
 class WindowSums(NamedTuple):
     regions: Ints
     totals: Totals
-    covered: Floats  # in cells
+    covered: Floats  # in the measure of `relative_areas`
 
 
 class Tally:
@@ -66,7 +62,8 @@ class Tally:
         if self._size != "area":
             members = Membership(members.names, own[shares.central], rows[shares.central])
         totals = sum_regions(members, self._weights(cells), means, draws, len(self._source))
-        covered = sum_by(own, shares.shares * np.isfinite(means[rows]))
+        sizes = relative_areas(self._grid, self._crs, shares.cells) if self._polygons else 0
+        covered = sum_by(own, sizes * shares.shares * np.isfinite(means[rows]))
         return WindowSums(regions, totals._replace(size=np.nan_to_num(totals.size)), covered)
 
     def add(self, sums: WindowSums) -> None:
@@ -81,9 +78,7 @@ class Tally:
         )
         covered = np.full(len(self._names), np.nan)
         if self._polygons:
-            areas = self._polygons.areas
-            covered = np.minimum(self._covered / np.where(areas > 0, areas, np.inf), 1)
-            notice_gaps(self._names, covered, 1 - covered)
+            covered = noticed_shares(self._names, self._polygons.areas, self._covered)
         return summarize_regions(totals, self._source).assign(covered=covered).set_axis(self._names)
 
     def _weights(self, cells: Ints) -> Floats:

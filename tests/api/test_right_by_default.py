@@ -3,6 +3,7 @@
 import geopandas
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 import rasterio
 import shapely
@@ -30,8 +31,9 @@ WHOLE = geopandas.GeoDataFrame(
 
 
 @pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
+def _afresh(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    RNG.bit_generator.state = np.random.default_rng(1).bit_generator.state  # in any order of tests
 
 
 def quick(formula, data=FOREST, **options):
@@ -152,13 +154,13 @@ class TestZeros:
 
 
 class TestWeights:
-    def test_a_grid_or_polygons_have_no_total_without_them(self, monkeypatch):
+    def test_a_grid_has_no_total_without_them(self, monkeypatch):
         fit = quick("agb ~ u")
         scattered, cells = fit.predict(FOREST, **QUIET), fit.predict(covariates=level(), **QUIET)
         assert scattered.aggregate()["total"].item() == pytest.approx(means(fit, FOREST).sum())
         monkeypatch.setattr(covariates, "BLOCK_SIZE", 100)
         windows = fit.predict(covariates=level(), **QUIET)
-        for table in (scattered.aggregate(WHOLE), cells.aggregate(), windows.aggregate(WHOLE)):
+        for table in (cells.aggregate(WHOLE), cells.aggregate(), windows.aggregate(WHOLE)):
             assert not any("total" in name for name in table)
         expected = cells.to_frame()["mean"].mean()
         assert windows.aggregate()["mean"].item() == pytest.approx(expected, rel=0.01)
@@ -187,12 +189,23 @@ class TestWeights:
         assert prediction.aggregate()["mean"].item() == pytest.approx(total / 30, rel=1e-3)
         assert "total" not in prediction.aggregate()
 
+    def test_scattered_rows_are_summed_and_a_reprojected_grid_is_not(self):
+        fit, everywhere = quick("agb ~ 1"), geopandas.GeoSeries([shapely.box(0, 0, 1e7, 1e7)])
+        trees = fit.predict(FOREST, **QUIET)
+        total = trees.aggregate(everywhere.set_crs(UTM))["total"].item()
+        assert total == pytest.approx(trees.to_frame()["mean"].sum())
+        x, y = (np.linspace(*FOREST[name].agg(["min", "max"]), 30) for name in "xy")
+        cells = geopandas.GeoSeries.from_xy(*map(np.ravel, np.meshgrid(x, y)), crs=UTM)
+        assert "total" not in fit.predict(cells.to_crs(3035).to_frame(), **QUIET).aggregate()
+
     def test_the_mean_over_cells_in_degrees_weighs_them_by_area(self):
         plots = pd.DataFrame({"lon": RNG.uniform(0, 90, 40), "lat": RNG.uniform(0, 90, 40)})
         fit = quick("z ~ lat", plots.assign(z=plots["lat"] + RNG.normal(0, 0.01, 40)), **GLOBE)
         lon, lat = np.meshgrid(np.arange(5, 90, 10), np.arange(1, 90, 2))
         found = fit.predict(pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel()}), **QUIET)
-        assert found.aggregate()["mean"].item() == pytest.approx(90 - 180 / np.pi, abs=0.05)
+        areas = np.diff(pyproj.Proj("+proj=cea +datum=WGS84")(np.zeros(46), np.arange(0, 91, 2))[1])
+        expected = np.average(lat[:, 0], weights=areas)
+        assert found.aggregate()["mean"].item() == pytest.approx(expected, abs=0.02)
 
     def test_area_on_the_command_line_is_not_guessed_beside_such_a_column(self):
         quick("agb ~ 1").save("fit.nc")

@@ -2,13 +2,15 @@
 
 import geopandas
 import numpy as np
+import pandas as pd
 import placed
 import pyproj
 import pytest
 import shapely
 
 from cnngp_jax._geometry.grids import Grid
-from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid, cell_hectares
+from cnngp_jax._inputs.regions.areas import cell_hectares
+from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid
 from cnngp_jax._inputs.regions.polygons import read_polygons
 
 pytestmark = pytest.mark.filterwarnings("error::rasterio.errors.NotGeoreferencedWarning")
@@ -43,8 +45,56 @@ def test_shares_of_true_areas_add_up_to_the_polygon(crs):
 def test_a_polygon_may_cross_the_edge_of_a_global_grid(west):
     shapes = [shapely.box(170.3, 10.2, 190.4, 30.1), shapely.box(-5.5, -60, 7.7, -50.5)]
     found = hectares_in(shapes, Grid((1, 0, west, 0, -1, 90), (180, 360)), "EPSG:4326")
-    # A share is of the cell in degrees, whose halves differ in area.
-    np.testing.assert_allclose(found, list(map(geodesic_hectares, shapes)), rtol=1e-3)
+    np.testing.assert_allclose(found, list(map(geodesic_hectares, shapes)), rtol=1e-5)
+
+
+def centred(width, height, shape=(120, 240)):
+    return Grid((2 * width / shape[1], 0, -width, 0, -2 * height / shape[0], height), shape)
+
+
+WORLDS = {
+    "EPSG:4326": Grid((1.5, 0, -0.75, 0, -1.5, 90.75), (121, 240)),  # with cells on the poles
+    "EPSG:6933": centred(17_367_530.45, 7_342_230.14),
+    "+proj=cea +lon_0=150 +datum=WGS84": centred(20_037_508.35, 6_363_885.34),
+    "+proj=sinu +datum=WGS84": centred(20_037_508.35, 10_001_965.73, (600, 1200)),
+    "EPSG:6931": centred(9e6, 9e6, (200, 200)),
+    "+proj=ob_tran +o_proj=longlat +o_lat_p=39 +lon_0=18 +datum=WGS84": centred(180, 90),
+}
+AWKWARD = [
+    shapely.box(170, 10, 195, 20) - shapely.box(178, 12, 183, 15),
+    shapely.box(-40, 20, -20, 45),
+    shapely.box(-180, 70, 180, 90),
+    shapely.box(-180, 30, 180, 90) - shapely.box(-20, 50, 40, 60),
+]
+
+
+@pytest.mark.parametrize("crs", WORLDS)
+def test_areas_are_right_across_the_date_line_round_a_pole_and_at_a_projections_edge(crs):
+    def band(west, south, east, north):
+        heights = pyproj.Proj("+proj=cea +datum=WGS84")([0, 0], [south, north])[1]
+        return np.radians(east - west) * 6_378_137 * np.ptp(heights) / 1e4
+
+    expected = [
+        band(*shape.bounds) - sum(band(*hole.bounds) for hole in shape.interiors)
+        for shape in AWKWARD
+    ]
+    # On a rotated pole the ellipsoid is turned too, and cut cells on a curved edge count less well.
+    slack = 1e-2 if "ob_tran" in crs or "sinu" in crs else 1e-4
+    found = hectares_in(AWKWARD, WORLDS[crs], pyproj.CRS(crs).to_wkt())
+    np.testing.assert_allclose(found, expected, rtol=slack)
+    ring = shapely.Point(0, 0).buffer(1e6, 64) - shapely.Point(1e4, 0).buffer(3e5, 64)
+    found = hectares_in([ring], WORLDS[crs], pyproj.CRS(crs).to_wkt(), "EPSG:6931")
+    assert found == pytest.approx(ring.area / 1e4, rel=max(slack, 1e-3))
+
+
+def test_the_whole_ocean_masks_a_local_map_and_polygons_keep_their_levels_of_index():
+    island = geopandas.GeoSeries([shapely.box(4.9e5, 4.9e6, 500_250, 5.1e6)], crs=placed.UTM)
+    island = island.segmentize(100).to_crs(4326)[0]
+    index = pd.MultiIndex.from_tuples([("a", "sea"), ("a", "land")], names=["state", "kind"])
+    shapes = geopandas.GeoSeries([shapely.box(-180, -78, 180, 90) - island, island], index, 4326)
+    prediction = placed.predict(placed.quick(crs=placed.UTM), placed.raster_table())
+    totals = shapes.to_frame("shape").join(prediction.aggregate(shapes, weights="area"))
+    np.testing.assert_allclose(totals["total"] / totals["mean"], [17.5, 12.5], rtol=2e-3)
 
 
 def test_totals_by_area_count_cut_cells_by_their_share():

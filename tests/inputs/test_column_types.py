@@ -233,7 +233,8 @@ def test_a_table_gives_the_same_result_from_every_format(tmp_path_factory, names
         ([1, 5, 140, 255], [], []),
         ([3, 100, 254, 255], [], [254, 255]),
         ([3, 100, -8888, -9999], [-9999, -8888], []),
-        ([1, 1, 65535], [], [65535]),
+        ([1, 1, 65535], [65535], []),
+        ([1, 9000, 32767], [], [32767]),
         ([1e22, 2e22, 3e22, 4e22], [], []),
     ],
 )
@@ -346,8 +347,8 @@ def test_levels_that_are_numbers_are_found_in_single_precision():
 
 
 def test_weights_with_a_no_data_code_are_refused(fit):
-    prediction, area = fit.predict(TABLE.assign(cover=41)), np.where(ROWS, 1, 65535)
-    with pytest.raises(ValueError, match="'weights' has the value 65535"):
+    prediction, area = fit.predict(TABLE.assign(cover=41)), np.where(ROWS, 1, 9999)
+    with pytest.raises(ValueError, match="'weights' has the value 9999"):
         prediction.aggregate(0 * ROWS, weights=area)
     prediction = fit.predict(TABLE.assign(cover=41), missing={"weights": []})
     total = prediction.aggregate(weights=area)["total"].item()

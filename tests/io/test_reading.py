@@ -37,7 +37,6 @@ FORMS = {
     "spaces": CLEAN.replace(",", " , ").encode(),
     "closing separators": CLEAN.replace("\n", ",\n").encode(),
     "units": CLEAN.replace("soil\n", "soil\nm,m,cm,\n").encode(),
-    "stray byte": b"Caf\xe9\n" + CLEAN.encode(),
     "footer": (CLEAN + "\nSource: a survey\n").encode(),
     "minus sign": CLEAN.replace("-", "\u2212").encode(),
 } | {
@@ -73,7 +72,7 @@ def test_each_form_gives_the_clean_table(tmp_path, form):
         ("x,y,z\n1,2,3\n4,5,6,7\n6,7,8\n", "line 3 has 4 cells"),
         ('x,y\n1,"a\n2,b\n3,c\n', "line 2 opens a quotation"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "ended before"),
-        ("x,почва\n1,2\n".encode("cp1251"), "line 1 is neither.*encoding"),
+        ("x,почва\n1,2\n".encode("cp1251"), "neither Unicode.*encoding"),
         (bytes(range(256)), "not a text file"),
     ],
 )

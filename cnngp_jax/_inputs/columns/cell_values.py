@@ -14,7 +14,7 @@ TRUE_FALSE = {"true": 1.0, "false": 0.0}
 # A column keeps to one of these, or else its letters are classes.
 _FLAGS = (TRUE_FALSE | {"t": 1.0, "f": 0.0}, {"yes": 1.0, "y": 1.0, "no": 0.0, "n": 0.0})
 # A float holds every whole number of up to 15 digits.
-_CODE = r"0\d+|\d{16,}"
+CODE = r"0\d+|\d{16,}"
 
 
 class Cells(NamedTuple):
@@ -77,7 +77,7 @@ def are_codes(values: pd.Series) -> bool:
         return bool((values.abs() >= 10**15).any())
     if pd.api.types.is_numeric_dtype(values):
         return False
-    return bool(values.astype(str).str.fullmatch(_CODE).any())
+    return bool(values.astype(str).str.fullmatch(CODE).any())
 
 
 def _days(cells: list[object], unread: Bools, name: object, day_first: bool | None) -> Floats:

@@ -18,12 +18,12 @@ from cnngp_jax._types import Bools, Floats, Ints, notice
 # Made-up numbers, and the limits of types.
 _ODD_CODES = (
     *(-999, -999.9, -999.99, -7777, -8888, -9998, -9999, -9999.9, -9999.99, -99999, -999999),
-    *(-9999999, -1e10, -32768, -32767, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1),
+    *(-9999999, -1e10, -32768, -32767, -(2**31), 1 - 2**31, 32767, 65535, 2**31 - 1, 2**32 - 1),
 )
 # The largest of some skewed values might be one of these.
 _ORDINARY_CODES = (
     *(-99, -99.9, -99.99, -127, -128, -888, -3000, 253, 254, 255, 888, 999, 999.9, 999.99, 7777),
-    *(8888, 9998, 9999, 9999.9, 9999.99, 99999, 999999, 32766, 32767, 65534, 65535),
+    *(8888, 9998, 9999, 9999.9, 9999.99, 99999, 999999, 32766, 65534),
 )
 USUAL_CODES = (*_ODD_CODES, *_ORDINARY_CODES)
 # netCDF's defaults and the ends of the floating-point types all lie beyond this.

@@ -131,10 +131,10 @@ class PolygonLayer(Layer):
 def table_layer(table: pd.DataFrame, wanted: Wanted, space: Space) -> Layer:
     """`space` is the fit's, which names the coordinates unless the table has its own."""
     own = own_coordinates(table)
-    located = Space(own, False, table.attrs.get("crs"), True) if own else space
+    located = Space(own, False, table.attrs.get("crs") or space.known_crs, True) if own else space
     places = read_places(located._replace(coords=located.coords[:2]), table)
     placed, embed = np.isfinite(places.plane).all(axis=1), space.ground_points
-    taken = [*places.labels, *table.index.names]
+    taken = [*places.labels, *table.index.names, *table.attrs.get("riders", ())]
     values, labels = _numbers(table, wanted, taken)
     if not np.isfinite(values[placed]).any():
         raise ValueError("it has no values")

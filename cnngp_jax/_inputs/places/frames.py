@@ -6,6 +6,7 @@
 | `lonlat` | Columns of longitude and latitude, beside own coordinates that have no CRS |
 | `cell_numbers` | Columns that only count a grid's cells |
 | `axes` | Further axes such as time, each with its units |
+| `riders` | All of a grid's coordinates, which are no values of a covariate |
 | `chosen` | Whether the user asked for this grid, so that its coordinates need no notice |
 | `lost_prj` | Whether its file should have had a CRS beside it |
 | `file` | The file that it was read from |

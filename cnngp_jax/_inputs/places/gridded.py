@@ -33,7 +33,8 @@ def grid_table(data: xr.DataArray | xr.Dataset) -> tuple[pd.DataFrame, dict[str,
     table = grid.to_dataframe(spanning[0] if spanning else None)
     for name in table.index.names:
         table[name] = table.index.get_level_values(name)
-    return table, {key: value for key, value in _describe(grid, mapping).items() if value}
+    described = _describe(grid, mapping) | {"riders": list(map(str, grid.coords))}
+    return table, {key: value for key, value in described.items() if value}
 
 
 def _without_mappings(grid: xr.Dataset) -> tuple[xr.Dataset, cf.Attributes]:

@@ -1,126 +1,86 @@
 """How much of each polygon's area the predicted rows cover."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from cnngp_jax._geometry.sphere import chordal_points, wrap_longitudes
-from cnngp_jax._inputs.places.crs import full_turn, reproject
-from cnngp_jax._inputs.places.layout import Raster, find_filled_raster
+from cnngp_jax._geometry.sites import sum_by
+from cnngp_jax._geometry.sphere import chordal_points
+from cnngp_jax._inputs.places.crs import WGS84, reproject
+from cnngp_jax._inputs.places.layout import find_filled_raster
 from cnngp_jax._inputs.places.places import Places
-from cnngp_jax._inputs.regions.polygons import Polygons, Shapes
-from cnngp_jax._types import Bools, Floats, Ints, notice
+from cnngp_jax._inputs.regions.areas import is_on_earth, relative_areas
+from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid
+from cnngp_jax._inputs.regions.membership import points_in_polygons
+from cnngp_jax._inputs.regions.polygons import Polygons, by_region
+from cnngp_jax._types import Bools, Floats, notice
 
-_PROBES_IN_ALL, _PROBES_A_PART = 1_000_000, (128, 20_000)
 _CLEARLY_PARTIAL = 0.05
-# Takes probes and the part that each lies in. Says which are covered, and which are in a gap
-# that is more than the ragged edge of the cells.
-Judge = Callable[[Floats, Shapes], tuple[Bools, Bools]]
 
 
 def covered_shares(polygons: Polygons, places: Places, predicted: Bools) -> Floats:
     """The share of each region's area under predicted cells; NaN if the rows are scattered."""
-    count, judge = len(polygons.names), _choose_judge(polygons, places, predicted)
-    if judge is None:
-        return np.full(count, np.nan)
-    sums = np.zeros((3, count))
-    for probes, part, area in _probes(polygons):
-        verdicts: tuple[Bools | bool, ...] = (True, *judge(probes, polygons.parts[part]))
-        for total, counted in zip(sums, verdicts, strict=True):
-            total += np.bincount(polygons.region[part], area * counted, count)
-    covered, gaps = sums[1:] / np.where(sums[0] > 0, sums[0], np.nan)
-    notice_gaps(polygons.names, covered, gaps)
-    return covered
+    count = len(polygons.names)
+    if not predicted.any():
+        return np.zeros(count)
+    if raster := find_filled_raster(places):
+        on_grid = PolygonsOnGrid(polygons, raster.grid, raster.crs)
+        cells = np.unique(raster.cells[predicted & (raster.cells >= 0)])
+        regions, own, shares, central = on_grid.among(cells)
+        sizes = relative_areas(raster.grid, raster.crs, cells[own])
+        # Cells that were chosen by their centres leave ragged edges, which are no gaps.
+        sums = (sum_by(regions, sizes * each, count) for each in (shares, central))
+        return noticed_shares(polygons.names, on_grid.areas, *sums)
+    size, areas = _even_spacing(polygons, places)
+    sites = np.unique(places.plane[predicted], axis=0)
+    regions = points_in_polygons(polygons, sites, places.crs)[0]
+    return noticed_shares(polygons.names, areas, size * np.bincount(regions, minlength=count))
 
 
-def notice_gaps(names: pd.Index, covered: Floats, gaps: Floats) -> None:
-    partial_regions = np.flatnonzero((gaps > _CLEARLY_PARTIAL) & (covered > 0))
-    if partial_regions.size:
-        listed = ", ".join(f"{names[i]} ({covered[i]:.0%})" for i in partial_regions[:5])
-        more = f" and {len(partial_regions) - 5:,} more" * (len(partial_regions) > 5)
+def noticed_shares(
+    names: pd.Index, areas: Floats, covered: Floats, counted: Floats | float = 0.0
+) -> Floats:
+    """`counted` is the area of the whole cells that count."""
+    shares = np.minimum(covered / np.where(areas > 0, areas, np.inf), 1)
+    lacking = np.maximum(covered, counted) < (1 - _CLEARLY_PARTIAL) * areas
+    if (partial := np.flatnonzero(lacking & (shares > 0))).size:
+        listed = ", ".join(f"{names[i]} ({shares[i]:.0%})" for i in partial[:5])
+        more = f" and {len(partial) - 5:,} more" * (len(partial) > 5)
         notice(
             f"The predicted rows cover only part of {listed}{more}. Means and totals are of that "
             "part; the column 'covered' gives its share of the area."
         )
+    return shares
 
 
-def _probes(polygons: Polygons) -> Iterator[tuple[Floats, Ints, Floats]]:
-    """Points spread evenly over the parts, the part of each, and the area that it stands for."""
+def _even_spacing(polygons: Polygons, places: Places) -> tuple[float, Floats]:
+    """The ground that each row stands for, as in a reprojected grid; and the regions' areas."""
     import shapely
 
-    parts, turn = polygons.parts, full_turn(polygons.crs)
-    shapely.prepare(parts)
-    count = int(np.clip(_PROBES_IN_ALL // len(parts), *_PROBES_A_PART))
-    steps = np.arange(count) + 0.5
-    lattice = np.column_stack([steps / count, steps * (np.sqrt(5) - 1) / 2 % 1])
-    for some in np.array_split(np.arange(len(parts)), len(parts) * count // _PROBES_IN_ALL + 1):
-        # A tilted rectangle wastes few probes on a narrow part.
-        outlines = shapely.get_exterior_ring(shapely.oriented_envelope(parts[some]))
-        corners = np.stack(
-            [_xy(shapely.get_point(outlines, corner)) for corner in (0, 1, 3)], axis=1
-        )
-        probes = corners[:, :1] + lattice @ (corners[:, 1:] - corners[:, :1])
-        inside = shapely.contains_xy(parts[some, None], probes[..., 0], probes[..., 1])
-        missed = ~inside.any(axis=1)
-        probes[missed, 0], inside[missed, 0] = _xy(shapely.point_on_surface(parts[some][missed])), 1
-        owner, probes = np.nonzero(inside)[0], probes[inside]
-        area = (shapely.area(parts[some]) / inside.sum(axis=1))[owner]
-        yield probes, some[owner], area * (np.cos(2 * np.pi * probes[:, 1] / turn) if turn else 1)
+    from cnngp_jax._inputs.regions.globe import Globe
+
+    sites = _sites(places)
+    areas = shapely.area(by_region(polygons, polygons.parts))
+    if is_on_earth(crs := places.crs or polygons.crs):
+        sites = 10 * chordal_points(*reproject(sites, crs, WGS84).T)  # in sides of a hectare
+        globe = Globe(WGS84, 0)
+        areas = globe.hectares(by_region(polygons, globe.placed(polygons)))
+    return _ground_of_each(sites), areas
 
 
-def _xy(points: Shapes) -> Floats:
-    import shapely
-
-    return np.column_stack([shapely.get_x(points), shapely.get_y(points)])
+def are_evenly_spaced(places: Places) -> bool:
+    return bool(np.isfinite(_ground_of_each(_sites(places))))
 
 
-def _choose_judge(polygons: Polygons, places: Places, predicted: Bools) -> Judge | None:
-    if raster := find_filled_raster(places):
-        filled = np.setdiff1d(raster.cells[predicted], -1)
-        return partial(_judge_by_cells, raster, filled, polygons.crs)
-    points = _euclidean(places.plane, places.crs)
-    sites = np.unique(points[np.isfinite(points).all(axis=1)], axis=0)
+def _sites(places: Places) -> Floats:
+    return np.unique(places.plane[np.isfinite(places.plane).all(axis=1)], axis=0)
+
+
+def _ground_of_each(sites: Floats) -> float:
+    """NaN if they are scattered."""
     if len(sites) < 9:
-        return None
+        return np.nan
     distances = KDTree(sites).query(sites[:: len(sites) // 5000 + 1], k=5)[0]
     low, high = np.quantile(distances[:, 1], [0.1, 0.9])
-    if high > 1.5 * low:
-        return None
-    # Evenly spaced rows, such as a reprojected grid's, each stand for the ground nearest to them.
-    tree, spacing = KDTree(points[predicted]), np.median(distances[:, 4])
-
-    def judge(probes: Floats, parts: Shapes) -> tuple[Bools, Bools]:
-        moved = _euclidean(reproject(probes, polygons.crs, places.crs), places.crs)
-        distance, finite = np.full(len(moved), np.inf), np.isfinite(moved).all(axis=1)
-        distance[finite] = tree.query(moved[finite], distance_upper_bound=2 * spacing)[0]
-        return distance <= 0.72 * spacing, distance > 1.5 * spacing
-
-    return judge
-
-
-def _euclidean(points: Floats, crs: str | None) -> Floats:
-    turn = full_turn(crs)
-    return chordal_points(*points.T * 360 / turn) if turn else points
-
-
-def _judge_by_cells(
-    raster: Raster, filled: Ints, crs: str | None, probes: Floats, parts: Shapes
-) -> tuple[Bools, Bools]:
-    import shapely
-
-    grid, points = raster.grid, reproject(probes, crs, raster.crs)
-    if turn := full_turn(raster.crs):
-        middle = grid.position(grid.shape[0] / 2, grid.shape[1] / 2)[0]
-        points[:, 0] = wrap_longitudes(points[:, 0], middle, turn)
-    covered = np.isin(grid.cells(points), filled)
-    # An empty cell is a gap if it would have counted: if its centre lies in the polygon.
-    centers = np.column_stack(grid.position(*np.floor(grid.offsets(points[~covered])) + 0.5))
-    x, y = reproject(centers, raster.crs, crs).T
-    if turn := full_turn(crs):
-        x = wrap_longitudes(x, probes[~covered, 0], turn)
-    gaps = ~covered
-    gaps[~covered] = shapely.contains_xy(parts[~covered], x, y) | np.isnan(x)
-    return covered, gaps
+    size = np.median(distances[:, 1]) * np.median(distances[:, 4])
+    return float(size if high <= 1.5 * low else np.nan)

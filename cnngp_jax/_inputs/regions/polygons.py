@@ -48,8 +48,21 @@ def read_polygons(features: "GeoDataFrame | GeoSeries", crs_of_rows: str | None)
         notice(f"The polygons in {where} are not valid, and are repaired by make_valid.")
         parts, kept = polygon_parts(shapely.make_valid(parts))
         owner = owner[kept]
-    codes, names = pd.factorize(features.index, use_na_sentinel=False)
-    return Polygons(pd.Index(names, name=features.index.name or "region"), parts, codes[owner], crs)
+    codes, names = features.index.factorize(use_na_sentinel=False)
+    names = names.set_names(
+        features.index.names if any(features.index.names) or names.nlevels > 1 else ["region"]
+    )
+    return Polygons(names, parts, codes[owner], crs)
+
+
+def by_region(polygons: Polygons, parts: Shapes) -> Shapes:
+    """The union of each region's parts, which may have been moved."""
+    import shapely
+
+    shapes = np.full(len(polygons.names), shapely.Polygon(), object)
+    for region, own in pd.Series(parts).groupby(polygons.region).indices.items():
+        shapes[region] = parts[own[0]] if len(own) == 1 else shapely.union_all(parts[own])
+    return shapes
 
 
 def polygon_parts(shapes: Shapes) -> tuple[Shapes, Ints]:

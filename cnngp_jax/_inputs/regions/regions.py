@@ -11,12 +11,8 @@ from cnngp_jax._inputs.new_rows import NewRows
 from cnngp_jax._inputs.places.further_axes import is_time
 from cnngp_jax._inputs.places.layout import Raster, find_filled_raster
 from cnngp_jax._inputs.places.places import Places
-from cnngp_jax._inputs.regions.cell_shares import (
-    PolygonsOnGrid,
-    cell_hectares,
-    relative_areas,
-    unit_hectares,
-)
+from cnngp_jax._inputs.regions.areas import cell_hectares, relative_areas, unit_hectares
+from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid
 from cnngp_jax._inputs.regions.coverage import covered_shares
 from cnngp_jax._inputs.regions.membership import (
     Membership,

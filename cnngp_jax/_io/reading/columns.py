@@ -1,12 +1,18 @@
-"""The careful reading of one column of text cells, however its numbers are spelled."""
+"""Columns of text as numbers, wherever that loses nothing and the decimal mark is clear."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Sequence, Set
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from cnngp_jax._inputs.columns.cell_values import are_codes
-from cnngp_jax._io.reading.sheet import (
+from cnngp_jax._inputs.columns.cell_values import CODE, are_codes
+from cnngp_jax._io.reading.sheet import Sheet
+from cnngp_jax._io.reading.spellings import (
     ALWAYS_MISSING,
     EITHER_WAY,
     GAP,
@@ -15,14 +21,130 @@ from cnngp_jax._io.reading.sheet import (
     ODD_NEGATIVE,
     WIDE_FORM,
     WIDE_FORMS,
+    is_number,
 )
-from cnngp_jax._types import notice
+from cnngp_jax._types import Floats, Ints, notice
 
 LONG_ID = r"[+-]?\d{16,}"
+_LOST_AS_NUMBER = r"\+.*|-?0\d.*|-?\.\d+|.*\.(?:\d+0)?|.*\d[eE].*"
+_CODED = re.compile(rf" (?:{CODE}) ")
+_USUAL_GAPS = ["", "NA", "N/A", "#N/A", "NULL", "null", "None", "-", "."]
+_SAMPLE_CELLS, _SAMPLE_ROWS = 2000, 3
+
+
+class Floating(NamedTuple):
+    """The columns whose first cells show a decimal mark, which the parser may convert itself."""
+
+    columns: Set[int]
+    mark: str
+    gap: str
+
+    @classmethod
+    def among(
+        cls, rows: list[list[str]], texts: Set[int], decimal: str | None, missing: Sequence[str]
+    ) -> "Floating":
+        cells = dict(enumerate(zip(*rows, strict=False)))
+        marks = {i: next(filter(None, map(_mark_shown, own)), "") for i, own in cells.items()}
+        mark = decimal or max(".,", key=list(marks.values()).count)
+        columns = {i for i in cells if marks[i] == mark and i not in texts and not missing}
+        columns -= {i for i in columns if _CODED.search(" ".join(("", *cells[i], "")))}
+        gap = next((gap for gap in _USUAL_GAPS if any(gap in cells[i] for i in columns)), "")
+        return cls(columns, mark, gap)
+
+
+def typed_columns(
+    sheet: Sheet, decimal: str | None, usual: str | None, missing: Sequence[str]
+) -> pd.DataFrame:
+    """By position. Arrow converts the plain ones, and a `Column` reads each of the others."""
+    index = pd.Index(sheet.lines, name="line")
+    count = max(_SAMPLE_ROWS, _SAMPLE_CELLS // len(sheet.names))
+    found, careful = dict[int, object](), dict[int, Column]()
+    samples = {}
+    for i, cells in enumerate(sheet.columns):
+        if cells.type == pa.string():
+            samples[i] = [cell.strip() for cell in cells[:: 1 + len(index) // count].to_pylist()]
+        else:
+            found[i] = np.require(cells.to_numpy(), requirements="W")
+    marks = {_mark_shown(cell) for own in samples.values() for cell in own} - {""}
+    marks |= {sheet.mark} if found else set()
+    plain_mark = decimal or (None if len(marks) > 1 else next(iter(marks), usual))
+    for i, sample in samples.items():
+        name, cells = sheet.names[i], sheet.columns[i]
+        words = set(map(str.lower, sample)) - MISSING_NUMBER - set(missing)
+        wordy = bool(words) and not any(map(_could_be_number, words))
+        numbers = None if wordy or i in sheet.texts else _plain(cells, plain_mark, missing)
+        if numbers is not None:
+            found[i] = numbers
+            continue
+        text = pc.utf8_trim_whitespace(cells).to_pandas(types_mapper=_as_text).set_axis(index)
+        if wordy or _are_labels(text, sheet, i):
+            found[i] = _labels(text, missing)
+        else:
+            careful[i] = Column(name, text, missing)
+    marks = marks.union(*(column.marks for column in careful.values()))
+    of_file = next(iter(marks)) if len(marks) == 1 else None
+    found |= {i: column.typed(decimal, of_file, usual) for i, column in careful.items()}
+    return pd.DataFrame(dict(sorted(found.items())), index, copy=False)
+
+
+def _as_text(_: pa.DataType) -> pd.StringDtype:
+    return pd.StringDtype("pyarrow", np.nan)
+
+
+def _mark_shown(cell: str) -> str:
+    """The decimal mark of a number that can have only one."""
+    marks = "".join(mark for mark in ".," if re.fullmatch(NUMBER[mark], cell))
+    return marks if len(marks) == 1 else ""
+
+
+def _could_be_number(cell: str) -> bool:
+    return is_number(cell.strip("()-")) or cell.lstrip("+-") in ("inf", "infinity")
+
+
+def _plain(
+    cells: pa.ChunkedArray, mark: str | None, missing: Sequence[str]
+) -> Floats | Ints | None:
+    """None unless each cell is a gap or a bare number, and none is a code such as 007."""
+    if mark != "." and pc.any(pc.match_substring(cells, ".")).as_py():
+        return None
+    cells = pc.replace_substring(cells, ",", ".") if mark == "," else cells
+    # Arrow is slow to fail, so the first cells tell what to try.
+    first = "".join(cells[:20].to_pylist())
+    for kind in [pa.int64()] * ("." not in first) + [pa.float64()]:
+        for gaps in ([], [*_USUAL_GAPS, *missing])[bool(missing) :]:
+            known = pc.if_else(pc.is_in(cells, pa.array(gaps)), None, cells) if gaps else cells
+            with suppress(pa.ArrowInvalid):
+                known[:1000].cast(kind)
+                numbers = known.cast(kind).to_numpy()
+                whole = cells if kind == pa.int64() else cells.filter(np.rint(numbers) == numbers)
+                padded = whole.filter(pc.starts_with(whole, "0"))
+                coded = len(padded) and pc.any(pc.match_substring_regex(padded, "^0[^.]")).as_py()
+                huge = np.fmax.reduce(np.abs(numbers), initial=0) >= 1e15
+                return None if coded or huge else np.require(numbers, requirements="W")
+    return None
+
+
+def _are_labels(text: pd.Series, sheet: Sheet, position: int) -> bool:
+    """Whether numbers that the file stores as text would lose something as numbers."""
+    if position not in sheet.texts:
+        return False
+    distinct = pd.Series(text.unique())
+    bare = distinct[distinct.str.fullmatch(r"[+-]?[\d.]+(?:[eE][+-]?\d+)?")]
+    # Two spellings of one number, as 12.1 and 12.10, give labels away in any file.
+    merged = pd.to_numeric(bare, errors="coerce").dropna().duplicated().any()
+    return bool(merged or (sheet.has_numbers and bare.str.fullmatch(_LOST_AS_NUMBER).any()))
+
+
+def _labels(text: pd.Series, missing: Sequence[str]) -> pd.Series:
+    lower = text.str.lower()
+    absent = lower.isin(ALWAYS_MISSING) | (text.isin(list(missing)) if missing else False)
+    if all((absent[:count] | lower[:count].isin(["true", "false"])).all() for count in (20, None)):
+        return (lower == "true").astype(float).mask(absent)
+    return text.mask(absent)
 
 
 class Column:
-    """`marks` holds each decimal mark that some cell can be read only with."""
+    """However its numbers are spelled. `marks` are those that some cell can be read only with."""
 
     def __init__(self, name: str, cells: pd.Series, missing: Sequence[str]) -> None:
         self.name, self.cells = name, cells.mask(cells.isin(list(missing)), "")
@@ -32,7 +154,8 @@ class Column:
         self.present = present
         self.reads = {mark: self.present.str.fullmatch(NUMBER[mark]) for mark in ".,"}
         self._move_signs_forward()
-        readable = (self.reads["."] | self.reads[","]).sum()
+        self.infinite = self.present.str.fullmatch(r"(?i)[+-]?inf(?:inity)?")
+        readable = (self.reads["."] | self.reads[","] | self.infinite).sum()
         self.numeric = 2 * readable > len(present) or not len(present)
         self.numeric = self.numeric and not are_codes(self.present) and not self._has_long_ids()
         self.marks = {
@@ -43,17 +166,11 @@ class Column:
 
     def typed(self, decimal: str | None, of_file: str | None, usual: str | None) -> pd.Series:
         if not self.numeric:
-            absent = self.cells.str.lower().isin(ALWAYS_MISSING)
-            labels = self.cells.mask(absent).rename(self.name)
-            flags = labels.dropna().str.lower()
-            if flags.isin(["true", "false"]).all():
-                return (flags == "true").astype(float).reindex(labels.index)
-            return labels
+            return _labels(self.cells, ())
         mark = decimal or self._decimal(of_file, usual)
         plain = self.present.str.replace(GAP + ("|," if mark == "." else r"|\."), "", regex=True)
         plain = plain.str.replace(",", ".").where(self.reads[mark], self.present)
-        infinite = self.present.str.fullmatch(r"(?i)[+-]?inf(?:inity)?")
-        if not (self.reads[mark] | infinite).all():
+        if not (self.reads[mark] | self.infinite).all():
             # Left as text, so that using the column names the cells that are not numbers.
             unread = ~self.reads[mark] & self.reads["," if mark == "." else "."]
             if unread.any():

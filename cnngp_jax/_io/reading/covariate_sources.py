@@ -5,6 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
 from cnngp_jax._inputs.columns.table import same_name
 from cnngp_jax._inputs.covariates.layers import (
     Layer,
@@ -49,11 +52,22 @@ def _open(source: Any, wanted: Wanted, space: Space) -> Layer:
             raise FileNotFoundError(f"there is no file {source}")
         kind = format_of(source)
         if kind == "gdal" and (raster := open_if_raster(source)):
-            return RasterLayer(FileCells(raster, wanted), space.ground_points)
+            return RasterLayer(FileCells(raster, wanted, space.known_crs), space.ground_points)
         source = _read(source, wanted.band if kind == "netcdf" else None, wanted)
     if is_polygons(source) and not source.geom_type.dropna().eq("Point").all():
         return PolygonLayer(source, wanted, space)
+    if isinstance(source, xr.DataArray) and wanted.band and source.ndim > 2:
+        source, wanted = _band_of(source, wanted.band), wanted._replace(band=None)
     return table_layer(as_table(source), wanted, space)
+
+
+def _band_of(stack: xr.DataArray, band: str) -> xr.DataArray:
+    """Of rioxarray's stack, by its number or its description."""
+    names = [str(name) for name in np.ravel(stack.attrs.get("long_name", []))]
+    for steps in (names, list(map(str, stack[stack.dims[0]].to_numpy()))):
+        if band in steps and len(steps) == len(stack):
+            return stack[steps.index(band)]
+    raise ValueError(f"it has no band {band!r} along {stack.dims[0]!r}")
 
 
 def _read(path: Path, layer: str | None, wanted: Wanted) -> Any:

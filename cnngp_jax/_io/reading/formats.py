@@ -7,11 +7,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from charset_normalizer import is_binary
+
 from cnngp_jax._io.reading.archives import compression_of, open_plain, unpack
-from cnngp_jax._io.reading.decoding import is_text
 
 _SIGNATURES = {
     rb"PAR1[\x00-\x1f]": "parquet",
+    rb"\xd0\xcf\x11\xe0": "workbook",
     rb"ARROW1\0": "feather",
     rb"CDF[\x01\x02]|\x89HDF\r\n": "netcdf",
     rb"II[*+]\0|MM\0[*+]|SQLite format 3|CDF\x05|GRIB.{3}[\x01\x02]": "gdal",
@@ -20,8 +22,6 @@ _SIGNATURES = {
     rb".{257}ustar[\0 ]": "archive",
 }
 _UNREADABLE = {
-    rb"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password; save it as "
-    "plain .xlsx or as CSV",
     rb"[XB]\n\0\0\0[\x02\x03]|RD[XAB][23]\n|A\n[23]\n\d{6}\n": "an R data file (.rds or .RData); "
     "save the table in R with write.csv",
     rb"FEA1\0": "a Feather file of version 1; save it as version 2, or as Parquet",
@@ -40,7 +40,7 @@ _UNREADABLE = {
     ".xlsx",
 }
 _ENDINGS = {
-    **dict.fromkeys((".xlsx", ".xlsm"), "excel"),
+    **dict.fromkeys((".xlsx", ".xlsm"), "workbook"),
     **dict.fromkeys((".parquet", ".pq"), "parquet"),
     **dict.fromkeys((".nc", ".nc4"), "netcdf"),
     **dict.fromkeys((".gpkg", ".tif", ".tiff", ".shp"), "gdal"),
@@ -80,10 +80,10 @@ def format_of(path: Path) -> str:
             raise ValueError(f"it is {problem}")
     kind = next((kind for mark, kind in _SIGNATURES.items() if _starts_with(start, mark)), None)
     if compression_of(path):
-        return "archive" if kind or not is_text(start) else "text"
+        return "archive" if kind or is_binary(start) else "text"
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _format_of_zip(path)
-    return kind or _ENDINGS.get(ending) or ("unknown" if is_text(start) else "gdal")
+    return kind or _ENDINGS.get(ending) or ("gdal" if is_binary(start) else "unknown")
 
 
 def _starts_with(start: bytes, signature: bytes) -> bool:
@@ -93,10 +93,6 @@ def _starts_with(start: bytes, signature: bytes) -> bool:
 def _format_of_zip(path: Path) -> str:
     with zipfile.ZipFile(path) as archive:
         names = set(archive.namelist())
-    if "xl/workbook.bin" in names:
-        raise ValueError("it is a binary Excel workbook (.xlsb); save it as .xlsx or as CSV")
-    if "[Content_Types].xml" in names:
-        return "excel"
-    if {"mimetype", "content.xml"} <= names:
-        return "open document"
+    if "[Content_Types].xml" in names or {"mimetype", "content.xml"} <= names:
+        return "workbook"
     return "gdal" if path.suffix.lower() == ".kmz" else "archive"

@@ -2,23 +2,13 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
+import pandas as pd
 
-from cnngp_jax._io.reading.sheet import (
-    ALWAYS_MISSING,
-    GAP,
-    NUMBER,
-    Sheet,
-    among,
-    is_number,
-    matches,
-)
-from cnngp_jax._types import Bools, Floats, Ints, notice
+from cnngp_jax._io.reading.sheet import Sheet
+from cnngp_jax._io.reading.spellings import ALWAYS_MISSING, is_number
+from cnngp_jax._types import Floats, notice
 
 _TOTAL = re.compile(
     r"(?:(?:grand|overall|column) |sub-?)?(?:total(?:s|e|es|t)?|totaal|totaux|sum(?:s|me|ma|a)?"
@@ -33,188 +23,150 @@ _STATISTIC = re.compile(
     re.IGNORECASE,
 )
 _NOTE = re.compile(r"^[#*]|^\W+$|: |(?:\S+ ){4}")
-_THOUSANDS = {".": GAP + "|,", ",": GAP + r"|\."}
 _MOST_SUMMARIES, _COLUMNS_CHECKED, _LEAST_FOR_A_SUM = 8, 12, 5
 
 
-def data_rows(sheet: Sheet, filled: Bools) -> Ints:
-    """The positions of the rows of data. `filled` tells by column which cells are not empty."""
-    rows: Ints = np.flatnonzero(filled.any(axis=0))
-    rows = _without_footer(sheet, rows, filled)
-    return _without_summaries(sheet, _without_units(sheet, rows), filled)
+def without_margins(sheet: Sheet) -> Sheet:
+    """Without empty rows, closing notes and a row of units."""
+    empty = np.arange(len(sheet.lines))
+    for column in sheet.columns:
+        if len(empty):
+            cells = column if len(empty) == len(column) else column.take(empty)
+            empty = empty[sheet.are_empty(cells)]
+    sheet = sheet.at(np.delete(np.arange(len(sheet.lines)), empty)) if len(empty) else sheet
+    return _without_units(_without_notes(sheet))
 
 
-def _without_footer(sheet: Sheet, rows: Ints, filled: Bools) -> Ints:
-    """Drop closing notes: rows of one cell of text, in the first column."""
-    first, end = sheet.column(0), len(rows)
-    while end and sheet.width > 1 and filled[:, rows[end - 1]].sum() == 1:
-        note = first[rows[end - 1]].as_py()
-        if not note or is_number(note):
+def _without_notes(sheet: Sheet) -> Sheet:
+    """They are closing rows of one cell of text, in the first column."""
+    end = count = len(sheet.lines)
+    while end and len(sheet.names) > 1:
+        note, *rest = sheet.row(end - 1)
+        if any(rest) or is_number(note):
             break
         end -= 1
-    if end in (0, len(rows)):
-        return rows
     # Among names of plots, a lone cell may be a plot that was not measured.
-    if not is_number(first[rows[0]].as_py()):
-        while end < len(rows) and not _starts_notes(sheet, rows[end - 1], rows[end]):
-            end += 1
-        if end == len(rows):
-            return rows
-    note = first[rows[end]].as_py()
-    notice(f"Line {sheet.lines[rows[end]]} on is a note ({note!r}), and is skipped.")
-    return rows[:end]
+    while 0 < end < count and not is_number(sheet.row(0)[0]) and not _starts_notes(sheet, end):
+        end += 1
+    if end in (0, count):
+        return sheet
+    notice(f"Line {sheet.lines[end]} on is a note ({sheet.row(end)[0]!r}), and is skipped.")
+    return sheet.at(slice(end))
 
 
-def _starts_notes(sheet: Sheet, above: int, row: int) -> bool:
-    name, note = (sheet.column(0)[position].as_py() for position in (above, row))
-    apart = sheet.lines[row] > sheet.lines[above] + 1
+def _starts_notes(sheet: Sheet, row: int) -> bool:
+    name, note = sheet.row(row - 1)[0], sheet.row(row)[0]
+    apart = sheet.lines[row] > sheet.lines[row - 1] + 1
     unlike_a_name = _NOTE.search(note) and not _NOTE.search(name)
     return bool(apart or unlike_a_name or _TOTAL.fullmatch(name) or _TOTAL.fullmatch(note))
 
 
-def _without_units(sheet: Sheet, rows: Ints) -> Ints:
-    """Drop a first row that has no number, and text over two or more columns of numbers."""
-    if len(rows) < 3 or any(map(is_number, sheet.row(rows[0]))):
-        return rows
+def _without_units(sheet: Sheet) -> Sheet:
+    """They are a first row that has no number, and text over two or more columns of numbers."""
+    if len(sheet.lines) < 3 or any(map(is_number, sheet.row(0))):
+        return sheet
     units = [
         first
-        for first, *rest in zip(*map(sheet.row, rows[:3]), strict=True)
+        for first, *rest in zip(*map(sheet.row, range(3)), strict=True)
         if first.lower() not in ALWAYS_MISSING and all(map(is_number, rest))
     ]
     if len(units) < 2:
-        return rows
-    notice(f"Line {sheet.lines[rows[0]]} seems to hold units ({units[0]!r}), and is skipped.")
-    return rows[1:]
+        return sheet
+    notice(f"Line {sheet.lines[0]} seems to hold units ({units[0]!r}), and is skipped.")
+    return sheet.at(slice(1, None))
 
 
-def _without_summaries(sheet: Sheet, rows: Ints, filled: Bools) -> Ints:
-    """Drop closing rows such as Total and Mean, but no plot that merely has such a name."""
-    named = 0
-    while named < min(_MOST_SUMMARIES, len(rows) - 2) and _label(sheet.row(rows[-1 - named])):
-        named += 1
-    for count in range(named, 0, -1):
-        body, closing = rows[:-count], rows[-count:]
-        alone = count == 1 and not _own_total_label(sheet, body, closing[0])
-        if not alone and all(_is_summary(sheet, body, row, filled) for row in closing):
-            for row in closing:
-                label = _label(sheet.row(row))
-                notice(f"Line {sheet.lines[row]} is a summary ({label!r}), and is skipped.")
-            return body
-    if len(rows) > _LEAST_FOR_A_SUM and _holds_sums(sheet, rows[:-1], rows[-1], filled):
-        notice(f"Line {sheet.lines[rows[-1]]} holds the sums of the columns, and is skipped.")
-        return rows[:-1]
-    if named and (label := _own_total_label(sheet, rows[:-1], rows[-1])):
+def count_summaries(sheet: Sheet, table: pd.DataFrame) -> int:
+    """Closing rows such as Total and Mean, but no plot that merely has such a name."""
+    labels: list[tuple[int, str]] = []  # from the last row up, each with its column
+    while len(labels) < min(_MOST_SUMMARIES, len(table) - 2):
+        if not (label := _label(sheet.row(-1 - len(labels)), table)):
+            break
+        labels.append(label)
+    for count in range(len(labels), 0, -1):
+        closing = [(table.iloc[-1 - k], *labels[k]) for k in reversed(range(count))]
+        # A lone Max or N is more likely a plot.
+        named = count > 1 or _TOTAL.fullmatch(labels[0][1])
+        if named and all(_is_summary(table[:-count], *each) for each in closing):
+            for row, _, word in closing:
+                notice(f"Line {row.name} is a summary ({word!r}), and is skipped.")
+            return count
+    if len(table) > _LEAST_FOR_A_SUM and _holds_sums(table[:-1], table.iloc[-1]):
+        notice(f"Line {table.index[-1]} holds the sums of the columns, and is skipped.")
+        return 1
+    if labels and _TOTAL.fullmatch(labels[0][1]):
         notice(
-            f"Line {sheet.lines[rows[-1]]} is named {label!r}, but its numbers do not sum up the "
+            f"Line {table.index[-1]} is named {labels[0][1]!r}, but its numbers do not sum up the "
             "rows above, so it is kept. Delete it if it is no plot."
         )
-    return rows
+    return 0
 
 
-def _label(row: list[str]) -> str | None:
-    names = row[:_COLUMNS_CHECKED] + row[-1:]
-    return next((c for c in names if _TOTAL.fullmatch(c) or _STATISTIC.fullmatch(c)), None)
+def require_no_subtotals(sheet: Sheet, table: pd.DataFrame) -> None:
+    """The first would be a row named as a total that holds a sum of the rows above it."""
+    for i, names in table.iloc[:, :_COLUMNS_CHECKED].select_dtypes(exclude="number").items():
+        # A glance at all its bytes at once spares most files the search of each cell.
+        chunks = (bytes(each.buffers()[2] or b"") for each in sheet.columns[i].chunks)
+        if not any(b"total" in each.lower() for each in chunks):
+            continue
+        named = names.str.contains("total", case=False, na=False).to_numpy()
+        for row in map(int, np.flatnonzero(named)[:1]):
+            for value, above in _numbers(table[:row], table.iloc[row]):
+                if value > above.max() and _is_one_of(value, [above.sum()], above.size):
+                    raise ValueError(f"line {table.index[row]} is a subtotal; delete such rows")
 
 
-def _own_total_label(sheet: Sheet, body: Ints, row: int) -> str | None:
-    """The row's word for a total, unless rows above have it too, as a class such as "average"."""
-    cells = sheet.row(row)
-    label = _label(cells)
-    if not label or not _TOTAL.fullmatch(label):
-        return None
-    above = sheet.column(cells.index(label)).take(body)
-    return None if among(above, [label]).any() else label
+def _label(row: list[str], table: pd.DataFrame) -> tuple[int, str] | None:
+    """Its word for a summary, unless other rows have it too, as a class such as "average"."""
+    for i in [*range(len(row))[:_COLUMNS_CHECKED], len(row) - 1]:
+        if _TOTAL.fullmatch(row[i]) or _STATISTIC.fullmatch(row[i]):
+            return (i, row[i]) if (table[i] == row[i]).sum() == 1 else None
+    return None
 
 
-def _is_summary(sheet: Sheet, body: Ints, row: int, filled: Bools) -> bool:
-    cells = sheet.row(row)
-    label = _label(cells) or ""
-    above = sheet.column(cells.index(label)).take(body)
-    if among(above, [label]).any():
-        return False  # It is a class, such as "average".
-    agree: list[bool] = []
-    chance: list[bool] = []
-    for cell, column in _numbers_in(sheet, row):
-        found = _values(column.take(body), cell)
-        if found.size:
-            # A real plot can well have the least, the greatest or a constant value.
-            statistics = [found.sum(), found.mean()]
-            if _STATISTIC.fullmatch(label):
-                statistics += [np.median(found), found.min(), found.max(), found.size]
-                statistics += [found.std(), found.std(ddof=min(1, found.size - 1))]
-            (agree if np.ptp(found) else chance).append(_is_one_of(cell, statistics, found.size))
-    if not _TOTAL.fullmatch(label):
-        return len(agree) > 1 and all(agree + chance)
-    if 2 * sum(agree) > len(agree):
-        return True
-    # With such a name, a row need only be unlike a plot in some other way.
-    lacking = _lacking(filled, body, row)
-    among_numbers = all(map(is_number, above[:_COLUMNS_CHECKED].to_pylist()))
-    bare = lacking > 1 and len(agree) < 3  # A plot has two coordinates and a value.
-    return bool(among_numbers or bare or (lacking and any(agree)) or sum(agree) > 1)
+def _is_summary(body: pd.DataFrame, row: pd.Series, column: int, word: str) -> bool:
+    agree, constant = list[bool](), list[bool]()
+    for value, above in _numbers(body, row):
+        statistics = [above.sum(), above.mean()]
+        if _STATISTIC.fullmatch(word):
+            statistics += [np.median(above), above.min(), above.max(), above.size]
+            statistics += [above.std(), above.std(ddof=min(1, above.size - 1))]
+        # A real plot can well have a constant value.
+        (agree if np.ptp(above) else constant).append(_is_one_of(value, statistics, above.size))
+    if not _TOTAL.fullmatch(word):
+        return len(agree) > 1 and all(agree + constant)
+    # With such a name, a row need only be unlike a plot, which has coordinates and a value.
+    lacking, count = _lacking(body, row), sum(agree)
+    among_numbers = all(is_number(str(cell)) for cell in body[column][:_COLUMNS_CHECKED])
+    bare = lacking > 1 and len(agree) < 3
+    return 2 * count > len(agree) or count > 1 or among_numbers or bare or bool(lacking and count)
 
 
-def _holds_sums(sheet: Sheet, body: Ints, row: int, filled: Bools) -> bool:
+def _holds_sums(body: pd.DataFrame, row: pd.Series) -> bool:
     """Whatever its name: all its numbers are sums of enough terms for that to be no chance."""
-    numbers = list(_numbers_in(sheet, row))
-    # The first rows show cheaply that an ordinary row stands out in no column.
-    firsts = ((cell, _values(column.take(body[:100]), cell)) for cell, column in numbers)
-    if not any(abs(_value(cell)) > 2 * np.abs(first).max(initial=0) for cell, first in firsts):
-        return False
     sums = 0
-    for cell, column in numbers:
-        found = _values(column.take(body), cell)
-        if not _is_one_of(cell, [found.sum()], found.size):
+    for value, above in _numbers(body, row):
+        if not _is_one_of(value, [above.sum()], above.size):
             return False
-        if np.count_nonzero(found) >= _LEAST_FOR_A_SUM and abs(_value(cell)) > abs(found).max():
-            sums += 1
-    return sums > 1 or (sums == 1 and _lacking(filled, body, row) > 1)
+        sums += bool(np.count_nonzero(above) >= _LEAST_FOR_A_SUM and abs(value) > abs(above).max())
+    return sums > 1 or (sums == 1 and _lacking(body, row) > 1)
 
 
-def _lacking(filled: Bools, body: Ints, row: int) -> int:
+def _lacking(body: pd.DataFrame, row: pd.Series) -> int:
     """How many of its cells are empty in columns that are otherwise full."""
-    return int((filled[:, body].all(axis=1) & ~filled[:, row]).sum())
+    return int(body.loc[:, row.isna()].notna().all().sum())
 
 
-def _numbers_in(sheet: Sheet, row: int) -> Iterator[tuple[str, pa.Array]]:
-    """The row's first numbers, each with its whole column."""
-    cells = enumerate(sheet.row(row))
-    found = ((c, sheet.column(i)) for i, c in cells if is_number(c))
-    return islice(found, _COLUMNS_CHECKED)
+def _numbers(body: pd.DataFrame, row: pd.Series) -> Iterator[tuple[float, Floats]]:
+    """The row's first numbers, each with those above it."""
+    for i, value in pd.to_numeric(row, errors="coerce").dropna()[:_COLUMNS_CHECKED].items():
+        above = pd.to_numeric(body[i], errors="coerce").to_numpy(float)
+        if (above := above[np.isfinite(above)]).size:
+            yield float(value), above
 
 
-def _values(cells: pa.Array, like: str) -> Floats:
-    """The numbers among the cells, with the decimal mark that most of them, and `like`, allow."""
-    sample = pa.array([like, *cells[:100].to_pylist()])
-    mark = max(".,", key=lambda mark: matches(sample, NUMBER[mark]).sum())
-    if mark == ".":
-        with suppress(pa.ArrowInvalid):
-            plain = cells.filter(~among(cells, ["", "NA"])).cast(pa.float64()).to_numpy()
-            return plain[np.isfinite(plain)]
-    cells = cells.filter(matches(cells, NUMBER[mark]))
-    cells = pc.replace_substring_regex(cells, _THOUSANDS[mark], "")
-    return pc.replace_substring(cells, ",", ".").cast(pa.float64()).to_numpy()
-
-
-def _spellings(cell: str) -> list[str]:
-    """The number with a decimal point, for each mark that it may have been written with."""
-    marks = [mark for mark in ".," if re.fullmatch(NUMBER[mark], cell)]
-    plain = [re.sub(_THOUSANDS[mark], "", cell) for mark in marks]
-    return [text.replace(",", ".") for text in plain]
-
-
-def _value(cell: str) -> float:
-    return float(_spellings(cell)[0])
-
-
-def _is_one_of(cell: str, statistics: list[float], terms: int) -> bool:
+def _is_one_of(value: float, statistics: list[float], terms: int) -> bool:
     """To the digits shown, and allowing for the rounding of the terms."""
-    for text in _spellings(cell):
-        decimals = len(text.partition(".")[2])
-        slack = 0.5 * 10.0**-decimals * (np.sqrt(terms) if decimals else 1)
-        with np.errstate(invalid="ignore"):
-            if np.any(
-                np.abs(np.array(statistics) - float(text)) <= slack + 1e-6 * abs(float(text))
-            ):
-                return True
-    return False
+    decimals = len(np.format_float_positional(value).partition(".")[2])
+    slack = 0.5 * 10.0**-decimals * (np.sqrt(terms) if decimals else 1) + 1e-6 * abs(value)
+    return any(abs(each - value) <= slack for each in statistics)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cnngp_jax._inputs.places.cf import grid_mappings
 from cnngp_jax._inputs.places.frames import as_table
 from cnngp_jax._io.reading import limits
 from cnngp_jax._io.reading.fill_values import stored_gaps
@@ -79,7 +80,7 @@ def _only(grid: xr.Dataset, name: str) -> xr.Dataset:
     """The variable with its coordinates and its CRS."""
     if name not in grid.variables:
         raise ValueError(f"it has no variable {name!r}; of {list(grid.data_vars)[:20]}, {_CHOOSE}")
-    wanted = [name, *str(grid[name].attrs.get("coordinates", "")).split()]
+    wanted = [name, *str(grid[name].attrs.get("coordinates", "")).split(), *grid_mappings(grid)]
     return grid[[key for key, values in grid.variables.items() if key in wanted or not values.ndim]]
 
 
@@ -132,7 +133,9 @@ def _with_times(values: xr.Variable) -> xr.Variable:
     try:
         alone = xr.Dataset({"values": values.to_base_variable()})
         return (
-            xr.decode_cf(alone, mask_and_scale=False, concat_characters=False)
+            xr.decode_cf(
+                alone, mask_and_scale=False, concat_characters=False, decode_timedelta=False
+            )
             .load()
             .variables["values"]
         )

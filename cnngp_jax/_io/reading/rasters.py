@@ -79,8 +79,9 @@ def read_band(raster: "DatasetReader", band: int, **part: Any) -> tuple[Floats |
     if (no_data := raster.nodatavals[band]) is not None:
         gaps = gaps | (read.data == no_data)  # A mask takes the place of this value in GDAL.
     alphas = [i for i, role in enumerate(raster.colorinterp) if role.name == "alpha"]
-    # GDAL itself heeds an alpha band only in grey and colour pictures without a no-data value.
-    if alphas and band not in alphas:
+    # GDAL heeds an alpha band only in grey and colour pictures. A no-data value overrides it, and
+    # so does a mask, since GDAL calls any fourth band of bytes alpha.
+    if alphas and band not in alphas and raster.mask_flag_enums[band][0].name == "all_valid":
         gaps = gaps | (raster.read(alphas[0] + 1, **part) == 0)
     return read.data, gaps
 

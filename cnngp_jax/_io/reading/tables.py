@@ -21,7 +21,7 @@ from cnngp_jax._io.reading.gis import LAYER_OPTION, read_with_gdal
 from cnngp_jax._io.reading.netcdf import read_netcdf
 from cnngp_jax._io.reading.origins import Origin
 from cnngp_jax._io.reading.text import read_text
-from cnngp_jax._io.reading.workbooks import read_excel, read_open_document
+from cnngp_jax._io.reading.workbooks import read_workbook
 from cnngp_jax._types import require_choice
 
 
@@ -63,10 +63,8 @@ def _read(
 ) -> pd.DataFrame:
     with identified(path, layer, LAYER_OPTION) as (path, kind, layer):
         match kind:
-            case "excel":
-                return read_excel(path, layer, decimal, missing)
-            case "open document":
-                return read_open_document(path, layer, decimal, missing)
+            case "workbook":
+                return read_workbook(path, layer, decimal, missing)
             case "parquet" | "feather":
                 return as_table(read_arrow(path, kind))
             case "netcdf":

@@ -1,95 +1,82 @@
-"""Excel and OpenDocument workbooks."""
+"""Excel and OpenDocument workbooks, through calamine."""
 
 import datetime
 import re
-import warnings
 import zipfile
-from collections.abc import Iterable, Sequence
-from contextlib import closing
+from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TypeAlias
 
 import pandas as pd
+import python_calamine as calamine
 
 from cnngp_jax._io.reading import limits
-from cnngp_jax._io.reading.cells import HEADER_SEARCH_ROWS, find_header, tidy
-from cnngp_jax._io.reading.quoting import TEXT_MARK
-from cnngp_jax._io.reading.sheet import EITHER_WAY, Sheet, is_number
-from cnngp_jax._types import import_extra, notice
+from cnngp_jax._io.reading.cells import tidy
+from cnngp_jax._io.reading.sheet import HEADER_SEARCH_ROWS, Sheet, find_header
+from cnngp_jax._io.reading.spellings import EITHER_WAY, is_number
+from cnngp_jax._types import notice
 
-if TYPE_CHECKING:
-    from openpyxl.cell.read_only import EmptyCell, ReadOnlyCell
-    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
-
-_Rows = dict[int, list[str]]
+Rows: TypeAlias = dict[int, Sequence[object]]  # those that are not empty, by line
 _EITHER_WAY = re.compile(EITHER_WAY)
+_VALUED_CELL = rb'<c r="([A-Z]{%d,3})(\d+)"[^>]*(?<!/)>(?!</c>)'
 
 
-def read_excel(
-    path: Path, sheet: str | None, decimal: str | None, missing: Sequence[str]
+def read_workbook(
+    path: Path, layer: str | None, decimal: str | None, missing: Sequence[str]
 ) -> pd.DataFrame:
-    import openpyxl
-
-    def rows_of(page: "ReadOnlyWorksheet") -> _Rows:
-        page.reset_dimensions()  # The declared ones often count cells that are merely formatted.
-        return _collect([_spelled(cell, decimal) for cell in row] for row in page.rows)
-
     _require_size(path)
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
-        with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            shown = [each for each in book.worksheets if sheet or each.sheet_state == "visible"]
-            names = _chosen([page.title for page in shown], sheet)
-            rows = _largest({name: rows_of(book[name]) for name in names})
-    has_numbers = any(is_number(cell) for row in rows.values() for cell in row)
-    return _table(rows, decimal, missing, has_numbers)
-
-
-def read_open_document(
-    path: Path, sheet: str | None, decimal: str | None, missing: Sequence[str]
-) -> pd.DataFrame:
-    pyogrio = import_extra("pyogrio", "gis")
-
-    def rows_of(name: str) -> _Rows:
-        options = {"HEADERS": "DISABLE", "FIELD_TYPES": "STRING"}
-        cells = pyogrio.read_dataframe(path, layer=name, read_geometry=False, **options)
-        return _collect(cells.fillna("").to_numpy().tolist())
-
-    _require_size(path)
-    names = _chosen(pyogrio.list_layers(path)[:, 0].tolist(), sheet)
-    return _table(_largest({name: rows_of(name) for name in names}), decimal, missing, None)
+    try:
+        with path.open("rb") as file, calamine.load_workbook(file) as book:
+            rows = _largest({name: _rows(book, name) for name in _chosen(book, layer)})
+    except calamine.CalamineError as error:
+        raise ValueError(f"it is damaged, has a password, or is no workbook ({error})") from None
+    cells = [[_spelled(value, decimal) for value in row] for row in rows.values()]
+    start = find_header(cells[:HEADER_SEARCH_ROWS]) + 1
+    sheet = Sheet.of_rows(cells[start - 1], cells[start:], list(rows)[start:])
+    columns = list(zip(*list(rows.values())[start:], strict=True))
+    stored = {i for i, own in enumerate(columns) if {int, float} & set(map(type, own))}
+    texts = {
+        i for i, own in enumerate(columns) if any(type(v) is str and is_number(v) for v in own)
+    }
+    # A column that has both kinds was typed with slips, and only twins show that it holds labels.
+    sheet = sheet._replace(texts=frozenset(texts), has_numbers=bool(stored) and not texts & stored)
+    return tidy(sheet, decimal, ".", missing)
 
 
 def _require_size(path: Path) -> None:
+    """calamine makes room for every cell up to the farthest value, and aborts if it cannot."""
+    if not zipfile.is_zipfile(path):
+        return  # The old format holds at most 256 columns.
     with zipfile.ZipFile(path) as archive:
         limits.require_text_size(sum(member.file_size for member in archive.infolist()))
+        for name in filter(re.compile(r"xl/worksheets/[^/]+xml").fullmatch, archive.namelist()):
+            # With columns of one letter, no sheet can pass the limit.
+            if re.search(_VALUED_CELL % 2, content := archive.read(name)):
+                width = height = 0
+                for found in re.finditer(_VALUED_CELL % 1, content):
+                    column = reduce(lambda number, letter: 26 * number + letter - 64, found[1], 0)
+                    width, height = max(width, column), max(height, int(found[2]))
+                remedy = "clear stray cells far from the table, or convert it to Parquet"
+                limits.require_at_most(width * height, limits.MAX_SHEET_CELLS, "cells", remedy)
 
 
-def _chosen(names: list[str], sheet: str | None) -> list[str]:
-    if sheet and sheet not in names:
-        raise ValueError(f"it has no sheet {sheet!r}; choose one of {names} with layer (--layer)")
-    return [sheet] if sheet else names
+def _chosen(book: calamine.CalamineWorkbook, layer: str | None) -> list[str]:
+    if layer and layer not in book.sheet_names:
+        names = book.sheet_names
+        raise ValueError(f"it has no sheet {layer!r}; choose one of {names} with layer (--layer)")
+    shown = (calamine.SheetTypeEnum.WorkSheet, calamine.SheetVisibleEnum.Visible)
+    visible = [each.name for each in book.sheets_metadata if (each.typ, each.visible) == shown]
+    return [layer] if layer else visible
 
 
-def _collect(rows: Iterable[list[str]]) -> _Rows:
-    """The rows that are not empty, by line, without their closing empty cells."""
-    found, width = {}, 0
-    for line, row in enumerate(rows, start=1):
-        while row and not row[-1]:
-            row.pop()
-        if row:
-            found[line], width = row, max(width, len(row))
-            remedy = "clear stray cells far from the table, or convert it to Parquet"
-            limits.require_at_most(
-                len(found) * width, limits.MAX_SHEET_CELLS, "cells or more", remedy
-            )
-    return found
+def _rows(book: calamine.CalamineWorkbook, name: str) -> Rows:
+    rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    return {line: row for line, row in enumerate(rows, 1) if row.count("") < len(row)}
 
 
-def _largest(sheets: dict[str, _Rows]) -> _Rows:
-    sizes = {
-        name: max(rows) * max(map(len, rows.values())) for name, rows in sheets.items() if rows
-    }
+def _largest(sheets: dict[str, Rows]) -> Rows:
+    sizes = {name: len(rows) * len(rows[min(rows)]) for name, rows in sheets.items() if rows}
     if not sizes:
         raise ValueError("it is empty")
     name = max(sizes, key=sizes.__getitem__)
@@ -104,19 +91,13 @@ def _largest(sheets: dict[str, _Rows]) -> _Rows:
     return sheets[name]
 
 
-def _names(rows: _Rows) -> set[str]:
-    """The cells of the first of the widest rows at the top."""
-    return {cell.casefold() for cell in max(list(rows.values())[:HEADER_SEARCH_ROWS], key=len)}
+def _names(rows: Rows) -> set[str]:
+    """The cells of the first of the fullest rows at the top."""
+    fullest = min(list(rows.values())[:HEADER_SEARCH_ROWS], key=lambda row: row.count(""))
+    return {str(cell).casefold() for cell in fullest} - {""}
 
 
-def _spelled(cell: "ReadOnlyCell | EmptyCell", decimal: str | None) -> str:
-    value = cell.value
-    if value is None:
-        return ""
-    if cell.data_type == "e":
-        return "#N/A"
-    if isinstance(value, str):
-        return TEXT_MARK + value if is_number(value) else value
+def _spelled(value: object, decimal: str | None) -> str:
     if isinstance(value, float):
         text = str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
         # With a fourth decimal, a stored number cannot be taken for one with a thousands mark.
@@ -124,16 +105,3 @@ def _spelled(cell: "ReadOnlyCell | EmptyCell", decimal: str | None) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return str(value)
-
-
-def _table(
-    rows: _Rows, decimal: str | None, missing: Sequence[str], marks_text: bool | None
-) -> pd.DataFrame:
-    width = max(map(len, rows.values()))
-    lines, cells = list(rows), [row + [""] * (width - len(row)) for row in rows.values()]
-    top = [[cell.removeprefix(TEXT_MARK) for cell in row] for row in cells[:HEADER_SEARCH_ROWS]]
-    position = find_header(top)
-    if not marks_text:
-        cells = [[cell.removeprefix(TEXT_MARK) for cell in row] for row in cells]
-    sheet = Sheet.of_rows(cells[position + 1 :], lines[position + 1 :], width)
-    return tidy(top[position], sheet, decimal, ".", missing, marks_text)
