@@ -146,9 +146,7 @@ def _totals(prediction: Prediction, sums: Sums | None) -> Iterator[Html]:
 def _named(index: pd.Index) -> pd.Index:
     if index.tolist() == ["all"]:
         return pd.Index(["The whole map"])
-    levels = [
-        as_labels(values) for _, values in index.to_frame(False, list(range(index.nlevels))).items()
-    ]
+    levels = [as_labels(pd.Series(index.get_level_values(k))) for k in range(index.nlevels)]
     return pd.Index([", ".join(map(str, labels)) for labels in zip(*levels, strict=True)])
 
 
