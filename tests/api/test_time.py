@@ -302,7 +302,7 @@ def test_a_hurdle_with_groups_and_a_noise_formula_on_the_sphere_goes_from_files_
     run(
         *("predict", "fit.nc", "grid.csv", *times, "--out", "map.tif", "--regions", "side"),
         *("--weights", "column:area", "--regions-out", "totals.csv", "--change", *dates),
-        *("--change-out", "change.csv", "--draws", "100"),
+        *("--change-out", "change.csv", "--draws", "100", "--unseen", "new"),
     )
     totals = pd.read_csv("totals.csv").pivot(index="side", columns="date", values="total")
     change = pd.read_csv("change.csv", index_col="side")
@@ -312,7 +312,20 @@ def test_a_hurdle_with_groups_and_a_noise_formula_on_the_sphere_goes_from_files_
         assert raster.count == 8
         assert raster.descriptions[4].startswith("mean date=2004-01-15")
         assert 2 * raster.read(5).sum() == pytest.approx(totals.iloc[:, 1].sum(), rel=1e-5)
-    run("report", "fit.nc", "--new", "grid.csv", "--weights", "column:area", "--out", "report.html")
+    run(
+        *[
+            "report",
+            "fit.nc",
+            "--new",
+            "grid.csv",
+            "--weights",
+            "column:area",
+            "--unseen",
+            "new",
+            "--out",
+            "report.html",
+        ]
+    )
     page = (tmp_path / "report.html").read_text()
     assert 'alt="Totals through time"' in page
     assert 'alt="Maps by time"' in page
