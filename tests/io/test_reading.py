@@ -60,6 +60,13 @@ def test_each_form_gives_the_clean_table(tmp_path, form):
     assert_clean(read(tmp_path, FORMS[form]))
 
 
+@pytest.mark.filterwarnings("ignore::cnngp_jax.DataNotice")
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("names", ["µg/m³,°C", "Ää,½", "±,‰", "Þórður,“old”"])
+def test_symbols_keep_their_spelling(tmp_path, names, encoding):
+    assert ",".join(read(tmp_path, f"{names}\n1,2\n".encode(encoding))) == names
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -73,6 +80,7 @@ def test_each_form_gives_the_clean_table(tmp_path, form):
         ('x,y\n1,"a\n2,b\n3,c\n', "line 2 opens a quotation"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "ended before"),
         ("x,почва\n1,2\n".encode("cp1251"), "neither Unicode.*encoding"),
+        (("x,土壤\n" + "1,2\n" * 5000).encode("gbk"), "neither Unicode.*encoding"),
         (bytes(range(256)), "not a text file"),
     ],
 )

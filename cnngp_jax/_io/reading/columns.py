@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence, Set
 from contextlib import suppress
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,11 @@ LONG_ID = r"[+-]?\d{16,}"
 _LOST_AS_NUMBER = r"\+.*|-?0\d.*|-?\.\d+|.*\.(?:\d+0)?|.*\d[eE].*"
 _CODED = re.compile(rf" (?:{CODE}) ")
 _USUAL_GAPS = ["", "NA", "N/A", "#N/A", "NULL", "null", "None", "-", "."]
+_ANY_CASE_MISSING = {
+    "".join(letters)
+    for word in ALWAYS_MISSING
+    for letters in product(*zip(word, word.upper(), strict=True))
+}
 _SAMPLE_CELLS, _SAMPLE_ROWS = 2000, 3
 
 
@@ -136,10 +142,10 @@ def _are_labels(text: pd.Series, sheet: Sheet, position: int) -> bool:
 
 
 def _labels(text: pd.Series, missing: Sequence[str]) -> pd.Series:
-    lower = text.str.lower()
-    absent = lower.isin(ALWAYS_MISSING) | (text.isin(list(missing)) if missing else False)
-    if all((absent[:count] | lower[:count].isin(["true", "false"])).all() for count in (20, None)):
-        return (lower == "true").astype(float).mask(absent)
+    absent = text.isin([*_ANY_CASE_MISSING, *missing])
+    rows = (slice(20), slice(None))  # the first few mostly settle it
+    if all((absent[some] | text[some].str.lower().isin(["true", "false"])).all() for some in rows):
+        return (text.str.lower() == "true").astype(float).mask(absent)
     return text.mask(absent)
 
 

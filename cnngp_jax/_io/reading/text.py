@@ -22,11 +22,10 @@ from cnngp_jax._io.reading.sheet import HEADER_SEARCH_ROWS, Sheet, find_header
 from cnngp_jax._io.reading.spellings import ALWAYS_MISSING, is_number
 from cnngp_jax._types import notice
 
-# Bytes that are valid in one of the first two are hardly ever meant in a later one.
 _ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
-# By the library's measure, whose own limit of 0.2 refuses Portuguese and Finnish labels. UTF-16
-# read as UTF-8 is above the first, and Cyrillic or Greek read as Western mostly above the second.
-_MOST_CHAOS, _MOST_WESTERN_CHAOS = 2.0, 0.7
+# Western words hardly have such a run, and those of other scripts nearly always do. The library's
+# own measure of disorder is turned off, as it refuses headers such as "µg/m³,°C".
+_OTHER_SCRIPT = re.compile(r"[^\0-\x7f]{4}")
 # A sample has at least so many characters, and so many lines however long they are.
 _SAMPLE, _SAMPLE_LINES = 50_000, 12
 _MOST_LINES_A_CELL = 50
@@ -66,11 +65,11 @@ def read_text(
 
 
 def _decoded(content: bytes, name: str) -> str:
-    matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=_MOST_CHAOS)
-    match = min(matches, key=lambda each: min(_ENCODINGS.index(each.encoding), 2), default=None)
-    foreign = match and match.encoding == "cp1252" and match.chaos > _MOST_WESTERN_CHAOS
-    # Almost any bytes pass for UTF-16, but then they make no lines.
-    if match is None or foreign or ("16" in match.encoding and len(str(match).splitlines()) < 2):
+    matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=np.inf)
+    # Almost any bytes pass for UTF-16 or for Windows-1252, but only the right one gives a table.
+    texts = (each for each in matches if _is_table(str(each)))
+    match = min(texts, key=lambda each: _ENCODINGS.index(each.encoding), default=None)
+    if match is None or (match.encoding == "cp1252" and _OTHER_SCRIPT.search(str(match))):
         raise ValueError(
             "it is not a text file, or it is neither Unicode nor Western European. Give its "
             "encoding (--encoding), such as cp1252, cp1251, gbk, cp932 or cp949"
@@ -81,6 +80,10 @@ def _decoded(content: bytes, name: str) -> str:
             "give its encoding (--encoding)."
         )
     return str(match)
+
+
+def _is_table(text: str) -> bool:
+    return "\0" not in text and ("\n" in text or "\r" in text or text.isascii())
 
 
 def _start_of_line(text: str, line: int) -> int:
