@@ -17,9 +17,9 @@ from datasets import load
 from scipy.special import softmax
 
 import cnngp_jax as cn
-from cnngp_jax._approximation.sharing import Sharing, factorize
-from cnngp_jax._approximation.whitening import whiten
-from cnngp_jax._xla import host_jit
+from cnngp_jax._gp.sharing import Sharing, factorize
+from cnngp_jax._gp.whitening import whiten
+from cnngp_jax._runtime.xla import host_jit
 
 CASES = [f"{name}:{m}" for m in (10, 20) for name in ("sim_short", "sim_long", "clumped", "grid")]
 

@@ -21,8 +21,8 @@ from scipy.sparse.linalg import splu
 from scipy.spatial.distance import cdist
 
 import cnngp_jax as cn
-from cnngp_jax._approximation.sharing import factorize
-from cnngp_jax._evaluation.checks import MAX_DIVERGENCE
+from cnngp_jax._evaluate.checks import MAX_DIVERGENCE
+from cnngp_jax._gp.sharing import factorize
 from cnngp_jax.kernels import Exponential
 
 N, M = 2000, 10

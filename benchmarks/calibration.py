@@ -21,7 +21,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import cnngp_jax as cn
-from cnngp_jax._geometry.sites import close_spacing, diameter
+from cnngp_jax._gp.sites import close_spacing, diameter
 from cnngp_jax._io.atomic import replacing
 
 N, DRAWS, BINS = 400, 39, 10

@@ -16,7 +16,7 @@ from agreement import reweighted
 from datasets import Dataset, load, respond
 
 import cnngp_jax as cn
-from cnngp_jax._sampling.chain import _compile
+from cnngp_jax._infer.chain import _compile
 
 MODELS = {
     "matern": {"kernel": "matern"},

@@ -12,7 +12,7 @@ from models import replicate
 from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
-from cnngp_jax._geometry.sites import close_spacing, diameter
+from cnngp_jax._gp.sites import close_spacing, diameter
 
 N, LOADING = 120, 0.8
 

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import cnngp_jax as cn
-from cnngp_jax._evaluation.scores import side_by_side
+from cnngp_jax._evaluate.scores import side_by_side
 
 
 def show_scores(prediction: cn.Prediction, observed: pd.Series) -> None:

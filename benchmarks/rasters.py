@@ -19,11 +19,11 @@ import shapely
 from datasets import load
 
 import cnngp_jax as cn
-from cnngp_jax._api.specifying import settle
-from cnngp_jax._geometry.grids import Grid
-from cnngp_jax._inputs.places.crs import WGS84, reproject
+from cnngp_jax._data.places.crs import WGS84, reproject
+from cnngp_jax._data.places.grids import Grid
 from cnngp_jax._io.writing.geotiff import tiled_geotiff
 from cnngp_jax._options import ModelOptions
+from cnngp_jax._parts.settling import Settling
 
 CRS, WEST, NORTH, EXTENT, PLOTS = "EPSG:32610", 4e5, 5.3e6, 3e5, 5000
 CANDIDATES = (0.015, 0.03, 0.06, 0.12, 0.25, 0.5, 1.0)  # km
@@ -84,7 +84,7 @@ def scales(arguments: argparse.Namespace) -> tuple[float, ...]:
     """Of the sets of up to three, that whose trend best predicts hexagons of the fitting rows."""
     data, errors = load("bcef", arguments.data), {}
     options = ModelOptions(formula(CANDIDATES), data.train, covariates=_cover(data))
-    table = settle(options)[0].data
+    table = Settling().settle(options)[0].data
     folds = list(cn.HexagonalKFold(5, hexagons=10).split(table[["x", "y"]].to_numpy()))
     for sds in (sds for count in range(4) for sds in combinations(CANDIDATES, count)):
         matrix = np.c_[np.ones(len(table)), table[formula(sds)[6:].split(" + ")]]

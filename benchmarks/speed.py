@@ -30,12 +30,12 @@ import psutil
 from datasets import Dataset, load, paper_priors
 
 import cnngp_jax as cn
-from cnngp_jax._fitting.convergence import summarize
-from cnngp_jax._sampling.columns import GROUP, column_pattern
-from cnngp_jax._sampling.moves.correlation import _PINNED
-from cnngp_jax._sampling.moves.sweep import sweep
-from cnngp_jax._sampling.target import Reference
-from cnngp_jax._xla import host_jit
+from cnngp_jax._gp.sweep import GROUP, column_pattern, sweep
+from cnngp_jax._infer.convergence import summarize
+from cnngp_jax._infer.gibbs import _PINNED
+from cnngp_jax._infer.target import Reference
+from cnngp_jax._parts.single import Single
+from cnngp_jax._runtime.xla import host_jit
 
 PEERS = ("CNNGP", "spNNGP", "gpboost", "GpGp", "sdmTMB", "numba")
 RELEASE = "2b5f0cd"
@@ -71,7 +71,7 @@ def more(fit: cn.Fit, iterations: int) -> tuple[float, np.ndarray]:
     """The seconds of further iterations, and their draws of shape (iterations, parameters)."""
     done = fit._record.posterior.beta.shape[1]
     longer = fit.extend(done + iterations, n_jobs=1, progress=False)
-    return longer.timings["sampling"] - fit.timings["sampling"], longer._record.scalar_draws()[1][
+    return longer.timings["sampling"] - fit.timings["sampling"], longer._fitted.scalar_draws()[1][
         0, done:
     ]
 
@@ -156,7 +156,7 @@ def mixing(folder: Path, repeats: int) -> None:
         # At this share there is one step of theta, and one sweep that hardly overshoots.
         blank = Reference(0 * continuation.tuning.reference.fields, *np.array([0, _PINNED]))
         untransported = continuation._replace(tuning=continuation.tuning._replace(reference=blank))
-        plain = cn.Fit(replace(fit._record, continuation=untransported))
+        plain = cn.Fit(Single({"": replace(fit._record, continuation=untransported)}))
         ours = show_mixing(name, *more(fit, count))
         show(
             "over that",

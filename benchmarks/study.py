@@ -21,9 +21,9 @@ from scipy.special import logsumexp
 from study_report import report
 
 import cnngp_jax as cn
-from cnngp_jax._evaluation.scores import score
-from cnngp_jax._families.shared.normal_marginals import NormalMarginals
+from cnngp_jax._evaluate.scores import score
 from cnngp_jax._io.atomic import replacing
+from cnngp_jax._model.families.marginals import NormalMarginals
 
 PHIS = (2.88, 11.51)
 OURS, RIVALS = ("NNGP", "cNNGP", "anchored"), ("blockNNGP", "meshed GP")

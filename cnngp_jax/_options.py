@@ -12,15 +12,15 @@ from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar, cast
 
-from cnngp_jax._families import FAMILIES
-from cnngp_jax._fitting.support import METHODS
+from cnngp_jax._model import METHODS
+from cnngp_jax._model.families import FAMILIES
 
 if TYPE_CHECKING:
     import os
 
-    from cnngp_jax._approximation.geometry import Clustering
-    from cnngp_jax._fitting.priors import Priors
-    from cnngp_jax.kernels import Kernel
+    from cnngp_jax._gp.geometry import Clustering
+    from cnngp_jax._gp.kernel import Kernel
+    from cnngp_jax._model.priors import Priors
 
 UNSEEN = ("error", "missing", "new")
 
@@ -98,7 +98,8 @@ _seed = partial(option, 0, "The same seed gives the same result, in any number o
 class ModelOptions:
     formula: str = required(
         "Such as `'log(zinc) ~ sqrt(dist) + C(soil)'`, or `'lead + zinc ~ dist'` for several "
-        "responses. `+ (1 | county)` adds random intercepts. Rows with no response are left out."
+        "responses. `+ (1 | county)` adds random intercepts, and `+ (1 + x | county)` slopes too. "
+        "Rows with no response are left out."
     )
     data: Any = required("A pandas, Polars or GeoPandas frame, or an xarray grid.", None)
     coords: Sequence[str] | str | None = option(
@@ -282,7 +283,7 @@ class PredictOptions:
     unseen: str = option(
         "error",
         "For rows with a level new to the fit: `error`; `missing`, to leave them empty; or `new`, "
-        "which gives a new group a random intercept of its own, and leaves other such rows empty.",
+        "which gives a new group random effects of its own, and leaves other such rows empty.",
         UNSEEN,
     )
     extrapolate: bool = option(

@@ -34,7 +34,7 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def _no_remembered_crs():
     """Tests share coordinates, and one's CRS must not be recognised in another's."""
-    from cnngp_jax._inputs.places import lost_crs
+    from cnngp_jax._data.places import crs as lost_crs
 
     lost_crs._recent.clear()
 

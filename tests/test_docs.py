@@ -17,7 +17,6 @@ from numpyro.diagnostics import effective_sample_size
 
 import cnngp_jax as cn
 from cnngp_jax._cli.main import main
-from cnngp_jax._fitting.support import LIMITS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -135,12 +134,3 @@ def test_every_public_name_is_in_the_manual_and_has_a_docstring():
             inherited = any(hasattr(base, member) for base in value.__bases__)
             if callable(own) and not member.startswith("_") and not inherited:
                 assert own.__doc__, (name, member)
-
-
-def test_the_table_of_what_is_not_supported_begins_with_the_declared_limits():
-    def cell(text):
-        return f"`{text}`".replace("'", '"') if "=" in text else text[0].upper() + text[1:]
-
-    rows = [f"| {cell(each.feature)} | {cell(', or '.join(each.excludes))} |" for each in LIMITS]
-    table = "\n".join(["| This | With |", "|---|---|", *rows, "| Anisotropy"])
-    assert table in (ROOT / "docs" / "models.md").read_text(), f"It should read:\n{table}"

@@ -7,15 +7,33 @@ from pathlib import Path
 
 import pytest
 
-from cnngp_jax._families import FAMILIES
-from cnngp_jax._fitting.support import METHODS
+from cnngp_jax._model import METHODS
+from cnngp_jax._model.families import FAMILIES
 
 PACKAGE = Path(__file__).parents[1] / "cnngp_jax"
 LAYERS = [
-    *("_types", "_imports", "_machine", "_xla", "_workers", "_random", "_kernels", "kernels"),
-    *("_geometry", "_approximation", "_families", "_sampling", "_inputs", "_prediction"),
-    *("_fitting", "_evaluation", "_io", "_options", "_api", "_numpyro", "_plots", "plots"),
-    *("__init__", "_cli"),
+    *(
+        "_runtime",
+        "_gp",
+        "kernels",
+        "_data",
+        "_model",
+        "_infer",
+        "_predict",
+        "_evaluate",
+    ),
+    *(
+        "_io",
+        "_options",
+        "_parts",
+        "_saved",
+        "_api",
+        "_numpyro",
+        "_plots",
+        "plots",
+        "__init__",
+        "_cli",
+    ),
 ]
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text()
@@ -57,11 +75,11 @@ def test_no_modules_import_each_other_in_a_circle():
     [
         # "beta" also names the coefficients.
         (
-            "_families",
+            "_model",
             set(FAMILIES) - {"beta"},
-            r"\w*Family|Gaussian|\w*Binomial|Poisson|Gamma|Beta|StudentT",
+            r"\w*Likelihood|Gaussian|\w*Binomial|Poisson|Gamma|Beta|StudentT",
         ),
-        ("_fitting", METHODS, r"\w*Method|Latent|Response|Conjugate"),
+        ("_infer", METHODS, r"\w*Method|Latent|Response|Conjugate"),
     ],
 )
 def test_few_files_ask_which_family_or_method_they_serve(home, names, classes):

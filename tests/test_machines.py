@@ -10,7 +10,7 @@ import joblib
 import numpy as np
 import pytest
 
-from cnngp_jax._workers import workers
+from cnngp_jax._runtime.workers import workers
 
 SCRIPT = """
 import os, warnings

@@ -20,9 +20,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import cnngp_jax as cn
 from cnngp_jax._api import result
 from cnngp_jax._cli.main import main
-from cnngp_jax._prediction.stream import Settings
-from cnngp_jax._sampling import runner
-from cnngp_jax._workers import one_blas_thread, shared_out, sharing_out, side_by_side
+from cnngp_jax._infer import runner
+from cnngp_jax._predict.stream import Settings
+from cnngp_jax._runtime.workers import one_blas_thread, shared_out, sharing_out, side_by_side
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 

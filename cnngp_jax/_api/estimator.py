@@ -11,11 +11,11 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cnngp_jax._api.fitting import fit
-from cnngp_jax._api.specifying import require_unit_of_range
-from cnngp_jax._fitting.priors import Priors
-from cnngp_jax._inputs.places.space import find_space
+from cnngp_jax._data.places.space import find_space
+from cnngp_jax._model.priors import Priors
 from cnngp_jax._options import FitOptions, declared
-from cnngp_jax._types import Floats, as_tuple
+from cnngp_jax._parts.specifying import require_unit_of_range
+from cnngp_jax._runtime.types import Floats, as_tuple
 
 _OWN_DEFAULTS = {"chains": 2, "n_jobs": 1}
 # scikit-learn finds an estimator's parameters in the signature of `__init__`.

@@ -1,46 +1,50 @@
 """`fit`: from a formula and a table to a posterior."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from cnngp_jax._api.result import Fit
-from cnngp_jax._api.specifying import Part, settle
-from cnngp_jax._evaluation.checks import warn_if_unreliable
-from cnngp_jax._fitting.methods.base import Method
-from cnngp_jax._fitting.methods.table import method_named
-from cnngp_jax._fitting.parts import fit_parts
-from cnngp_jax._fitting.plan import Chains, Checkpoint, StoppingRule
-from cnngp_jax._fitting.record import FitRecord
+from cnngp_jax._evaluate.checks import warn_if_unreliable
+from cnngp_jax._infer.methods import Method, method_named
+from cnngp_jax._infer.plan import Chains, Checkpoint, StoppingRule
 from cnngp_jax._io.reading.origins import files_of
-from cnngp_jax._io.saved.checkpoint import CheckpointFile
 from cnngp_jax._options import FitOptions, takes
-from cnngp_jax._types import require_count
-from cnngp_jax._workers import sharing_out
+from cnngp_jax._parts.hurdle import fitted_kind
+from cnngp_jax._parts.settling import Settling
+from cnngp_jax._parts.single import Single, file_suffix
+from cnngp_jax._parts.specifying import Specified
+from cnngp_jax._runtime.types import require_count
+from cnngp_jax._runtime.workers import sharing_out
+from cnngp_jax._saved.checkpoint import CheckpointFile, reading_of
+from cnngp_jax._saved.migrations.upgrades import settling_for
 
 
 @takes(FitOptions)
 def fit(options: FitOptions) -> Fit:
     """Fit a regression with a spatial effect w, a clustered nearest-neighbour Gaussian process."""
-    parts = settle(options, _checkpoints(options)[0].began())[1]
-    record = run(options, parts)
-    return Fit(replace(record, inputs=files_of(options.data, covariates=options.covariates)))
+    paths = _checkpoint_paths(options)
+    settling = settling_for(reading_of(paths[0])) if paths else Settling()
+    fitted = run(options, settling.settle(options)[1])
+    return Fit(replace(fitted, inputs=files_of(options.data, covariates=options.covariates)))
 
 
-def run(options: FitOptions, parts: Sequence[Part]) -> FitRecord:
-    specs = [part.spec for part in parts]
-    chains, rule = _plan(options, method_named(specs[0].method))
+def run(options: FitOptions, parts: Sequence[Specified]) -> Single:
+    chains, rule = _plan(options, method_named(parts[0].spec.method))
+    checkpoints: list[Checkpoint] = [*map(CheckpointFile, _checkpoint_paths(options))] or [
+        Checkpoint() for _ in parts
+    ]
     with sharing_out(rule.n_jobs):
-        record = fit_parts(specs, chains, rule, _checkpoints(options))
-        warn_if_unreliable(record)
-    return record
+        fitted = fitted_kind(options.hurdle).fit(parts, chains, rule, checkpoints)
+        warn_if_unreliable(fitted)
+    return fitted
 
 
-def _checkpoints(options: FitOptions) -> list[Checkpoint]:
-    if options.checkpoint is None:
-        return [Checkpoint()] * 2
-    first, second = map(CheckpointFile, checkpoint_paths(options.checkpoint))
-    return [first if options.method is None else method_named(options.method).uses(first), second]
+def _checkpoint_paths(options: FitOptions) -> list[str]:
+    """A method without chains must not look at the file, which may be another run's."""
+    if options.checkpoint is None or not method_named(options.method or "latent").has_chains:
+        return []
+    return checkpoint_paths(options.checkpoint, fitted_kind(options.hurdle).subjects)
 
 
 def _plan(options: FitOptions, method: Method) -> tuple[Chains, StoppingRule]:
@@ -62,6 +66,5 @@ def _plan(options: FitOptions, method: Method) -> tuple[Chains, StoppingRule]:
     return chains, StoppingRule.of(require_count("draws", draws, 1), *given)
 
 
-def checkpoint_paths(given: str | os.PathLike[str]) -> list[str]:
-    """For the model, and for the presence that a hurdle adds to it."""
-    return [os.fspath(given) + end for end in ("", ".presence")]
+def checkpoint_paths(given: str | os.PathLike[str], labels: Iterable[str]) -> list[str]:
+    return [os.fspath(given) + file_suffix(label, ".") for label in labels]

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
-from cnngp_jax._evaluation.folds import hexagonal_folds
-from cnngp_jax._inputs.places.frames import as_table, own_coordinates
-from cnngp_jax._inputs.places.space import find_space
+from cnngp_jax._data.places.frames import as_table, own_coordinates
+from cnngp_jax._data.places.space import find_space
+from cnngp_jax._evaluate.folds import hexagonal_folds
 from cnngp_jax._options import ValidationOptions
-from cnngp_jax._types import Bools, as_tuple
+from cnngp_jax._runtime.types import Bools, as_tuple
 
 
 class HexagonalKFold(BaseCrossValidator):

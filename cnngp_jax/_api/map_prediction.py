@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cnngp_jax._api.covariates import MAX_CELLS_HELD
+from cnngp_jax._api.new_places import MAX_CELLS_HELD
 from cnngp_jax._api.prediction import Prediction, Request, columns_of, is_area
-from cnngp_jax._fitting.predictive import Predictive
-from cnngp_jax._fitting.windows import Canvas, over_windows
-from cnngp_jax._geometry.grids import Window
-from cnngp_jax._inputs.observations import Observations
-from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid
-from cnngp_jax._inputs.regions.polygons import read_polygons
-from cnngp_jax._inputs.regions.regions import is_polygons
+from cnngp_jax._data.places.grids import Window
+from cnngp_jax._data.regions.cell_shares import PolygonsOnGrid
+from cnngp_jax._data.regions.polygons import read_polygons
 from cnngp_jax._io.atomic import replacing
 from cnngp_jax._io.writing.chunks import SCALE
 from cnngp_jax._io.writing.geotiff import is_geotiff, tiled_geotiff
-from cnngp_jax._prediction.stream import Settings
-from cnngp_jax._prediction.tally import Tally, WindowSums
-from cnngp_jax._types import Floats
+from cnngp_jax._model.observations import Observations
+from cnngp_jax._predict.predictive import Predictive
+from cnngp_jax._predict.regions import is_polygons
+from cnngp_jax._predict.stream import Settings
+from cnngp_jax._predict.totals import Tally, WindowSums
+from cnngp_jax._predict.windows import Canvas, over_windows
+from cnngp_jax._runtime.types import Floats
 
 _CELLS_SHOWN = 160_000
 

@@ -11,21 +11,25 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cnngp_jax._evaluation.scores import score, warn_if_beaten
-from cnngp_jax._families.shared.marginals import Marginals, central_columns
-from cnngp_jax._fitting.predictive import Predictive
-from cnngp_jax._inputs.alignment import for_every_time, numbers_by_row
-from cnngp_jax._inputs.new_rows import NewRows
-from cnngp_jax._inputs.observations import Observations
-from cnngp_jax._inputs.regions.coverage import are_evenly_spaced
-from cnngp_jax._inputs.regions.membership import Membership
-from cnngp_jax._inputs.regions.regions import Regions, cell_sizes, is_polygons
-from cnngp_jax._inputs.times import require_timeline
+from cnngp_jax._data.regions.coverage import are_evenly_spaced
+from cnngp_jax._data.regions.polygons import Membership
+from cnngp_jax._evaluate.scores import score, warn_if_beaten
 from cnngp_jax._io.writing.chunks import Output
 from cnngp_jax._io.writing.outputs import write_output
-from cnngp_jax._prediction.regions import Totals, sum_regions, summarize_changes, summarize_regions
-from cnngp_jax._prediction.stream import Settings
-from cnngp_jax._types import Floats, Ints, notice
+from cnngp_jax._model.families.marginals import Marginals, central_columns
+from cnngp_jax._model.observations import Observations
+from cnngp_jax._predict.new_rows import NewRows
+from cnngp_jax._predict.predictive import Predictive
+from cnngp_jax._predict.regions import (
+    Regions,
+    cell_sizes,
+    for_every_time,
+    is_polygons,
+    numbers_by_row,
+)
+from cnngp_jax._predict.stream import Settings
+from cnngp_jax._predict.totals import Totals, sum_regions, summarize_changes, summarize_regions
+from cnngp_jax._runtime.types import Floats, Ints, notice
 
 _MAX_DRAW_BYTES = 2**31
 
@@ -92,9 +96,7 @@ class Prediction:
 
     @property
     def _has_two_scales(self) -> bool:
-        number = self._estimand.response
-        term = self._observations.responses.columns[number]
-        return [term] != self._observations.response_side(number).columns
+        return self._observations.is_transformed(self._estimand.response)
 
     @property
     def _preview(self) -> "Prediction":
@@ -186,9 +188,7 @@ class Prediction:
         both times share cancels. `chance_of_increase` is of the total.
         The other arguments are those of `aggregate`.
         """
-        timeline = require_timeline(self._observations.timeline, "change")
-        if self._rows.times is None:
-            raise ValueError(f"{self._estimand.name} does not change with time.")
+        timeline = self._rows.timeline.required("change")
         found, law = self._regions(regions, weights), self._summed_law
         names, first, second = found.pairs(*timeline.labels(timeline.given([start, end])))
         same = found.at_same_places(first, second, np.isfinite(law.marginals.location))
@@ -223,7 +223,7 @@ class Prediction:
         self._require_joint()
         if not is_polygons(given):
             given = for_every_time(given, self._request.once, self._rows.index)
-        return Regions.read(given, self._rows, self._observations.timeline, is_area(weights))
+        return Regions.read(given, self._rows, is_area(weights))
 
     def _sizes(self, regions: Regions, weights: ArrayLike | None) -> tuple[Floats, bool]:
         """Each row's weight, and whether a total has a meaning."""

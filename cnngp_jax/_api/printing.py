@@ -3,23 +3,22 @@
 import textwrap
 import warnings
 
-from cnngp_jax._evaluation.check_table import check_table
-from cnngp_jax._evaluation.checks import warn_if_unreliable
-from cnngp_jax._evaluation.pointwise import waic
-from cnngp_jax._fitting.record import FitRecord
-from cnngp_jax._io.saved.printout import Printout
-from cnngp_jax._types import ReliabilityWarning
+from cnngp_jax._evaluate.checks import warn_if_unreliable
+from cnngp_jax._evaluate.pointwise import waic
+from cnngp_jax._io.printout import Printout
+from cnngp_jax._parts.single import Single
+from cnngp_jax._runtime.types import ReliabilityWarning
 
 
-def printout(record: FitRecord, heading: str, timings: dict[str, float]) -> Printout:
+def printout(fitted: Single, heading: str, timings: dict[str, float]) -> Printout:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
-        warn_if_unreliable(record)
+        warn_if_unreliable(fitted)
         lines = [heading]
-        if record.posterior.w:
-            found = waic(record)
+        if not fitted.first.collapsed:
+            found = waic(fitted)
             lines.append(f"WAIC {found['waic']:.1f}, on the scale of {found.name}")
-        checks = check_table(record)
+        checks = fitted.check()
     lines.append("Seconds: " + ", ".join(f"{name} {value:.1f}" for name, value in timings.items()))
     verdicts = (
         f"{'ok' if row['passed'] else 'FAIL':4}  {name}: {row['finding']} {row['remedy']}"

@@ -2,42 +2,38 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from cnngp_jax._api.covariates import new_rows, sheet_of_rows
 from cnngp_jax._api.map_prediction import MapPrediction
+from cnngp_jax._api.new_places import new_rows, sheet_of_rows
 from cnngp_jax._api.prediction import Prediction, Request
 from cnngp_jax._api.printing import printout
-from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
-from cnngp_jax._evaluation.arviz_groups import groups, groups_with_likelihood
-from cnngp_jax._evaluation.check_table import check_table
-from cnngp_jax._evaluation.checks import warn_if_unreliable
-from cnngp_jax._evaluation.pointwise import waic
-from cnngp_jax._fitting.convergence import NUMBER_FORMATS
-from cnngp_jax._fitting.hurdle import OfHurdle, presence_of
-from cnngp_jax._fitting.parts import extend_parts
-from cnngp_jax._fitting.plan import StoppingRule
-from cnngp_jax._fitting.predicting import HURDLE_PARTS, Estimand
-from cnngp_jax._fitting.predictive import OfLocalSd, OfPredictor, Predictive
-from cnngp_jax._fitting.record import FitRecord
-from cnngp_jax._fitting.windows import Canvas
-from cnngp_jax._imports import import_quietly
-from cnngp_jax._inputs.columns.no_data import spellings
-from cnngp_jax._inputs.new_rows import require_like_fitted
-from cnngp_jax._inputs.times import at_times
+from cnngp_jax._data.columns.no_data import spellings
+from cnngp_jax._evaluate.arviz_groups import groups, groups_with_likelihood
+from cnngp_jax._evaluate.checks import warn_if_unreliable
+from cnngp_jax._evaluate.pointwise import waic
+from cnngp_jax._gp.geometry import MAX_NEIGHBORS, Geometry
+from cnngp_jax._infer.convergence import NUMBER_FORMATS
+from cnngp_jax._infer.plan import StoppingRule
+from cnngp_jax._infer.record import FitRecord
 from cnngp_jax._io.atomic import require_writable
+from cnngp_jax._io.printout import Printout
 from cnngp_jax._io.reading.origins import files_of
-from cnngp_jax._io.saved.fit_file import read_fit, write_fit
-from cnngp_jax._io.saved.printout import Printout
 from cnngp_jax._options import UNSEEN, ExtendOptions, PredictOptions, method_takes
-from cnngp_jax._prediction.stream import Settings
-from cnngp_jax._types import require_choice, require_count
-from cnngp_jax._workers import require_jobs, sharing_out
+from cnngp_jax._parts.single import Single
+from cnngp_jax._predict.new_rows import require_like_fitted
+from cnngp_jax._predict.predictive import Predictive
+from cnngp_jax._predict.stream import Settings
+from cnngp_jax._predict.windows import Canvas
+from cnngp_jax._runtime.machine import import_quietly
+from cnngp_jax._runtime.types import require_choice, require_count
+from cnngp_jax._runtime.workers import require_jobs, sharing_out
+from cnngp_jax._saved.fit_file import read_fit, write_fit
 
 MAX_PREDICTION_DRAWS = 4000
 _QUICKLY_CHECKED = 20_000  # rows
@@ -47,12 +43,16 @@ _QUICKLY_CHECKED = 20_000  # rows
 class Fit:
     """Made by `fit` and `load`."""
 
-    _record: FitRecord
+    _fitted: Single
+
+    @property
+    def _record(self) -> FitRecord:
+        return self._fitted.first
 
     @property
     def timings(self) -> dict[str, float]:
         """Seconds spent on `geometry` (with the pilot), `compile`, `warmup` and `sampling`."""
-        parts = [part.timings for part in self._record.parts.values()]
+        parts = [part.timings for part in self._fitted.parts.values()]
         return {phase: sum(part[phase] for part in parts) for phase in parts[0]}
 
     @property
@@ -62,14 +62,14 @@ class Fit:
 
     def summary(self) -> pd.DataFrame:
         """A row per parameter: mean, sd, lower and upper (95%), ess_bulk, ess_tail, r_hat."""
-        return self._record.summary.copy()
+        return self._fitted.summary.copy()
 
     def check(self) -> pd.DataFrame:
         """A row per check: its `figure`, whether it `passed`, the `finding` and any `remedy`.
 
         The checks of the model's form leave out one fitted row at a time.
         """
-        return check_table(self._record)
+        return self._fitted.check()
 
     def clustering_cost(self) -> pd.Series:
         """`n_clusters`, their `share` of the sites, and the KL from the exact NNGP in nats.
@@ -78,7 +78,7 @@ class Fit:
         largest at the outermost of the central 98% of them. Of several processes, the KLs are
         summed and the most clusters are given.
         """
-        parts = self._record.parts.values()
+        parts = self._fitted.parts.values()
         most = max(
             (each for part in parts for each in part.geometries), key=lambda each: each.n_clusters
         )
@@ -94,7 +94,7 @@ class Fit:
                 The draws are then thinned to those whose w was kept.
         """
         found, arviz = (
-            (groups_with_likelihood if log_likelihood else groups)(self._record),
+            (groups_with_likelihood if log_likelihood else groups)(self._fitted),
             import_quietly("arviz"),
         )
         return (
@@ -108,15 +108,15 @@ class Fit:
         self._save(path, len(self._record.observations.matrix) <= _QUICKLY_CHECKED)
 
     def _save(self, path: str | os.PathLike[str], checked: bool) -> None:
-        require_writable(path, self._record.inputs)
+        require_writable(path, self._fitted.inputs)
         text = None
         with suppress(Exception):  # It only saves time later, and must not cost the fit.
             text = self._printout if checked else None
-        write_fit(self._record, path, text)
+        write_fit(self._fitted, path, text)
 
     @cached_property
     def _printout(self) -> Printout:
-        return printout(self._record, repr(self), self.timings)
+        return printout(self._fitted, repr(self), self.timings)
 
     @method_takes(ExtendOptions)
     def extend(self, options: ExtendOptions) -> "Fit":
@@ -130,9 +130,8 @@ class Fit:
             draws or done, options.min_ess, options.max_draws, options.n_jobs, options.progress
         )
         with sharing_out(rule.n_jobs):
-            record = extend_parts(self._record, rule)
-            warn_if_unreliable(record)
-        return Fit(replace(record, inputs=self._record.inputs))
+            warn_if_unreliable(fitted := self._fitted.extend(rule))
+        return Fit(fitted)
 
     def waic(self) -> pd.Series:
         """`waic` (lower is better), `elpd`, its standard error `se` and `p_waic`.
@@ -141,7 +140,7 @@ class Fit:
         For `log(z) ~ x` it is on the scale of z, which is its name, so that transforms compare.
         A warning says where it cannot be trusted.
         """
-        return waic(self._record)
+        return waic(self._fitted)
 
     @method_takes(PredictOptions)
     def predict(self, options: PredictOptions) -> Prediction:
@@ -159,24 +158,34 @@ class Fit:
             return self._predict(options, settings)
 
     def _predict(self, options: PredictOptions, settings: Settings) -> Prediction:
-        observations, given = self._record.observations, new_rows(self._record, options)
+        observations, given = self._record.observations, new_rows(self._fitted, options)
         own = files_of(options.data, options.mask, covariates=options.covariates)
-        request = Request(self._record.inputs + own, spellings(options.missing))
+        request = Request(self._fitted.inputs + own, spellings(options.missing))
         if isinstance(given, Canvas):
             settings = settings._replace(sheet=given.sheet)
-            table = at_times(None, given.whole(given.sheet.coarsest)[0], options.times)
-            law = _predictive(self._record, options, table, settings)
+            table = observations.timeline.repeated(
+                given.whole(given.sheet.coarsest)[0], options.times
+            )
+            law = self._predictive(options, table, settings)
             return MapPrediction(law, given, observations, settings, request)
-        table = at_times(observations.timeline, given, options.times)
-        settings = settings._replace(sheet=sheet_of_rows(self._record, table, settings))
-        law = _predictive(self._record, options, table, settings)
+        table = observations.timeline.repeated(given, options.times)
+        settings = settings._replace(sheet=sheet_of_rows(self._fitted, table, settings))
+        law = self._predictive(options, table, settings)
         once = None if table is given else given.index
         return Prediction(law, observations, settings, request._replace(once=once))
 
+    def _predictive(
+        self, options: PredictOptions, table: pd.DataFrame, settings: Settings
+    ) -> Predictive:
+        if not options.extrapolate:
+            require_like_fitted(
+                self._fitted.all_rows, table, self._fitted.needs_covariates(options.target)
+            )
+        return self._fitted.predictive(options, table, settings)
+
     def __repr__(self) -> str:
-        table = self._record.summary.to_string(**NUMBER_FORMATS)
-        hurdle = ", with a hurdle" if self._record.presence else ""
-        title = f"Fit of {self._record.observations.formula}{hurdle}"
+        table = self._fitted.summary.to_string(**NUMBER_FORMATS)
+        title = f"Fit of {self._record.observations.model.formula}{self._fitted.remark}"
         return f"{title}\n{table}\n{self._clustering_line()}"
 
     def _clustering_line(self) -> str:
@@ -186,27 +195,6 @@ class Fit:
             f"{cost['n_clusters']:,.0f} clusters ({cost['share']:.2%}); KL from the NNGP "
             f"{cost['kl_center']:.2g} nats at the centre, {cost['kl_tails']:.2g} in the tails"
         )
-
-
-def _predictive(
-    record: FitRecord, options: PredictOptions, table: pd.DataFrame, settings: Settings
-) -> Predictive:
-    observations, target = record.observations, options.target
-    if not options.extrapolate:
-        # Under a hurdle, presence has all the rows.
-        fitted = (record.presence or record).observations
-        require_like_fitted(fitted, table, target in ("y", "signal", *HURDLE_PARTS))
-    if record.presence and target == "presence":
-        return presence_of(record.presence, "signal", table, settings, options.unseen)
-    mixed = record.presence and target in ("y", "signal")
-    target = "y" if record.presence and target == "positive" else target
-    estimand = Estimand.of(observations, target, options.response, options.back_transform)
-    if options.trials is not None:
-        if not estimand.family.has_trials:
-            raise ValueError("trials applies only to a binomial response.")
-        estimand = estimand._replace(trials=require_count("trials", options.trials, 1))
-    kind = OfLocalSd if estimand.is_local_sd(observations) else OfPredictor
-    return (OfHurdle if mixed else kind)(record, estimand, table, settings, options.unseen)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -14,16 +14,16 @@ from tqdm.auto import tqdm
 
 from cnngp_jax._api.fitting import run
 from cnngp_jax._api.result import Fit
-from cnngp_jax._api.specifying import settle, specify_parts
-from cnngp_jax._evaluation.folds import hexagonal_folds, temporal_folds
-from cnngp_jax._evaluation.scores import mean_scores, row_scores, side_by_side, warn_if_beaten
-from cnngp_jax._fitting.memory import require_room_for
-from cnngp_jax._inputs.columns.table import numbers, same_name
-from cnngp_jax._inputs.observations import Observations
-from cnngp_jax._inputs.times import require_timeline
+from cnngp_jax._data.columns.cells import same_name
+from cnngp_jax._evaluate.folds import hexagonal_folds, temporal_folds
+from cnngp_jax._evaluate.scores import mean_scores, row_scores, side_by_side, warn_if_beaten
+from cnngp_jax._infer.plan import require_room_for
+from cnngp_jax._model.observations import Observations
 from cnngp_jax._options import FitOptions, ValidationOptions, documented
-from cnngp_jax._types import Ints, ReliabilityWarning, caution, notice, require_choice
-from cnngp_jax._workers import count_workers, on_this_machine, require_jobs, workers
+from cnngp_jax._parts.hurdle import fitted_kind
+from cnngp_jax._parts.settling import Settling
+from cnngp_jax._runtime.types import Ints, ReliabilityWarning, caution, notice, require_choice
+from cnngp_jax._runtime.workers import count_workers, on_this_machine, require_jobs, workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ def cross_validate(
     Other options are those of `fit`. `n_jobs` processes share the folds, and each fold has its own
     `checkpoint`, the given name with `.fold1` and so on.
     """
-    given, parts = settle(FitOptions(formula, data, coords, **options))
+    given, parts = Settling().settle(FitOptions(formula, data, coords, **options))
     table, (spec, used) = given.data, parts[-1]
     n_jobs, checkpoint = require_jobs(given.n_jobs), given.checkpoint
     whole = spec.observations
@@ -77,9 +77,8 @@ def cross_validate(
     for part, _ in parts:
         table = part.observations.conform(table)
     space, number = whole.space, parts[0][0].observations.response_number(response)
-    truth = whole.responses.iloc[:, number].to_numpy()
-    if given.hurdle:
-        truth = numbers(table, whole.response_side(0).columns[0], strict=True)
+    kind, first = fitted_kind(given.hurdle), parts[0].spec.observations
+    truth, term = kind.truth(first, table, number), kind.scale(first, number)
     require_choice("hold_out", hold_out, ("hexagons", "times", "last"))
     if hold_out == "hexagons":
         fold = hexagonal_folds(whole.points, space.lonlat, folds, hexagons, given.seed)
@@ -113,18 +112,17 @@ def cross_validate(
         notice(f"{skipped} rows are not scored: no other fold has their factor level.")
     names = [f"{name}_" if name in scored else name for name in space.coords]
     where = pd.DataFrame(whole.coordinates, columns=names)
-    if timeline := whole.timeline:
-        where[timeline.name + "_" * (timeline.name in scored)] = timeline.labels(timeline.fitted)
+    for steps, labels in whole.timeline.axes(whole.timeline.fitted):
+        where[f"{labels.name}{'_' * (labels.name in scored)}"] = labels[steps]
     scored = where.join(scored, how="inner")
-    term = whole.responses.columns[number]
-    scale = None if given.hurdle or whole.response_side(number).columns == [term] else term
+    scale = None if first.response_side(number).columns == [term] else term
     scored = scored.set_axis(table.index[scored.index]).rename_axis(columns=scale)
     return CrossValidation._from_predictions(scored)
 
 
 def _folds_of_times(parts: list[Observations], n_folds: int, hold_out: str) -> Ints:
     """A row that is never held out has the fold -1."""
-    timeline = require_timeline(parts[-1].timeline, f"hold_out={hold_out!r}")
+    timeline = parts[-1].timeline.required(f"hold_out={hold_out!r}")
     if any(same_name(name, timeline.name) for part in parts for name in part.factors):
         raise ValueError(
             f"With {timeline.name!r} as a factor, nothing can be predicted at a time that is held "
@@ -141,7 +139,7 @@ def _score_fold(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
         try:
-            fitted = Fit(run(options, specify_parts(options)))
+            fitted = Fit(run(options, Settling().specify(options)))
         except ValueError as error:
             raise ValueError(
                 f"Without fold {rows['fold'].max()} the model cannot be fitted: {error} If a level "

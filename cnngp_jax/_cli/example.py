@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter
 
-from cnngp_jax._geometry.grids import Grid
-from cnngp_jax._inputs.places.crs import WGS84, reproject
+from cnngp_jax._data.places.crs import WGS84, reproject
+from cnngp_jax._data.places.grids import Grid
 from cnngp_jax._io.atomic import replacing
 from cnngp_jax._io.writing.geotiff import tiled_geotiff
 from cnngp_jax._io.writing.outputs import write_table
-from cnngp_jax._types import Floats, import_extra
+from cnngp_jax._runtime.types import Floats, import_extra
 
 FILES = ("plots.csv", "ndvi.tif", "dem.tif", "counties.gpkg")
 CRS = "EPSG:32610"

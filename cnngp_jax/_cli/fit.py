@@ -20,7 +20,7 @@ from cnngp_jax._cli.options import (
     scheduler_option,
     use_scheduler,
 )
-from cnngp_jax._io.saved.printout import read_printout
+from cnngp_jax._io.printout import read_printout
 from cnngp_jax._options import ExtendOptions, ValidationOptions
 
 
@@ -52,7 +52,7 @@ def fit(data: Path, out: Path, checkpoint: Path | None, **options: Any) -> None:
     _save_and_show(result, out)
     # A fit without chains has not looked at the file, which may be another run's.
     if checkpoint is None and result._record.continuation.run.chains:
-        for path in checkpoint_paths(kept)[: len(result._record.parts)]:
+        for path in checkpoint_paths(kept, result._fitted.parts):
             Path(path).unlink(missing_ok=True)
 
 
@@ -72,7 +72,7 @@ def extend(path: Path, out: Path, **options: Any) -> None:
     if options["draws"] is None and options["min_ess"] is None:
         raise click.UsageError("Give --draws or --min-ess.")
     saved = cn.load(path)
-    require_output(out, options, *saved._record.inputs)
+    require_output(out, options, *saved._fitted.inputs)
     use_scheduler(options)
     _save_and_show(saved.extend(**options), out)
 

@@ -17,7 +17,7 @@ from cnngp_jax._cli.fit import cv, extend, fit, summary
 from cnngp_jax._cli.predict import predict
 from cnngp_jax._cli.report import report
 from cnngp_jax._io.atomic import on_termination
-from cnngp_jax._types import DataNotice, ReliabilityWarning
+from cnngp_jax._runtime.types import DataNotice, ReliabilityWarning
 
 _CACHE_BYTES = 256 * 2**20
 

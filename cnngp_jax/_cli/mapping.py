@@ -37,7 +37,7 @@ def read_new(path: Path | None, options: dict[str, Any], called: str) -> "pd.Dat
 
 def read_regions(table: "pd.DataFrame | None", options: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `aggregate`."""
-    from cnngp_jax._inputs.columns.table import column
+    from cnngp_jax._data.columns.cells import column
     from cnngp_jax._io.reading.gis import read_polygon_file
 
     weights, name = _weights(table, options["weights"]), options["regions"]
@@ -51,7 +51,7 @@ def read_regions(table: "pd.DataFrame | None", options: dict[str, Any]) -> dict[
 
 def _weights(table: "pd.DataFrame | None", given: str | None) -> "float | str | pd.Series | None":
     """`cell:area` and `column:area` tell the two meanings of area apart."""
-    from cnngp_jax._inputs.columns.table import column, has_column
+    from cnngp_jax._data.columns.cells import column, has_column
 
     if given is None:
         return None

@@ -12,12 +12,12 @@ import click
 import cnngp_jax as cn
 from cnngp_jax._io.atomic import require_writable
 from cnngp_jax._options import FitOptions, Option, ReadOptions, declared
-from cnngp_jax._types import import_extra
+from cnngp_jax._runtime.types import import_extra
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from cnngp_jax._types import Bools
+    from cnngp_jax._runtime.types import Bools
 
 Handler = Callable[..., None]
 Decorator = Callable[[Handler], Handler]
@@ -157,8 +157,8 @@ def require_companions(options: dict[str, Any], needs: Iterable[tuple[str, Seque
 
 
 def _matches(table: "pd.DataFrame", where: str) -> "Bools":
-    from cnngp_jax._inputs.columns.labels import find_value
-    from cnngp_jax._inputs.columns.table import column
+    from cnngp_jax._data.columns.cells import column
+    from cnngp_jax._data.columns.column_types import find_value
 
     parts = re.fullmatch(r"\s*([^=]*[^<>!=\s])\s*==?\s*(.*?)\s*", where)
     if not parts:

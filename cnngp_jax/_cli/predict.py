@@ -20,7 +20,7 @@ from cnngp_jax._cli.options import (
     use_scheduler,
 )
 from cnngp_jax._options import PredictOptions
-from cnngp_jax._types import notice, silenced
+from cnngp_jax._runtime.types import notice, silenced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,10 +65,9 @@ def predict(path: Path, new: Path | None, out: Path, **options: Any) -> None:
 
     Rows that hold new values of the response are scored.
     """
-    from cnngp_jax._api.covariates import screened
-    from cnngp_jax._inputs.columns.table import numbers
-    from cnngp_jax._inputs.places.places import read_places
-    from cnngp_jax._inputs.times import at_times, require_timeline
+    from cnngp_jax._api.new_places import screened
+    from cnngp_jax._data.columns.cells import numbers
+    from cnngp_jax._data.places.places import read_places
     from cnngp_jax._io.writing.chunks import with_scale
     from cnngp_jax._io.writing.outputs import require_format
 
@@ -76,18 +75,18 @@ def predict(path: Path, new: Path | None, out: Path, **options: Any) -> None:
     _require_consistent(options, out, list(tables.values()))
     fit = cn.load(path)
     for each in (out, *tables.values()):
-        require_output(each, options, path, new, *fit._record.inputs)
+        require_output(each, options, path, new, *fit._fitted.inputs)
     use_scheduler(options)
     table = read_new(new, options, "NEW")
     fitted, places = fit._record.observations, None
     if table is not None:
-        table = at_times(fitted.timeline, table, options.pop("times"))
+        table = fitted.timeline.repeated(table, options.pop("times"))
         given = PredictOptions(table, covariates=options["covariates"], missing=options["missing"])
         with silenced():  # The prediction will say it.
-            places = read_places(fitted.space, screened(fit._record, given), fitted.model.time)
+            places = read_places(fitted.space, screened(fit._fitted, given), fitted.model.time)
     require_format(out, places, maps=True)
     if options["change"]:
-        timeline = require_timeline(fitted.timeline, "--change")
+        timeline = fitted.timeline.required("--change")
         known = timeline.given(options["times"]) if table is None else timeline.read(table)
         timeline.require_among(options["change"], known)
     regions = read_regions(table, options)
@@ -114,8 +113,7 @@ def predict(path: Path, new: Path | None, out: Path, **options: Any) -> None:
 
 
 def _require_consistent(options: dict[str, Any], out: Path, tables: list[Path]) -> None:
-    from cnngp_jax._io.writing.outputs import require_format
-    from cnngp_jax._io.writing.polygons import is_geopackage
+    from cnngp_jax._io.writing.outputs import is_geopackage, require_format
 
     if not options["new"] and not options["covariates"]:
         raise click.UsageError("Give NEW, the rows to predict at, or a raster as --covariate.")
@@ -132,8 +130,7 @@ def _require_consistent(options: dict[str, Any], out: Path, tables: list[Path]) 
 
 
 def _write_summary(path: Path, summary: "pd.DataFrame", polygons: Any, layer: str) -> None:
-    from cnngp_jax._io.writing.outputs import write_table
-    from cnngp_jax._io.writing.polygons import is_geopackage, write_polygons
+    from cnngp_jax._io.writing.outputs import is_geopackage, write_polygons, write_table
 
     if is_geopackage(path):
         write_polygons(path, polygons, summary, layer)

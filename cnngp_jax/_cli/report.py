@@ -22,7 +22,6 @@ from cnngp_jax._options import PredictOptions
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_PLACES = 4000
 _NEEDS = (
     *((name, ("new", "covariates")) for name in ("weights", "regions")),
     ("polygons", ("regions",)),
@@ -45,9 +44,7 @@ _NEEDS = (
 @reading_options
 def report(path: Path, out: Path, cv: Path | None, **options: Any) -> None:
     """Write the map, its totals and whether to trust them as one self-contained HTML page."""
-    from cnngp_jax._evaluation.checks import warn_of_odd_patterns
-    from cnngp_jax._inputs.columns.table import has_column
-    from cnngp_jax._inputs.times import some_times
+    from cnngp_jax._evaluate.checks import warn_of_odd_patterns
     from cnngp_jax._io.atomic import replacing
     from cnngp_jax._plots.report.page import Sums, render_report
 
@@ -55,19 +52,20 @@ def report(path: Path, out: Path, cv: Path | None, **options: Any) -> None:
     new, mapped = options["new"], bool(options["new"] or options["covariates"])
     table = read_new(new, options, "--new")
     fit = cn.load(path)
-    require_output(out, options, path, new, cv, *fit._record.inputs)
+    require_output(out, options, path, new, cv, *fit._fitted.inputs)
     observations = fit._record.observations
     response = options["response"] = options["response"] or observations.responses.columns[0]
     if cv and not _holds_values_of(rows := cn.read_table(cv), fit, response):
         raise ValueError(f"{cv} is not the output of cross-validation of {response} on these data.")
-    table, timeline = table if mapped else _fitted_places(fit), observations.timeline
-    if timeline and (table is None or not has_column(table, timeline.name)):
-        options["times"] = options["times"] or timeline.labels(some_times(timeline.fitted))
+    timeline = observations.timeline
+    if not mapped:
+        table = timeline.places_to_show(fit._fitted.table(), observations.space.coords)
+    options["times"] = options["times"] or timeline.times_to_show(table)
     if not mapped:  # A fit keeps no column of trials, and a map of chances is the one to show.
         options["trials"] = options["trials"] or (1 if observations.model.trials else None)
     regions, sums = read_regions(table, options), None
     with warnings.catch_warnings(record=True) as caught:
-        warn_of_odd_patterns(fit._record)
+        warn_of_odd_patterns(fit._fitted)
         prediction = fit.predict(table, **take(PredictOptions, options))
         if mapped or timeline:
             weights, said = regions["weights"], options["weights"]
@@ -85,24 +83,10 @@ def report(path: Path, out: Path, cv: Path | None, **options: Any) -> None:
     click.echo(f"Saved {out}")
 
 
-def _fitted_places(fit: "cn.Fit") -> "pd.DataFrame":
-    """With time, other places were visited at each, so all are shown at all times."""
-    table, observations = fit._record.table(), fit._record.observations
-    if observations.timeline is None:
-        return table
-    table = table.drop(columns=observations.timeline.name).iloc[:: 1 + len(table) // _MOST_PLACES]
-    return table.drop_duplicates(list(observations.space.coords))
-
-
 def _holds_values_of(rows: "pd.DataFrame", fit: "cn.Fit", response: str) -> bool:
     import numpy as np
 
-    observations = fit._record.observations
-    values = np.sort(
-        observations.responses.iloc[:, observations.response_number(response)].dropna()
-    )
-    if observations.model.hurdle:
-        values = np.r_[0, observations.own_law(0)[1].reported(values)]
+    values = np.sort(fit._fitted.values_of(fit._record.observations.response_number(response)))
     held_out = np.sort(rows["observed"]) if "observed" in rows else values[:0]
     nearest = values[np.searchsorted((values[1:] + values[:-1]) / 2, held_out)]
     return bool(held_out.size) and np.allclose(held_out, nearest, rtol=1e-9, atol=1e-12)

@@ -7,17 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cnngp_jax._approximation.geometry import MAX_NEIGHBORS, Geometry
-from cnngp_jax._approximation.sharing import factorize
-from cnngp_jax._approximation.whitening import whiten
-from cnngp_jax._geometry.sites import as_points, diameter, distinct_sites
+from cnngp_jax._gp.geometry import MAX_NEIGHBORS, Geometry
+from cnngp_jax._gp.kernel import Kernel
+from cnngp_jax._gp.sharing import factorize
+from cnngp_jax._gp.sites import as_points, diameter, distinct_sites
+from cnngp_jax._gp.sweep import column_pattern, column_values, squared_norms, sweep
+from cnngp_jax._gp.whitening import whiten
 from cnngp_jax._options import PredictOptions
-from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_tasks
-from cnngp_jax._sampling.columns import column_pattern, column_values, squared_norms
-from cnngp_jax._sampling.moves.sweep import sweep
-from cnngp_jax._types import Array, Floats, Scalar, require_count
-from cnngp_jax._xla import take
-from cnngp_jax.kernels import Kernel
+from cnngp_jax._predict.stream import FieldPosterior, Settings, stream_tasks
+from cnngp_jax._runtime.types import Array, Floats, require_count
+from cnngp_jax._runtime.xla import take
 
 
 def gibbs_block(
@@ -52,7 +51,7 @@ def gibbs_block(
             values,
             squared_norms(columns, values),
             whiten(graph.neighbors, factors, w),
-            Scalar(jnp.asarray(kernel.sigma_sq)),
+            (jnp.asarray(kernel.sigma_sq)),
             precision=jnp.zeros_like(w).at[slot].add(precision),
             pull=jnp.zeros_like(w).at[slot].add(pull),
             noise=jax.random.normal(rng_key, w.shape),

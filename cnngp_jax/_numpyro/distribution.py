@@ -9,12 +9,12 @@ from numpyro.distributions import Distribution, Normal, TransformedDistribution,
 from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import validate_sample
 
-from cnngp_jax._approximation.geometry import Geometry
-from cnngp_jax._approximation.sharing import factorize
-from cnngp_jax._approximation.whitening import color, whiten
-from cnngp_jax._types import Array
-from cnngp_jax._xla import take
-from cnngp_jax.kernels import Kernel
+from cnngp_jax._gp.geometry import Geometry
+from cnngp_jax._gp.kernel import Kernel
+from cnngp_jax._gp.sharing import factorize
+from cnngp_jax._gp.whitening import color, whiten
+from cnngp_jax._runtime.types import Array
+from cnngp_jax._runtime.xla import take
 
 
 class CNNGP(Distribution):

@@ -1,4 +1,4 @@
-"""Our sampler as a kernel for `numpyro.infer.MCMC`."""
+"""The sampler of `fit` as a kernel for `numpyro.infer.MCMC`."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,38 +9,37 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
-from cnngp_jax._api.specifying import settle
-from cnngp_jax._fitting.methods.latent import Latent
-from cnngp_jax._fitting.pilots import settle_priors
-from cnngp_jax._fitting.posterior import name_parameters
-from cnngp_jax._fitting.specification import features
-from cnngp_jax._fitting.starts import Start
-from cnngp_jax._fitting.support import REFINEMENTS
+from cnngp_jax._infer.chain import transition
+from cnngp_jax._infer.methods import Latent
+from cnngp_jax._infer.plan import Chains, StoppingRule
+from cnngp_jax._infer.record import Timings
+from cnngp_jax._infer.sampler import State
+from cnngp_jax._infer.schedule import finish, steps
+from cnngp_jax._infer.steps import Proposal
+from cnngp_jax._infer.target import Position
 from cnngp_jax._options import ModelOptions, declared
-from cnngp_jax._sampling.adaptation import Proposal
-from cnngp_jax._sampling.chain import transition
-from cnngp_jax._sampling.gibbs import Gibbs, has_gibbs_moves
-from cnngp_jax._sampling.state import Draws, Position, State
-from cnngp_jax._types import Array, Scalar
-from cnngp_jax._xla import take
+from cnngp_jax._parts.settling import Settling
+from cnngp_jax._runtime.types import Array
+from cnngp_jax._runtime.xla import take
 
-_STARTS = 16
+# The chains that tune the sampler. NumPyro's chains start where they end.
+_STARTS = 4
 Argument = TypeVar("Argument")
 
 
 class GibbsState(NamedTuple):
-    i: Scalar
+    i: Array
     z: dict[str, Array]
     rng_key: Array
     inner: tuple[State, tuple[Proposal, ...]]
-    warmup: Scalar
+    warmup: Array
 
 
 class GibbsKernel(MCMCKernel):
-    """The Gibbs moves of `fit(method="latent")`, for `numpyro.infer.MCMC`.
+    """The sampler of `fit(method="latent")`, for `numpyro.infer.MCMC`.
 
-    It needs `numpyro.enable_x64()`, and takes the arguments of `fit` that describe the model. The
-    anchor stays where the pilot puts it, so check `geometry.kl_divergence` at the posterior.
+    It needs `numpyro.enable_x64()`, and takes the arguments of `fit` that describe the model.
+    Making it runs the warm-up of `fit`, which places the anchor and chooses the moves.
 
     Args:
         keep_w: Collect every draw of w too, which takes memory for sites times draws.
@@ -68,25 +67,26 @@ class GibbsKernel(MCMCKernel):
             raise TypeError(
                 f"{name!r} is not an argument that describes the model; those are {known}."
             )
-        spec, method = (
-            settle(ModelOptions(formula, data, coords, method="latent", **options))[1][0].spec,
-            Latent(),
+        (spec, _), *others = Settling().settle(
+            ModelOptions(formula, data, coords, method="latent", **options)
+        )[1]
+        if others or spec.observations.model.trend:
+            raise ValueError(
+                "GibbsKernel with a hurdle or with trend is not supported, because each takes more "
+                "than one chain of one model; use fit."
+            )
+        rule = StoppingRule(0, None, 0, n_jobs=1, progress=False, settles=True)
+        warm = finish(steps(Latent().begin(spec, Chains(_STARTS, None, 0)), rule, Timings.zero()))
+        self._warm, self._sampler, self._target, self._keep_w = (
+            warm,
+            warm.sampler,
+            warm.target,
+            keep_w,
         )
-        if not has_gibbs_moves(family := spec.observations.model.family):
-            raise ValueError(f"GibbsKernel with family={family.name!r} is not supported; use fit.")
-        for feature in filter(REFINEMENTS.__contains__, features(spec.observations, spec.priors)):
-            raise ValueError(f"GibbsKernel with {feature} is not supported; use fit.")
-        self._start, self._sampler = Start(spec, method, settle_priors(spec, method)), Gibbs()
-        self._labels, self._keep_w = spec.observations.labels, keep_w
-        target, typical = self._sampler.prepare(self._start.target), self._start.typical()
-        self._target = self._sampler.tune_at(target, typical, [typical]).applied(target)
-        self.geometry = self._start.geometries[0]
+        self.geometry = warm.geometries[0]
         # Keys may be traced, so they pick among starts made beforehand.
-        starts = self._start.dispersed(self._sampler, target, _STARTS, np.random.default_rng(0))
-        self._w = starts[0][0].w
-        self._starts = jax.tree.map(
-            lambda *leaves: np.stack(leaves), *((p._replace(w=()), q) for p, q in starts)
-        )
+        ends = ((chain.position, chain.proposals) for chain in warm.run.chains)
+        self._starts = jax.tree.map(lambda *leaves: np.stack(leaves), *ends)
 
     def init(
         self,
@@ -109,13 +109,13 @@ class GibbsKernel(MCMCKernel):
         key, start_key = jax.random.split(key)
         choice = jax.random.randint(start_key, (), 0, _STARTS)
         position, proposals = jax.tree.map(lambda leaf: take(leaf, choice), self._starts)
-        state = jax.jit(self._sampler.init)(self._target, position._replace(w=self._w))
+        state = jax.jit(self._sampler.init)(self._target, position)
         return GibbsState(
-            Scalar(jnp.array(0)),
+            jnp.array(0),
             self._values(state.position),
             key,
             (state, proposals),
-            Scalar(jnp.array(warmup)),
+            jnp.array(warmup),
         )
 
     def _step(self, old: GibbsState) -> GibbsState:
@@ -125,15 +125,17 @@ class GibbsKernel(MCMCKernel):
             self._sampler, step_key, target, *old.inner, old.i, old.warmup
         )
         return GibbsState(
-            Scalar(old.i + 1), self._values(state.position), key, (state, proposals), old.warmup
+            old.i + 1, self._values(state.position), key, (state, proposals), old.warmup
         )
 
     def _values(self, position: Position) -> dict[str, Array]:
-        values = {"beta": self._start.basis.to_user(position.beta)}
-        values |= name_parameters(Draws.of(position), self._start.priors, self._labels)
+        values = {"beta": self._warm.basis.to_user(position.beta)}
+        values |= {name: position.values[name] for name in self._target.parameters}
         kept = position.w if self._keep_w else ()
-        for label, w, geometry in zip(self._labels, kept, self._start.geometries, strict=False):
-            values["w" + label] = take(w, geometry._graph.slot_of_site)
+        for form, w, geometry in zip(
+            self._warm.priors.forms, kept, self._warm.geometries, strict=False
+        ):
+            values["w" + form.label] = take(w, geometry._graph.slot_of_site)
         return values
 
 

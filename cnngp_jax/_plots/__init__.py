@@ -1,5 +1,5 @@
 """Figures."""
 
-from cnngp_jax._imports import import_quietly
+from cnngp_jax._runtime.machine import import_quietly
 
 import_quietly("matplotlib.figure")

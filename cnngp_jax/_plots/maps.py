@@ -12,13 +12,12 @@ from matplotlib.transforms import Affine2D
 
 from cnngp_jax._api.prediction import Prediction
 from cnngp_jax._api.validation import CrossValidation
-from cnngp_jax._geometry.grids import Grid, find_grid
-from cnngp_jax._inputs.columns.cell_values import as_labels
-from cnngp_jax._inputs.places.layout import find_raster
-from cnngp_jax._inputs.places.places import Places
-from cnngp_jax._inputs.times import require_timeline, some_times
+from cnngp_jax._data.columns.cells import as_labels
+from cnngp_jax._data.places.grids import Grid, find_grid
+from cnngp_jax._data.places.places import Places, find_raster
+from cnngp_jax._data.times import some_times
 from cnngp_jax._plots.canvas import literal, new_figure
-from cnngp_jax._types import Floats, require_choice
+from cnngp_jax._runtime.types import Floats, require_choice
 
 _COLORS = {"mean": "viridis", "sd": "magma"}
 _MOST_CELLS_PER_ROW = 10
@@ -81,9 +80,9 @@ def maps_by_time(prediction: Prediction, column: str = "mean") -> Figure:
         column: `"mean"`, `"sd"`, `"lower"` or `"upper"`.
     """
     frame, times = prediction.to_frame(), prediction._rows.times
-    timeline = require_timeline(prediction._observations.timeline, "maps_by_time")
+    timeline = prediction._rows.timeline.required("maps_by_time")
     require_choice("column", column, list(frame))
-    if times is None or not np.isfinite(frame[column]).any():
+    if not np.isfinite(frame[column]).any():
         raise ValueError(f"{prediction._estimand.name} has no values that change with time.")
     steps, values = some_times(times), frame[column].to_numpy()
     coords, grid = _plane(prediction._rows.places)

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import cnngp_jax as cn
-from cnngp_jax._api.specifying import settle
 from cnngp_jax._options import ModelOptions
+from cnngp_jax._parts.settling import Settling
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -180,7 +180,7 @@ def test_lonlat_comes_from_the_crs_and_new_data_may_use_another():
 
 
 def design_of(formula, table):
-    observations = settle(ModelOptions(formula, table))[1][0].spec.observations
+    observations = Settling().settle(ModelOptions(formula, table))[1][0].spec.observations
     return observations.design, observations.matrix
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import cnngp_jax as cn
-from cnngp_jax._imports import import_quietly
+from cnngp_jax._runtime.machine import import_quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 

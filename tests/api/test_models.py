@@ -9,15 +9,14 @@ from scipy.special import expit, logsumexp
 from sklearn.linear_model import GammaRegressor, LogisticRegression, PoissonRegressor
 
 import cnngp_jax as cn
-from cnngp_jax._api.specifying import settle
-from cnngp_jax._families.base import Family, Sample
-from cnngp_jax._families.binomial import Binomial
-from cnngp_jax._families.shared.exposure import Exposure
-from cnngp_jax._fitting.default_priors import kernel_defaults
-from cnngp_jax._fitting.methods.latent import Latent
-from cnngp_jax._fitting.pilots import settle_priors
-from cnngp_jax._fitting.starts import Start
+from cnngp_jax._infer.latent import LatentSampler
+from cnngp_jax._infer.starts import Start, settle_priors
+from cnngp_jax._model.families.base import Known, Likelihood
+from cnngp_jax._model.families.counts import Binomial
+from cnngp_jax._model.plain import Sample, plain_regression
+from cnngp_jax._model.terms.fields import kernel_defaults
 from cnngp_jax._options import ModelOptions
+from cnngp_jax._parts.settling import Settling
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning", "ignore:.*left out")
 
@@ -132,9 +131,13 @@ def test_a_gaussian_offset_is_the_same_as_subtracting_it(method, tmp_path):
 )
 def test_plain_log_link_regression_equals_scikit_learns(family, peer):
     y = DATA["events"].to_numpy() + 1.0
-    sample = Sample(y, np.column_stack([np.ones(260), DATA["u"]]), Exposure.neutral(260))
+    sample = Sample(
+        y,
+        np.column_stack([np.ones(260), DATA["u"]]),
+        Known(np.zeros(260), {"trials": np.ones(260)}),
+    )
     ours, theirs = (
-        Family.named(family).plain_regression(sample),
+        plain_regression(Likelihood.named(family), sample),
         peer(alpha=0, tol=1e-9).fit(DATA[["u"]], y),
     )
     np.testing.assert_allclose(ours.coefficients, [theirs.intercept_, *theirs.coef_], atol=1e-4)
@@ -143,17 +146,24 @@ def test_plain_log_link_regression_equals_scikit_learns(family, peer):
 @pytest.mark.parametrize(("size", "warns"), [(1.0, True), (1e9, False)])
 def test_overdispersed_counts_are_pointed_to_the_negative_binomial(size, warns, recwarn):
     y = np.random.default_rng(0).negative_binomial(size, size / (size + 5 * np.exp(SIGNAL)))
-    spec = settle(ModelOptions("y_ ~ u", TABLE.assign(y_=y), family="poisson", neighbors=8))[1][
-        0
-    ].spec
-    Start(spec, Latent(), settle_priors(spec, Latent()))
+    spec = (
+        Settling()
+        .settle(ModelOptions("y_ ~ u", TABLE.assign(y_=y), family="poisson", neighbors=8))[1][0]
+        .spec
+    )
+    Start(spec, settle_priors(spec))
     assert any("negative_binomial" in str(each.message) for each in recwarn) == warns
 
 
 def test_plain_logistic_regression_equals_scikit_learns():
     present = (DATA["count"] > 2).to_numpy(dtype=float)
-    ours = Binomial().plain_regression(
-        Sample(present, np.column_stack([np.ones(260), DATA["u"]]), Exposure.neutral(260))
+    ours = plain_regression(
+        Binomial(),
+        Sample(
+            present,
+            np.column_stack([np.ones(260), DATA["u"]]),
+            Known(np.zeros(260), {"trials": np.ones(260)}),
+        ),
     )
     theirs = LogisticRegression(C=np.inf, tol=1e-8).fit(DATA[["u"]], present)
     np.testing.assert_allclose(ours.coefficients, [*theirs.intercept_, *theirs.coef_[0]], atol=1e-3)
@@ -214,12 +224,6 @@ def test_a_sum_with_a_smooth_part_predicts_and_reloads(tmp_path):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        (
-            "hits + count ~ u",
-            {"family": "binomial", "trials": 500},
-            "Several responses with family",
-        ),
-        ("z + second ~ u", {"varying": "u"}, "Several responses with varying"),
         ("z ~ u", {"varying": "u", "method": "response"}, "'response' with varying"),
         (
             "count ~ u",
@@ -246,15 +250,15 @@ def test_unsupported_combinations_are_refused_by_name(formula, options, message)
 
 def test_a_varying_coefficient_starts_inside_its_own_prior_and_is_anchored():
     priors = cn.Priors(by_name={"phi[u]": dist.Uniform(6, 12), "sigma_sq": 1.0})
-    spec = settle(ModelOptions("sloped ~ u", TABLE, varying="u", priors=priors, neighbors=8))[1][
-        0
-    ].spec
-    method = Latent()
-    resolved = settle_priors(spec, method)
-    assert resolved.fixed(spec, method) == ["sigma_sq"]
-    start = Start(spec, method, resolved)
-    position = start.dispersed(method.sampler, start.target, 1, RNG)[0][0]
-    assert 6 < np.exp(position.theta[1]) < 12
+    spec = (
+        Settling()
+        .settle(ModelOptions("sloped ~ u", TABLE, varying="u", priors=priors, neighbors=8))[1][0]
+        .spec
+    )
+    start = Start(spec, resolved := settle_priors(spec))
+    assert [name for name, each in resolved.parameters.items() if not each.sampled] == ["sigma_sq"]
+    position = start.dispersed(LatentSampler.of(start.target), start.target, 1, RNG)[0][0]
+    assert 6 < position.values["phi[u]"] < 12
     assert start.target.processes[1].sharing.anchoring.fields.weights.any()
 
 

@@ -15,8 +15,8 @@ from scipy.spatial.distance import pdist
 from scipy.special import logsumexp
 
 import cnngp_jax as cn
-from cnngp_jax._imports import import_quietly
 from cnngp_jax._io.writing import chunks as output_chunks
+from cnngp_jax._runtime.machine import import_quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 

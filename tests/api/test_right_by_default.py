@@ -13,7 +13,7 @@ from placed import PLOTS, UTM, write_raster
 from scipy import stats
 
 import cnngp_jax as cn
-from cnngp_jax._api import covariates
+from cnngp_jax._api import new_places
 from cnngp_jax._cli.main import main
 from cnngp_jax._plots.report import page
 
@@ -82,7 +82,7 @@ class TestScales:
         fit = quick("log(agb) ~ u")
         expected = fit.predict(covariates=level(), **QUIET).aggregate(weights="area")
         fit.save("fit.nc")
-        monkeypatch.setattr(covariates, "BLOCK_SIZE", 100)
+        monkeypatch.setattr(new_places, "BLOCK_SIZE", 100)
         start = "predict fit.nc --covariate u=u10.tif --jobs 1"
         assert run(f"{start} --out a.tif --weights area --regions-out totals.csv").exit_code == 0
         totals = pd.read_csv("totals.csv").iloc[0]
@@ -158,7 +158,7 @@ class TestWeights:
         fit = quick("agb ~ u")
         scattered, cells = fit.predict(FOREST, **QUIET), fit.predict(covariates=level(), **QUIET)
         assert scattered.aggregate()["total"].item() == pytest.approx(means(fit, FOREST).sum())
-        monkeypatch.setattr(covariates, "BLOCK_SIZE", 100)
+        monkeypatch.setattr(new_places, "BLOCK_SIZE", 100)
         windows = fit.predict(covariates=level(), **QUIET)
         for table in (cells.aggregate(WHOLE), cells.aggregate(), windows.aggregate(WHOLE)):
             assert not any("total" in name for name in table)

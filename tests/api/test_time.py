@@ -17,18 +17,16 @@ from scipy import stats
 from scipy.special import expit
 
 import cnngp_jax as cn
-from cnngp_jax._api.specifying import settle
 from cnngp_jax._cli.main import main
-from cnngp_jax._fitting.methods.latent import Latent
-from cnngp_jax._fitting.pilots import settle_priors
-from cnngp_jax._fitting.predicting import Estimand, make_predictor
-from cnngp_jax._fitting.starts import Start
-from cnngp_jax._geometry.graph import build_graph
-from cnngp_jax._geometry.visits import reconnected
-from cnngp_jax._kernels.space_time import time_step
+from cnngp_jax._gp.graph import build_graph, reconnected
+from cnngp_jax._gp.space_time import time_step
+from cnngp_jax._infer.starts import Start, settle_priors
+from cnngp_jax._infer.target import Process
 from cnngp_jax._options import ModelOptions
-from cnngp_jax._prediction.stream import Settings
-from cnngp_jax._sampling.state import factors_at
+from cnngp_jax._parts.settling import Settling
+from cnngp_jax._predict.predicting import Estimand, make_predictor
+from cnngp_jax._predict.predictor import RowDesign
+from cnngp_jax._predict.stream import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -93,8 +91,8 @@ def test_the_density_is_the_dense_gps_when_every_earlier_site_is_a_neighbour(lon
         "lonlat": lonlat,
         "priors": cn.Priors(by_name=truth),
     }
-    spec = settle(ModelOptions("z ~ u", SMALL, **options))[1][0].spec
-    start, rng = Start(spec, Latent(), settle_priors(spec, Latent())), np.random.default_rng(0)
+    spec = Settling().settle(ModelOptions("z ~ u", SMALL, **options))[1][0].spec
+    start, rng = Start(spec, settle_priors(spec)), np.random.default_rng(0)
     covariances = (
         lambda p: dense.covariance(p, p, 1, truth["phi"]),
         lambda p: dense.space_time_covariance(p, p, 1, truth["phi[space-time]"], PASSING[2]),
@@ -105,7 +103,10 @@ def test_the_density_is_the_dense_gps_when_every_earlier_site_is_a_neighbour(lon
         start.target.processes, start.geometries, covariances, strict=True
     ):
         law = stats.multivariate_normal(cov=of(geometry._graph.points))
-        w, factors = law.rvs(random_state=rng), jax.jit(factors_at)(process, np.zeros(0))
+        w, factors = (
+            law.rvs(random_state=rng),
+            jax.jit(Process.factors)(process, start.typical().values),
+        )
         ours = factors.log_determinant + stats.norm.logpdf(process.whiten(factors, w)).sum()
         assert ours == pytest.approx(law.logpdf(w), abs=1e-4)
 
@@ -151,7 +152,7 @@ def test_what_cannot_be_a_time_is_refused_by_name(change, options, message):
 
 def test_the_same_value_at_another_time_is_no_duplicate():
     table = pd.concat([SMALL, SMALL.assign(year=SMALL["year"] + 20)], ignore_index=True)
-    assert len(settle(ModelOptions("z ~ u", table, time="year"))[1][0].rows) == 120
+    assert len(Settling().settle(ModelOptions("z ~ u", table, time="year"))[1][0].rows) == 120
 
 
 @pytest.mark.long
@@ -182,9 +183,7 @@ class TestAgainstTheDenseGP:
         estimand = Estimand.of(record.observations, "signal", None, False)
         predictor = make_predictor(record, estimand, Settings(30, True, 200, 0, block_size=3))[0]
         draws = np.full((40, 200), np.nan)
-        for rows, values in predictor.draws(
-            visits_of(new), np.ones((40, 2)), np.zeros((40, 0), int)
-        ):
+        for rows, values in predictor.draws(visits_of(new), RowDesign(np.ones((40, 2)), {})):
             draws[rows] = values
         mean, covariance = dense_posterior(new.assign(u=1.0))
         sd = np.sqrt(np.diag(covariance))
@@ -192,7 +191,7 @@ class TestAgainstTheDenseGP:
         lasting = predictor._replace(
             terms=[predictor.terms[0], predictor.terms[1]._replace(loading=np.zeros(200))]
         )
-        for rows, values in lasting.draws(visits_of(new), np.ones((40, 2)), np.zeros((40, 0), int)):
+        for rows, values in lasting.draws(visits_of(new), RowDesign(np.ones((40, 2)), {})):
             draws[rows] = values
         np.testing.assert_allclose(draws[:20], draws[20:])
 

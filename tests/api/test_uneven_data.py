@@ -11,11 +11,11 @@ from scipy import stats
 from scipy.special import expit
 
 import cnngp_jax as cn
-from cnngp_jax._api.specifying import settle
 from cnngp_jax._cli.main import main
-from cnngp_jax._fitting import hurdle
-from cnngp_jax._inputs.formulas.terms import group_terms, parse_formula
+from cnngp_jax._data.formulas.parsing import group_terms, parse_formula
 from cnngp_jax._options import ModelOptions
+from cnngp_jax._parts import hurdle_law
+from cnngp_jax._parts.settling import Settling
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -144,7 +144,7 @@ class TestHurdle:
         assert terms.sizes["row"] == len(DATA)
 
     def test_parts_predicted_side_by_side_are_as_in_turn(self, monkeypatch):
-        monkeypatch.setattr(hurdle, "_WORTH_A_THREAD", 0)
+        monkeypatch.setattr(hurdle_law, "_WORTH_A_THREAD", 0)
         draws = [fitted("mass").predict(NEW, draws=20, n_jobs=jobs).draws() for jobs in (1, 2)]
         np.testing.assert_array_equal(*draws)
 
@@ -207,17 +207,17 @@ def test_the_checks_name_the_remedy(formula, remedies):
 )
 def test_groups_are_taken_out_of_the_formula(formula, terms, groups):
     assert [str(term).strip("`") for term in parse_formula(formula)[1].formula] == terms
-    assert group_terms(formula) == groups
+    assert [each.columns for each in group_terms(formula)] == groups
 
 
 @pytest.mark.parametrize(
     ("formula", "options", "complaint"),
     [
-        ("z ~ (u | stand)", {}, "for a slope see varying"),
+        ("z ~ (0 | stand)", {}, "nothing before its bar"),
         ("z ~ u * (1 | stand)", {}, "must be added as"),
         ("z ~ (1 | log(se))", {}, "must be a column"),
         ("z ~ (1 | u)", {}, "a level for every row"),
-        ("z ~ (1 | stand)", {"method": "conjugate"}, "with random intercepts is not supported"),
+        ("z ~ (1 | stand)", {"method": "conjugate"}, "with random effects is not supported"),
         ("z ~ u", {"noise": "v"}, "noise takes a formula"),
         ("z ~ u", {"noise": "~ 0 + v"}, "keep its intercept"),
         ("z ~ u", {"noise": "~ v + I(2 * v)"}, "collinear"),
@@ -229,12 +229,12 @@ def test_groups_are_taken_out_of_the_formula(formula, terms, groups):
         ("se ~ u", {"hurdle": True}, "has no zeros"),
         ("I(mass^0.3) ~ u", {"hurdle": True}, "Cannot undo"),
         ("count ~ u", {"hurdle": True, "family": "binomial"}, "itself the model of presence"),
-        ("mass + count ~ u", {"hurdle": True}, "Several responses with a hurdle"),
+        ("mass ~ u", {"hurdle": True, "method": "response"}, "presence is binomial"),
     ],
 )
 def test_what_has_no_meaning_is_refused_by_name(formula, options, complaint):
     with pytest.raises(ValueError, match=complaint):
-        settle(ModelOptions(formula, DATA, **options))
+        Settling().settle(ModelOptions(formula, DATA, **options))
 
 
 @pytest.mark.long

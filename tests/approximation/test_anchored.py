@@ -9,8 +9,8 @@ import pytest
 from scipy.linalg import block_diag
 
 import cnngp_jax as cn
-from cnngp_jax._approximation import host
-from cnngp_jax._approximation.interpolation import Interpolation, _spread_ranks
+from cnngp_jax._gp import host
+from cnngp_jax._gp.interpolation import Interpolation, _spread_ranks
 from cnngp_jax.kernels import Exponential, Matern
 
 RNG = np.random.default_rng(0)

@@ -14,11 +14,11 @@ import rasterio
 from click.testing import CliRunner
 
 import cnngp_jax as cn
-from cnngp_jax._api import covariates
+from cnngp_jax._api import new_places
 from cnngp_jax._cli import example
 from cnngp_jax._cli.main import main
-from cnngp_jax._fitting.predictive import OfPredictor
-from cnngp_jax._prediction import sheet
+from cnngp_jax._predict import sheet
+from cnngp_jax._predict.predictive import OfPredictor
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -45,7 +45,7 @@ def _forest(tmp_path_factory):
 
 @pytest.fixture
 def _by_windows(monkeypatch):
-    monkeypatch.setattr(covariates, "BLOCK_SIZE", 1000)
+    monkeypatch.setattr(new_places, "BLOCK_SIZE", 1000)
     monkeypatch.setattr(sheet, "_COARSEST_CELLS", 400)
     monkeypatch.setattr(sheet, "_PATCH_VALUES", 1)
 
@@ -132,7 +132,7 @@ def test_rows_that_fill_a_grid_go_by_the_lattice_to_the_same_map(request, monkey
     cells = cells[cells["x"] < 590_000].sample(frac=0.9, random_state=0)
     whole = fit.predict(cells, draws=400)
     request.getfixturevalue("_by_windows")
-    monkeypatch.setattr(covariates, "_ROWS_A_SITE", 1)
+    monkeypatch.setattr(new_places, "_ROWS_A_SITE", 1)
     quick = fit.predict(cells, draws=400)
     assert (bool(whole._settings.sheet), bool(quick._settings.sheet)) == (False, True)
     whole, quick = whole.to_frame(), pickle.loads(pickle.dumps(quick)).to_frame()

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import cnngp_jax as cn
-from cnngp_jax._evaluation.pointwise import pointwise_terms
+from cnngp_jax._evaluate.pointwise import pointwise_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -47,7 +47,7 @@ def test_the_pointwise_likelihood_of_counts_integrates_the_sites_own_w(repeats, 
     table["k"] = np.random.default_rng(0).binomial(table["n"], expit(table["w"]))
     options = {"family": "binomial", "trials": "n", "draws": 10}
     fit = fixed_fit("k ~ 1", table, cn.Priors(phi=4, sigma_sq=1), **options)
-    terms = list(pointwise_terms(fit._record, 10_000))[9]
+    terms = list(pointwise_terms(fit._fitted, 10_000))[9]
     sites, site = fit.geometry.coords, fit.geometry.site_index
     precision = np.linalg.inv(dense.covariance(sites, sites, 1, 4))
     w, grid = fit._record.posterior.w[0][0, 9], np.linspace(-8, 8, 8001)[:, None]

@@ -1,8 +1,8 @@
 import numpy as np
 from scipy import integrate, stats
 
-from cnngp_jax._evaluation.scores import score
-from cnngp_jax._families.shared.normal_marginals import NormalMarginals
+from cnngp_jax._evaluate.scores import score
+from cnngp_jax._model.families.marginals import NormalMarginals
 
 
 def test_scores_equal_their_definitions():

@@ -5,21 +5,22 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cnngp_jax._families.base import Family
-from cnngp_jax._families.shared.exposure import Exposure
-from cnngp_jax._families.shared.hurdle_marginals import HurdleMarginals
-from cnngp_jax._families.shared.transforms import Transform
+from cnngp_jax._model.families.base import Likelihood
+from cnngp_jax._model.families.links import Transform
+from cnngp_jax._parts.hurdle_law import HurdleMarginals
 
 COUNT = 200_000
-ONE = Exposure(np.ones(1), np.full(1, 0.3))
 CASES = {
-    "sqrt": (Family.named("gaussian").back_transformed(Transform(None)), {"tau_sq": 0.5}),
-    "log": (Family.named("gaussian").back_transformed(Transform(np.e)), {"tau_sq": 0.1}),
-    "identity": (Family.named("gaussian"), {"tau_sq": 2.0}),
-    "gamma": (Family.named("gamma"), {"dispersion": 2.0}),
-    "beta": (Family.named("beta"), {"dispersion": 6.0}),
-    "poisson": (Family.named("poisson").positive_part(), {}),
-    "negative binomial": (Family.named("negative_binomial").positive_part(), {"dispersion": 0.8}),
+    "sqrt": (Likelihood.named("gaussian").back_transformed(Transform(None)), {"tau_sq": 0.5}),
+    "log": (Likelihood.named("gaussian").back_transformed(Transform(np.e)), {"tau_sq": 0.1}),
+    "identity": (Likelihood.named("gaussian"), {"tau_sq": 2.0}),
+    "gamma": (Likelihood.named("gamma"), {"dispersion": 2.0}),
+    "beta": (Likelihood.named("beta"), {"dispersion": 6.0}),
+    "poisson": (Likelihood.named("poisson").positive_part(), {}),
+    "negative binomial": (
+        Likelihood.named("negative_binomial").positive_part(),
+        {"dispersion": 0.8},
+    ),
 }
 
 
@@ -30,10 +31,8 @@ def assert_mean(draws, expected, slack=0.0):
 @pytest.mark.parametrize("case", CASES)
 def test_the_mixture_agrees_with_its_draws(case):
     (family, own), rng = CASES[case], np.random.default_rng(0)
-    draws = family.simulate(rng, rng.normal(0.4, 0.6, COUNT), ONE, own) * (rng.random(COUNT) < 0.6)
-    law = HurdleMarginals(
-        np.full(1, 0.6), family.marginals(np.full(1, 0.4), np.full(1, 0.36), ONE, own)
-    )
+    draws = family.simulate(rng, rng.normal(0.7, 0.6, COUNT), own) * (rng.random(COUNT) < 0.6)
+    law = HurdleMarginals(np.full(1, 0.6), family.marginals(np.full(1, 0.7), np.full(1, 0.6), own))
     mean, sd = law.moments()
     assert_mean(draws, mean)
     assert_mean((draws - mean) ** 2, sd**2)
@@ -52,14 +51,14 @@ def test_the_mixture_agrees_with_its_draws(case):
 def test_truncated_counts_have_scipys_density_and_its_slope(case):
     family, own = CASES[case]
     y, predictor = np.array([1.0, 1, 2, 7, 300]), np.array([-9.0, 0, -2, 1.5, 6])
-    mean, exposure = np.exp(predictor + 0.3), ONE.at(np.zeros(5, int))
+    mean = np.exp(predictor + 0.3)
     whole = stats.nbinom(0.8, 0.8 / (0.8 + mean)) if own else stats.poisson(mean)
     expected = whole.logpmf(y) - whole.logsf(0)
-    found = family.marginals(predictor, 0 * y + 1e-12, exposure, own).log_density(y)
+    found = family.marginals(predictor + 0.3, 0 * y + 1e-6, own).log_density(y)
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
     def terms(predictor):
-        return family.predictor_terms(y, predictor, exposure, own)
+        return family.log_density(y, predictor + 0.3, own)
 
     flat = stats.nbinom(0.8, 0.8 / (0.8 + np.exp(0.3))) if own else stats.poisson(np.exp(0.3))
     np.testing.assert_allclose(
@@ -67,5 +66,5 @@ def test_truncated_counts_have_scipys_density_and_its_slope(case):
     )
     slopes = jax.grad(lambda each: terms(each).sum())(predictor)
     np.testing.assert_allclose(
-        family.slope_and_curvature(y, predictor, exposure, own)[0], slopes, 1e-5, 1e-6
+        family.slope_and_curvature(y, predictor + 0.3, own)[0], slopes, 1e-5, 1e-6
     )

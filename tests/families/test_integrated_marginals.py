@@ -5,8 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from cnngp_jax._families.base import Family
-from cnngp_jax._families.shared.exposure import Exposure
+from cnngp_jax._model.families.base import Likelihood
 
 GRID = np.linspace(-8, 8, 8001)[:, None]
 WEIGHTS = stats.norm.pdf(GRID[:, 0]) / stats.norm.pdf(GRID).sum()
@@ -30,9 +29,7 @@ CASES = [
 
 def marginals_of(name, location, scale, own, count):
     rows = np.ones(count)
-    return Family.named(name).marginals(
-        (location - 1) * rows, scale**2 * rows, Exposure(rows, rows), own
-    )
+    return Likelihood.named(name).marginals(location * rows, scale * rows, own)
 
 
 @pytest.mark.parametrize("scale", [0.02, 1.0])
@@ -57,10 +54,8 @@ def test_they_equal_brute_force(name, location, own, scale):
 @pytest.mark.parametrize(("name", "location", "own"), CASES)
 def test_the_crps_is_that_of_the_familys_own_draws(name, location, own):
     rng, count = np.random.default_rng(0), 200_000
-    predictors = location - 1 + 0.7 * rng.standard_normal((2, count))
-    first, second = Family.named(name).simulate(
-        rng, predictors, Exposure(*np.ones((2, count))), own
-    )
+    predictors = location + 0.7 * rng.standard_normal((2, count))
+    first, second = Likelihood.named(name).simulate(rng, predictors, own)
     observed = np.quantile(first, [0.01, 0.6, 0.9999], method="nearest")
     terms = (
         np.abs(first - observed[:, None])
@@ -74,8 +69,8 @@ def test_the_crps_is_that_of_the_familys_own_draws(name, location, own):
 
 @pytest.mark.parametrize(("name", "location", "own"), CASES)
 def test_a_row_with_no_prediction_stays_empty(name, location, own):
-    ours = Family.named(name).marginals(
-        np.array([location, np.nan]), np.array([1, np.nan]), Exposure.neutral(2), own
+    ours = Likelihood.named(name).marginals(
+        np.array([location, np.nan]), np.array([1, np.nan]), own
     )
     for values in (ours.quantile(0.3), ours.exceedance(0.5), ours.exceedance(-1), *ours.moments()):
         assert np.isnan(values).tolist() == [False, True]

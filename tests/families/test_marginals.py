@@ -3,13 +3,20 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logsumexp
 
-from cnngp_jax._evaluation.scores import score
-from cnngp_jax._families.binomial import BinomialMarginals
-from cnngp_jax._families.gaussian import Gaussian
-from cnngp_jax._families.negative_binomial import NegativeBinomialMarginals
-from cnngp_jax._families.shared.count_marginals import _FINE_NODES
-from cnngp_jax._families.shared.normal_marginals import NormalMarginals
-from cnngp_jax._families.shared.transforms import Transform
+from cnngp_jax._evaluate.scores import score
+from cnngp_jax._model.families.additive import Gaussian
+from cnngp_jax._model.families.base import Likelihood
+from cnngp_jax._model.families.links import Transform
+from cnngp_jax._model.families.marginals import NormalMarginals
+
+
+def count_marginals(location, scale, trials, size, count):
+    name, given = (
+        ("binomial", {"trials": trials}) if trials else ("negative_binomial", {"dispersion": size})
+    )
+    return Likelihood.named(name).marginals(
+        np.full(count, 1.0 * location), np.full(count, 1.0 * scale), given
+    )
 
 
 @pytest.mark.parametrize(
@@ -17,9 +24,7 @@ from cnngp_jax._families.shared.transforms import Transform
     [(1.0, None, -1), (12.0, None, 0.5), (190.0, None, 3), (None, 2.0, 1), (None, 5.0, 5)],
 )
 def test_count_marginals_equal_brute_force(trials, size, location):
-    marginals = (BinomialMarginals if trials else NegativeBinomialMarginals)(
-        *np.array([[location], [0.6], [trials or size]])
-    )
+    marginals = count_marginals(location, 0.6, trials, size, 1)
     predictor, counts = (
         stats.norm(location, 0.6).ppf((np.arange(2000) + 0.5) / 2000)[:, None],
         np.arange(6000),
@@ -58,11 +63,9 @@ def test_count_probabilities_equal_a_fine_quadrature(trials, size, location, sca
     else:
         law = stats.nbinom(size, expit(np.log(size) - location - scale * nodes))
         counts = np.unique(np.round(np.exp(location + min(scale, 1) * np.arange(-3, 4))))
-    ours = (BinomialMarginals if trials else NegativeBinomialMarginals)(
-        *(np.full(len(counts), v, float) for v in (location, scale, trials or size))
-    )
+    ours = count_marginals(location, scale, trials, size, len(counts))
     expected = logsumexp(law.logpmf(counts) + log_weights, axis=0)
-    np.testing.assert_allclose(ours.log_density(counts, _FINE_NODES), expected, atol=1e-4)
+    np.testing.assert_allclose(ours.log_density(counts), expected, atol=1e-4)
     above = np.exp(log_weights[:, 0]) @ law.sf(counts)
     np.testing.assert_allclose(ours.exceedance(counts), above, atol=1e-5)
 
@@ -70,7 +73,7 @@ def test_count_probabilities_equal_a_fine_quadrature(trials, size, location, sca
 def test_the_crps_of_many_trials_is_that_of_the_share_itself():
     share = expit(stats.norm(1, 2).ppf((np.arange(20_000) + 0.5) / 20_000))
     exact = np.mean(np.abs(share - 0.3)) - np.mean(share * (np.arange(20_000) / 10_000 - 1))
-    marginals = BinomialMarginals(np.ones(1), np.full(1, 2.0), np.full(1, 1e7))
+    marginals = count_marginals(1, 2, 1e7, None, 1)
     assert marginals.losses(np.array([3e6]))["crps"] / 1e7 == pytest.approx(exact, rel=0.01)
 
 

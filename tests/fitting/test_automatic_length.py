@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cnngp_jax as cn
-from cnngp_jax._fitting import schedule, warmup
+from cnngp_jax._infer import schedule
 
 TABLE = dense.simulate(60)
 SETTINGS = {"neighbors": 5, "chains": 2, "n_jobs": 1, "progress": False, "draws": "auto"}
@@ -31,14 +31,14 @@ def test_chains_that_disagree_go_on_to_max_draws_and_warn(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_an_unsettled_warm_up_grows_and_resumes_to_the_same_draws(monkeypatch, tmp_path):
-    monkeypatch.setattr(warmup, "_ENOUGH_IF_GUIDED", np.inf)
+    monkeypatch.setattr(schedule, "_ENOUGH_IF_GUIDED", np.inf)
     whole, checked = fit(max_draws=50)._record, schedule._checked
-    assert whole.continuation.run.warmup == warmup.LENGTHS[-1]
+    assert whole.continuation.run.warmup == schedule._LENGTHS[-1]
 
-    def interrupted(progress, timings):
+    def interrupted(progress, *rest):
         if progress.run.iteration == 450:
             raise KeyboardInterrupt
-        return checked(progress, timings)
+        return checked(progress, *rest)
 
     with monkeypatch.context() as patch:
         patch.setattr(schedule, "_checked", interrupted)

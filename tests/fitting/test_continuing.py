@@ -19,12 +19,13 @@ from click.testing import CliRunner
 
 import cnngp_jax as cn
 from cnngp_jax._cli.main import main
-from cnngp_jax._fitting import schedule
-from cnngp_jax._io.saved import checkpoint as checkpoints
-from cnngp_jax._io.saved import fit_file
-from cnngp_jax._io.saved.description import describe, restore
-from cnngp_jax._io.saved.priors import describe_prior, restore_prior
-from cnngp_jax._sampling import runner
+from cnngp_jax._infer import runner, schedule
+from cnngp_jax._model.parameters import Parameter
+from cnngp_jax._parts.single import Single
+from cnngp_jax._saved import checkpoint as checkpoints
+from cnngp_jax._saved import fit_file
+from cnngp_jax._saved.description import describe, restore
+from cnngp_jax._saved.priors import describe_prior, restore_prior
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::cnngp_jax.ReliabilityWarning", "ignore::cnngp_jax.DataNotice"
@@ -185,9 +186,10 @@ def test_priors_survive_a_file(prior):
 
 def test_a_prior_that_no_file_can_hold_stops_only_extension(whole, tmp_path):
     priors = whole._record.priors
-    own = priors.covariances[0]._replace(variance_prior=OwnPrior(0.0, 1.0))
-    record = replace(whole._record, priors=priors._replace(covariances=(own,)))
-    cn.Fit(record).save(tmp_path / "fit.nc")
+    table = priors.parameters | {"sigma_sq": Parameter(OwnPrior(0.0, 1.0), 1.0)}
+    cn.Fit(Single({"": replace(whole._record, priors=priors._replace(parameters=table))})).save(
+        tmp_path / "fit.nc"
+    )
     loaded = cn.load(tmp_path / "fit.nc")
     assert loaded.summary().equals(whole.summary())
     with pytest.raises(ValueError, match="cannot hold the prior OwnPrior"):

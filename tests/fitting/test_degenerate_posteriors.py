@@ -10,13 +10,12 @@ from scipy import stats
 from scipy.special import expit
 
 import cnngp_jax as cn
-from cnngp_jax._api.specifying import settle
-from cnngp_jax._families.shared.separation import find_separation
-from cnngp_jax._fitting.methods.latent import Latent
-from cnngp_jax._fitting.pilots import settle_priors
-from cnngp_jax._fitting.starts import Start, revived
+from cnngp_jax._infer.collapsed import _draw_variance
+from cnngp_jax._infer.starts import Start, revived, settle_priors
+from cnngp_jax._model.parameters import Parameter
+from cnngp_jax._model.plain import find_separation
 from cnngp_jax._options import ModelOptions
-from cnngp_jax._sampling.conjugate import _draw_variance
+from cnngp_jax._parts.settling import Settling
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::cnngp_jax.ReliabilityWarning", "error::cnngp_jax.DataNotice"
@@ -27,15 +26,15 @@ DATA, NEW = TABLE[:150], TABLE[150:]
 
 
 def request(data, formula="z ~ u", **options):
-    return settle(ModelOptions(formula, data, **options))[1][0].spec
+    return Settling().settle(ModelOptions(formula, data, **options))[1][0].spec
 
 
 def rows_kept(data, **options):
-    return settle(ModelOptions("z ~ u", data, **options))[1][0].rows
+    return Settling().settle(ModelOptions("z ~ u", data, **options))[1][0].rows
 
 
 def start_of(spec):
-    return Start(spec, Latent(), settle_priors(spec, Latent()))
+    return Start(spec, settle_priors(spec))
 
 
 def quick_fit(formula, data, **options):
@@ -182,7 +181,7 @@ def test_a_covariate_that_separates_presence_gives_sharp_finite_predictions():
 def test_data_without_separation_keep_the_flat_prior():
     present = np.random.default_rng(0).random(150) < expit(6 * DATA["u"])
     start = start_of(request(DATA.assign(z=present), family="binomial", neighbors=5))
-    assert not start.priors.beta_precision.any()
+    assert not start.target.beta_precision.any()
 
 
 class Powered(cn.kernels.Kernel):
@@ -216,7 +215,7 @@ def test_no_chain_starts_where_the_kernel_is_no_covariance(clustering):
 def test_a_dead_chain_takes_a_live_ones_place():
     start = start_of(request(SMOOTH, neighbors=5, clustering="exact", **PAST_TWO))
     target, alive = start.target, start.typical()
-    dead = alive._replace(theta=(np.log([3.0, 2.9]),))
+    dead = alive.with_values({"phi": np.array(3.0), "power": np.array(2.9)})
     assert all(position is alive for position in revived(target, [dead, alive]))
     with pytest.raises(ValueError, match="cannot be factored where any chain stands"):
         revived(target, [dead])
@@ -240,6 +239,6 @@ def test_poisson_counts_get_poisson_intervals_at_any_scale(mean):
 @pytest.mark.parametrize("count", [3, 1_000_000])
 def test_the_conjugate_variance_is_drawn_from_its_posterior(count):
     levels = np.linspace(0.001, 0.999, 21)
-    drawn = _draw_variance(dist.InverseGamma(2.0, 0.5), count, 3.0 * count, levels)
+    drawn = _draw_variance(Parameter(dist.InverseGamma(2.0, 0.5), 1.0), count, 3.0 * count, levels)
     exact = stats.invgamma(2 + count / 2, scale=0.5 + 1.5 * count)
     np.testing.assert_allclose(exact.cdf(drawn), levels, atol=1e-5)

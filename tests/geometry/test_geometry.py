@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 import cnngp_jax as cn
-from cnngp_jax._geometry.neighbors import nearest_among, nearest_earlier
-from cnngp_jax._geometry.ordering import maximin_order
-from cnngp_jax._geometry.sites import distinct_sites, merge_near_repeats
+from cnngp_jax._gp.graph import nearest_among, nearest_earlier
+from cnngp_jax._gp.ordering import maximin_order
+from cnngp_jax._gp.sites import distinct_sites, merge_near_repeats
 
 
 @st.composite

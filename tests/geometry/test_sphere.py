@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cnngp_jax._geometry.sphere import chordal_points
+from cnngp_jax._data.places.sphere import chordal_points
 
 
 def test_chords_are_right_across_the_date_line_and_at_the_poles():

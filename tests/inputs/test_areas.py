@@ -8,10 +8,10 @@ import pyproj
 import pytest
 import shapely
 
-from cnngp_jax._geometry.grids import Grid
-from cnngp_jax._inputs.regions.areas import cell_hectares
-from cnngp_jax._inputs.regions.cell_shares import PolygonsOnGrid
-from cnngp_jax._inputs.regions.polygons import read_polygons
+from cnngp_jax._data.places.grids import Grid
+from cnngp_jax._data.regions.areas import cell_hectares
+from cnngp_jax._data.regions.cell_shares import PolygonsOnGrid
+from cnngp_jax._data.regions.polygons import read_polygons
 
 pytestmark = pytest.mark.filterwarnings("error::rasterio.errors.NotGeoreferencedWarning")
 

@@ -13,13 +13,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cnngp_jax as cn
-from cnngp_jax._api.specifying import settle
-from cnngp_jax._inputs.columns.cell_values import read_cells
-from cnngp_jax._inputs.columns.column_types import Role, decide_type
-from cnngp_jax._inputs.columns.labels import GAP, UNSEEN, find_levels, find_value
-from cnngp_jax._inputs.columns.no_data import find_codes
-from cnngp_jax._inputs.places.frames import as_table
+from cnngp_jax._data.columns.cells import read_cells
+from cnngp_jax._data.columns.column_types import (
+    GAP,
+    UNSEEN,
+    Role,
+    decide_type,
+    find_levels,
+    find_value,
+)
+from cnngp_jax._data.columns.no_data import find_codes
+from cnngp_jax._data.places.frames import as_table
 from cnngp_jax._options import ModelOptions
+from cnngp_jax._parts.settling import Settling
 
 pytestmark = pytest.mark.filterwarnings("error::cnngp_jax.DataNotice")
 
@@ -32,7 +38,9 @@ TRUTHS = ROWS % 3 == 0
 
 
 def observed(formula, table, coords=None, **options):
-    return settle(ModelOptions(formula, table, coords, **options))[1][0].spec.observations
+    return (
+        Settling().settle(ModelOptions(formula, table, coords, **options))[1][0].spec.observations
+    )
 
 
 def quick_fit(formula, table, **options):

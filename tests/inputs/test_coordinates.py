@@ -15,10 +15,9 @@ from placed import PLOTS, POLE, UTM, U, X, Y, convert, means, plots_in, quick, u
 from scipy.spatial.distance import pdist
 
 import cnngp_jax as cn
-from cnngp_jax._inputs.places import lost_crs
-from cnngp_jax._inputs.places.frames import as_table
-from cnngp_jax._inputs.places.further_axes import require_used_axes
-from cnngp_jax._inputs.places.space import Space, find_space
+from cnngp_jax._data.places import crs as lost_crs
+from cnngp_jax._data.places.frames import as_table, require_used_axes
+from cnngp_jax._data.places.space import Space, find_space
 
 pytestmark = pytest.mark.filterwarnings(
     "error::cnngp_jax.DataNotice", "error::cnngp_jax.ReliabilityWarning"

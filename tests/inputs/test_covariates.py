@@ -11,12 +11,12 @@ from rasterio.warp import Resampling, reproject
 from scipy.spatial.distance import cdist
 
 import cnngp_jax as cn
-from cnngp_jax._geometry.grids import Grid
-from cnngp_jax._geometry.sphere import chordal_points
-from cnngp_jax._inputs.covariates.usage import used_columns
-from cnngp_jax._inputs.model import Model
-from cnngp_jax._inputs.places.space import Space
+from cnngp_jax._data.places.grids import Grid
+from cnngp_jax._data.places.space import Space
+from cnngp_jax._data.places.sphere import chordal_points
 from cnngp_jax._io.reading.covariate_sources import open_covariates
+from cnngp_jax._model.model import Model
+from cnngp_jax._model.observations import used_columns
 
 RNG = np.random.default_rng(0)
 GRID = Grid((10, 0, 499_000, 0, -10, 5_002_000), (300, 280))
@@ -37,7 +37,7 @@ def write(path, values, grid=GRID, crs=UTM, names=None, **options):
 
 
 def sampled(term, source, points, space=PLANAR):
-    used = used_columns(f"z ~ {term}", Model.of("gaussian", (), None, None))
+    used = used_columns(Model.of(f"z ~ {term}", "gaussian", (), None, None))
     table = pd.DataFrame(points, columns=["x", "y"])
     return open_covariates({"u": source}, used, space, ()).added_to(table)[0].iloc[:, 2].to_numpy()
 

@@ -7,15 +7,15 @@ from formulaic import model_matrix
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cnngp_jax._inputs.columns.schema import decide_types
-from cnngp_jax._inputs.formulas.design import (
+from cnngp_jax._data.columns.column_types import decide_types
+from cnngp_jax._data.formulas.design import (
     clean_covariates,
     covariate_roles,
     evaluate_response,
     learn_design,
     require_full_rank,
 )
-from cnngp_jax._inputs.formulas.terms import parse_formula, refuse_idle_powers
+from cnngp_jax._data.formulas.parsing import parse_formula, refuse_idle_powers
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(

@@ -8,12 +8,11 @@ import shapely
 from placed import PLOTS, UTM, predict, quick, raster_table, utm_grid
 
 import cnngp_jax as cn
-from cnngp_jax._inputs.places.frames import as_table
-from cnngp_jax._inputs.places.places import read_places
-from cnngp_jax._inputs.places.space import Space
-from cnngp_jax._inputs.regions.coverage import covered_shares
-from cnngp_jax._inputs.regions.membership import polygon_membership
-from cnngp_jax._inputs.regions.polygons import read_polygons
+from cnngp_jax._data.places.frames import as_table
+from cnngp_jax._data.places.places import read_places
+from cnngp_jax._data.places.space import Space
+from cnngp_jax._data.regions.coverage import covered_shares
+from cnngp_jax._data.regions.polygons import polygon_membership, read_polygons
 
 pytestmark = pytest.mark.filterwarnings(
     "error::cnngp_jax.DataNotice", "error::cnngp_jax.ReliabilityWarning"

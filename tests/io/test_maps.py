@@ -22,7 +22,7 @@ from placed import (
 )
 
 import cnngp_jax as cn
-from cnngp_jax._inputs.places.frames import as_table
+from cnngp_jax._data.places.frames import as_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 

@@ -9,7 +9,7 @@ import rasterio
 import xarray as xr
 
 import cnngp_jax as cn
-from cnngp_jax._inputs.places.frames import as_table
+from cnngp_jax._data.places.frames import as_table
 from cnngp_jax._io.reading import limits
 
 CLEAN = "x,y,höhe,soil\n1.5,20,1234.25,clay\n2.5,-30,,none\n3.25,40,7.5,clay\n"

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import cnngp_jax as cn
-from cnngp_jax._approximation.lanes import lane_conditionals
+from cnngp_jax._gp.lanes import lane_conditionals
 from cnngp_jax.kernels import Exponential, Kernel, Matern, Spherical, SquaredExponential
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,7 +8,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, HMCGibbs
 
 import cnngp_jax as cn
-from cnngp_jax._imports import import_quietly
+from cnngp_jax._runtime.machine import import_quietly
 from cnngp_jax.kernels import Exponential
 
 DATA = dense.simulate(12)
@@ -94,6 +94,21 @@ def test_krige_draws_from_the_dense_conditional(phi):
     np.testing.assert_allclose(draws[:, 3], Z[3], rtol=1e-6)
 
 
-def test_gibbs_kernel_refuses_a_family_that_has_no_gibbs_moves():
-    with pytest.raises(ValueError, match="family='student_t' is not supported"):
-        cn.GibbsKernel("z ~ u", dense.simulate(30), family="student_t")
+def test_gibbs_kernel_refuses_what_is_more_than_one_chain():
+    with pytest.raises(ValueError, match="with trend is not supported"):
+        cn.GibbsKernel("z ~ u", dense.simulate(30), trend="least_squares")
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
+def test_gibbs_kernel_samples_any_model_as_fit_does(x64):
+    table = dense.simulate(40).assign(g=np.arange(40) % 5)
+    table["count"] = np.random.default_rng(0).poisson(np.exp(1 + table["w"] / 2))
+    model = {"formula": "count ~ u + (1 | g)", "data": table, "family": "poisson", "neighbors": 5}
+    mcmc = MCMC(cn.GibbsKernel(**model), num_warmup=100, num_samples=1000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    draws, row = mcmc.get_samples(True), cn.fit(**model, progress=False).summary().loc["u"]
+    own = np.asarray(draws["beta"][..., 1])
+    error = row["sd"] * np.sqrt(1 / row["ess_bulk"] + 1 / effective_sample_size(own))
+    assert abs(own.mean() - row["mean"]) < 4.5 * error
+    assert np.ptp(draws["sigma_sq[1|g]"]) > 0

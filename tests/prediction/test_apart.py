@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from cnngp_jax._prediction import apart
-from cnngp_jax._prediction.plan import backbone_of_gaps
-from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_tasks
-from cnngp_jax._prediction.weights import Skeleton
+from cnngp_jax._predict import apart
+from cnngp_jax._predict.kriging import backbone_of_gaps
+from cnngp_jax._predict.stream import FieldPosterior, Settings, stream_tasks
+from cnngp_jax._predict.weights import Skeleton
 from cnngp_jax.kernels import Exponential, Kernel
 
 RNG = np.random.default_rng(0)

@@ -6,10 +6,10 @@ import dense
 import numpy as np
 import pytest
 
-from cnngp_jax._geometry.grids import Grid
-from cnngp_jax._prediction import sheet
-from cnngp_jax._prediction.lattice import Lattice
-from cnngp_jax._prediction.stream import FieldPosterior, Settings
+from cnngp_jax._data.places.grids import Grid
+from cnngp_jax._predict import sheet
+from cnngp_jax._predict.lattice import Lattice
+from cnngp_jax._predict.stream import FieldPosterior, Settings
 from cnngp_jax.kernels import Exponential
 
 GRID = Grid((0.025, 0, 0, 0, -0.03, 1.2), (41, 46))

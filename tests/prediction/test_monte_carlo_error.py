@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import cnngp_jax as cn
-from cnngp_jax._inputs.regions.membership import label_membership
-from cnngp_jax._prediction.regions import sum_regions, summarize_regions
+from cnngp_jax._data.regions.polygons import label_membership
+from cnngp_jax._predict.totals import sum_regions, summarize_regions
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 

@@ -2,8 +2,8 @@ import dense
 import numpy as np
 import pytest
 
-from cnngp_jax._prediction import stream
-from cnngp_jax._prediction.stream import FieldPosterior, Settings, stream_tasks
+from cnngp_jax._predict import stream
+from cnngp_jax._predict.stream import FieldPosterior, Settings, stream_tasks
 from cnngp_jax.kernels import Exponential
 
 RNG = np.random.default_rng(0)

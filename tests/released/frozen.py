@@ -17,7 +17,7 @@ import pandas as pd
 
 import cnngp_jax as cn
 from cnngp_jax._cli.main import main
-from cnngp_jax._sampling import runner
+from cnngp_jax._infer import runner
 
 SHORT = {"neighbors": 4, "chains": 2, "warmup": 120, "draws": 20, "n_jobs": 1, "progress": False}
 FEW_CLUSTERS = cn.Anchored(n_clusters=6)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import cnngp_jax as cn
-from cnngp_jax._io.saved.description import describe
+from cnngp_jax._saved.description import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
@@ -38,10 +38,19 @@ def load(fixture):
 
 
 def priors_of(fit):
-    return [
-        describe(([(each.priors, each.variance_prior) for each in covariances], *others), None)
-        for covariances, *others in (part.priors for part in fit._record.parts.values())
+    """As text, without the last digits, which depend on how a prior was computed."""
+    described = [
+        describe(
+            (
+                {name: each.prior for name, each in table.items()},
+                [each[2:] for each in forms],
+                beta,
+            ),
+            None,
+        )
+        for table, forms, beta in (part.priors for part in fit._fitted.parts.values())
     ]
+    return json.loads(json.dumps(described), parse_float=lambda text: f"{float(text):.10g}")
 
 
 def assert_as_released(fixture, fit):
@@ -74,7 +83,7 @@ def test_a_released_fit_is_the_same_when_saved_again(fixture, tmp_path):
 def test_a_released_fit_extends_under_the_priors_that_it_had(fixture):
     fit = load(fixture)
     longer = fit.extend(30, n_jobs=1, progress=False)
-    before, after = fit._record.scalar_draws()[1], longer._record.scalar_draws()[1]
+    before, after = fit._fitted.scalar_draws()[1], longer._fitted.scalar_draws()[1]
     # The coefficients of a least-squares trend are drawn afresh.
     kept = slice(2 * fixture.endswith("least_squares"), None)
     np.testing.assert_allclose(after[:, :20, kept], before[..., kept], rtol=1e-9)
@@ -93,12 +102,12 @@ def test_a_released_checkpoint_resumes_under_the_priors_that_it_had(fixture, tmp
     path, stopped = tmp_path / f"{name}.checkpoint", frozen.CHECKPOINTS[name]
     with pytest.warns(cn.DataNotice, match=f"at iteration {stopped}"):
         resumed = frozen.fit(name, folder, draws=frozen.CHECKPOINT_DRAWS, checkpoint=path)
-    draws, saved = resumed._record.scalar_draws()[1], load(fixture)
+    draws, saved = resumed._fitted.scalar_draws()[1], load(fixture)
     assert draws.shape[1] == frozen.CHECKPOINT_DRAWS
     assert np.isfinite(draws).all()
     assert priors_of(resumed) == priors_of(saved)
     if stopped > frozen.SHORT["warmup"]:
-        np.testing.assert_allclose(draws[:, :20], saved._record.scalar_draws()[1], rtol=1e-6)
+        np.testing.assert_allclose(draws[:, :20], saved._fitted.scalar_draws()[1], rtol=1e-6)
     # The file has been written again by now, in the present format.
     with pytest.warns(cn.DataNotice, match="Resuming"):
         again = frozen.fit(name, folder, draws=frozen.CHECKPOINT_DRAWS + 1, checkpoint=path)

@@ -1,143 +1,216 @@
 """Tiny models, and independent draws of all their unknowns and data by dense algebra."""
 
 from functools import cache
+from unittest import mock
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import cnngp_jax as cn
-from cnngp_jax._families.base import Family
-from cnngp_jax._families.shared.exposure import Exposure
-from cnngp_jax._kernels.space_time import SpaceTime
-from cnngp_jax._sampling.assembly import Regression, assemble, stack
-from cnngp_jax._sampling.covariance import Covariance
-from cnngp_jax._sampling.gibbs import Gibbs
-from cnngp_jax._sampling.state import Position
-from cnngp_jax._sampling.target import ModelPriors, Reference
-from cnngp_jax._xla import host_jit
+from cnngp_jax._gp.mosaic import Layer
+from cnngp_jax._infer.assembly import assemble, stack
+from cnngp_jax._infer.components.blocks import Blocks
+from cnngp_jax._infer.components.noise import NoiseMove
+from cnngp_jax._infer.components.surfaces import SPREADS, SurfaceMoves
+from cnngp_jax._infer.joint.guiding import make_guide
+from cnngp_jax._infer.joint.mixture import fit_mixture
+from cnngp_jax._infer.latent import LatentSampler
+from cnngp_jax._infer.target import Position, Reference
+from cnngp_jax._model.model_priors import model_priors, parameter_table
+from cnngp_jax._model.parameters import kind_of
+from cnngp_jax._model.terms import surfaces
+from cnngp_jax._options import ModelOptions
+from cnngp_jax._parts.specifying import specify
+from cnngp_jax._runtime.xla import host_jit
 
-REPLICATES = 20_000
-BATCH = 2000
+REPLICATES, BATCH = 20_000, 2000
 REPEATS = [0, 1, 2, 3, 4, 5, 0, 0, 3, 5]
-TIMES = np.array([0, 0, 1, 1, 0, 2.5, 1, 1, 2.5, 0])
 PHI, PHI_TIME = dist.Uniform(0.5, 6.0), 0.7
-CONJUGATE = {"sigma_sq": dist.InverseGamma(4.0, 3.0), "noise": dist.InverseGamma(3.0, 1.0)}
-OTHER = {"sigma_sq": dist.LogNormal(0.0, 0.6), "noise": dist.Gamma(2.0, 4.0)}
-OWN_PARAMETERS = {"gaussian": "tau_sq", "student_t": "tau_sq", "binomial": None, "poisson": None}
-CASES = {
+CONJUGATE = {"sigma_sq": dist.InverseGamma(4.0, 3.0), "noise_prior": dist.InverseGamma(3.0, 1.0)}
+OTHER = {"sigma_sq": dist.LogNormal(0.0, 0.6), "noise_prior": dist.Gamma(2.0, 4.0)}
+REPEATED = OTHER | {"rows": REPEATS}
+IN_TIME = REPEATED | {"times": [0, 0, 1, 1, 0, 2.5, 1, 1, 2.5, 0]}
+SIZE = {"noise_prior": dist.Gamma(6.0, 2.0)}
+SWEPT = {"conjugate": CONJUGATE, "other priors, repeats": REPEATED | {"share": 0.05}}
+JOINT = {
     "conjugate": CONJUGATE,
-    "other priors, repeats": OTHER | {"rows": REPEATS, "share": 0.05},
     "binomial": CONJUGATE
-    | {"family": "binomial", "trials": [1, 1, 2, 4, 9, 30], "runaway": np.eye(2)},
-    "negative binomial": OTHER
-    | {"family": "negative_binomial", "noise": dist.Gamma(3.0, 1.0), "rows": REPEATS},
-    "varying": OTHER | {"varying": [1], "rows": REPEATS},
-    "different sites": OTHER
-    | {"varying": [1], "rows": REPEATS, "own_sites": [0, 1, 2, 3] * 2 + [1, 1]},
+    | {"family": "binomial", "tries": [1, 1, 2, 4, 9, 30], "runaway": np.eye(2)},
+    "negative binomial": REPEATED
+    | {"family": "negative_binomial", "noise_prior": dist.Gamma(3.0, 1.0)},
+    "varying": REPEATED | {"varying": "u"},
     "two responses": CONJUGATE | {"count": 2, "rows": REPEATS},
-}
-# These have no Gibbs moves.
-JOINT_CASES = {
-    "poisson": OTHER | {"family": "poisson", "varying": [1], "rows": REPEATS},
-    "gamma": OTHER | {"family": "gamma", "noise": dist.Gamma(6.0, 2.0), "rows": REPEATS},
-    "beta": {"family": "beta", "sigma_sq": dist.Gamma(4.0, 20.0), "noise": dist.Gamma(8.0, 0.05)},
+    "poisson": REPEATED | {"family": "poisson", "varying": "u"},
+    "gamma": REPEATED | SIZE | {"family": "gamma"},
+    "beta": {
+        "family": "beta",
+        "sigma_sq": dist.Gamma(4.0, 20.0),
+        "noise_prior": dist.Gamma(8.0, 0.05),
+    },
     "student_t": OTHER | {"family": "student_t"},
-    "time": OTHER | {"rows": REPEATS, "times": TIMES},
-    "time, varying, counts": OTHER
-    | {"family": "poisson", "varying": [1], "rows": REPEATS, "times": TIMES},
+    "time": IN_TIME,
+    "time, varying, counts": IN_TIME | {"family": "poisson", "varying": "u"},
+    "two gammas, varying": REPEATED | SIZE | {"family": "gamma", "count": 2, "varying": "u"},
+    "two counts in time": IN_TIME
+    | {"family": "poisson", "count": 2, "sigma_sq": dist.Gamma(4.0, 12.0)},
 }
+UNEVEN = {
+    "rows": [*range(12), 0, 0, 3, 7],
+    "sigma_sq": dist.LogNormal(-0.5, 0.4),
+    "noise_prior": dist.Gamma(6.0, 15.0),
+    "terms": " + (1 | g)",
+    "noise": "~ v",
+    "nonstationary": True,
+}
+SLOPES = UNEVEN | {"terms": " + (1 + u + v | g)", "noise": None, "nonstationary": False}
+WITH_COMPONENTS = {
+    "uneven": UNEVEN,
+    "uneven, known errors": UNEVEN | {"noise_sd": "error"},
+    "uneven student_t": UNEVEN | {"family": "student_t", "noise_sd": "error"},
+    "uneven binomial": UNEVEN
+    | {"family": "binomial", "noise": None, "tries": 1 + np.arange(16) % 3},
+    "uneven truncated": UNEVEN
+    | {"family": "negative_binomial", "hurdle": True, "noise_prior": dist.Gamma(8.0, 1.0)},
+    "two uneven responses": UNEVEN | {"count": 2},
+    "slopes": SLOPES,
+    "slopes of counts": SLOPES | {"family": "poisson", "terms": " + (1 + u | g)"},
+}
+CASES = SWEPT | JOINT | WITH_COMPONENTS
+LEVELS = [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3, 0, 0, 1, 3]
 
 
-def own_priors(family, noise):
-    name = OWN_PARAMETERS.get(family, "dispersion")
-    return ({name: noise} if name else {}) | (
-        {"df": dist.Uniform(2.5, 9.0)} if "_t" in family else {}
+def specification(
+    points,
+    sigma_sq,
+    noise_prior,
+    family="gaussian",
+    count=1,
+    terms="",
+    times=None,
+    tries=None,
+    **options,
+):
+    wave = np.arange(len(points))
+    y = {"beta": 0.2 + wave % 3 / 5, "binomial": wave % 2}.get(family, 1 + wave % 3)
+    table = pd.DataFrame(points, columns=["x", "y"]).assign(
+        a=y, b=y[::-1], u=np.cos(wave), v=np.sin(2 * wave)
     )
-
-
-def make_target(points, m, sigma_sq, noise, kernel=None, family="gaussian", count=1, **options):
-    geometry, n = cn.build_geometry(points, m, ordering="given"), len(points)
-    varying = options.get("varying", [])
-    responses = np.zeros((n, count))
+    table = table.assign(
+        g=np.resize(LEVELS, len(y)),
+        o=np.sin(wave) / 2,
+        error=np.sqrt(wave / 30),
+        t=times,
+        tries=tries,
+    )
     if count == 2:
-        responses[[1, 6], 0] = responses[[2, 4, 8], 1] = np.nan
-    geometries = [geometry] * (count + len(varying))
-    if "own_sites" in options:
-        others = np.random.default_rng(1).random((4, 2))[options["own_sites"]]
-        geometries[-1] = cn.build_geometry(others, 3, ordering="given")
-    covariance = Covariance(kernel or cn.kernels.Exponential(), {"phi": PHI}, sigma_sq, {})
-    covariances = [covariance] * len(geometries)
-    if "times" in options:
-        visits = np.column_stack([points, options["times"]])
-        geometries.append(cn.build_geometry(visits, options.get("m_in_time", 9), ordering="given"))
-        in_time = SpaceTime.like(covariance.kernel)._with({"phi_time": PHI_TIME})
-        covariances.append(covariance._replace(kernel=in_time))
-    regression = Regression(
-        Family.named(family),
-        responses,
-        np.column_stack([np.ones(n), np.cos(np.arange(n))]),
-        Exposure(np.ones(n) * options.get("trials", 1), np.sin(np.arange(n))),
-        varying,
-    )
-    priors = ModelPriors(
-        tuple(covariances),
-        (own_priors(family, noise),) * count,
-        beta_mean=np.resize([1.0, -1.0], 2 * count),
-        beta_precision=1.5 * np.eye(2 * count) + 0.3,
-        loading_precision=np.full((count, count), 2.0),
-        runaway=options.get("runaway"),
-    )
-    stacked = stack(regression, geometry._graph.slot_of_site[geometry.site_index])
-    target = Gibbs().prepare(assemble(stacked, geometries, priors))
-    if target.reference:
-        fields, (process,) = (
-            np.random.default_rng(0).standard_normal((2, geometry.n_sites)),
-            target.processes,
+        table = table.assign(
+            a=table["a"].mask(np.isin(wave, [1, 6])), b=table["b"].mask(np.isin(wave, [2, 4, 8]))
         )
-        if family != "gaussian":
-            target = target.with_process(0, process._replace(site_design=0.6 * process.site_design))
-        target = target._replace(reference=Reference(fields, 0.3, options.get("share", 0.9)))
+    options |= {
+        "time": (times is not None and "t") or None,
+        "trials": (tries is not None and "tries") or None,
+    }
+    formula = f"{' + '.join('ab'[:count])} ~ u{terms}"
+    spec = specify(ModelOptions(formula, table, family=family, offset="o", **options), {}).spec
+    kinds = {
+        "sigma_sq": sigma_sq,
+        "tau_sq": noise_prior,
+        "dispersion": noise_prior,
+        "phi": PHI,
+        "phi_time": PHI_TIME,
+    }
+    kinds |= {
+        "df": dist.Uniform(2.5, 9.0),
+        "loading": dist.Normal(0, 0.7),
+        "noise": dist.Normal(0, 0.6),
+    }
+    by_name = {
+        name: dist.Gamma(4.0, 10.0)
+        if name.startswith("sigma_sq") and "|" in name
+        else kinds[kind_of(name)]
+        for name in parameter_table(spec)
+        if kind_of(name) in kinds
+    }
+    beta = dist.MultivariateNormal(
+        np.resize([0.5, -0.5], 2 * count), precision_matrix=2 * np.eye(2 * count) + 0.3
+    )
+    return spec._replace(priors=cn.Priors(beta=beta, by_name=by_name))
+
+
+def layers(_, on_process, on_noise):
+    return (
+        Layer(4, 4, True, False),
+        Layer(3, 1, True, on_noise),
+        *[Layer(4, 1, False, True)] * on_noise,
+    )
+
+
+def make_target(points, m, share=0.9, runaway=None, **options):
+    with mock.patch.multiple(surfaces, choose_layers=layers, FEWEST_SITES=1):
+        observations = (spec := specification(points, **options)).observations
+        lasting = cn.build_geometry(points, m, ordering="given")
+        geometries = [
+            cn.build_geometry(each.sites[0][each.sites[1]], 9, ordering="given")
+            if each.nested
+            else lasting
+            for each in observations.fields
+        ]
+        priors = model_priors(spec, parameter_table(spec))
+        priors = priors._replace(beta=priors.beta._replace(runaway=runaway))
+        target = assemble(observations, stack(observations, lasting._row_slots), geometries, priors)
+    target = LatentSampler.of(target).prepare(target)
+    if target.reference:
+        fields = np.random.default_rng(0).standard_normal((2, lasting.n_sites))
+        target = target._replace(reference=Reference(fields, 0.3, share))
     return jax.device_put(target), [each._graph for each in geometries]
+
+
+def position_of(w, phi, sigma_sq=1.0):
+    values = {"sigma_sq": sigma_sq, "tau_sq": 1.0, "phi": phi}
+    return Position((w,), np.zeros(2), jax.tree.map(np.asarray, values))
 
 
 @cache
 def joint_draws(case):
-    """A target, the distances of each process's sites, and draws of positions and responses."""
-    options, rng = dict((CASES | JOINT_CASES)[case]), np.random.default_rng(0)
-    target, graphs = make_target(rng.random((6, 2))[options.pop("rows", slice(None))], 5, **options)
-    distances, count = [distances_of(graph.points) for graph in graphs], options.get("count", 1)
-
-    def draw(prior, count):
-        return tuple(in_scipy(prior).rvs(REPLICATES, rng) for _ in range(count))
-
-    phi, sigma_sq = (draw(prior, len(graphs)) for prior in (PHI, options["sigma_sq"]))
-    w = tuple(
-        np.einsum(
-            "rij,rj->ri", root(apart, *pair), rng.standard_normal((REPLICATES, len(apart[0])))
-        )
-        for apart, *pair in zip(distances, sigma_sq, phi, strict=True)
-    )
-    covariance = np.linalg.inv(target.beta_precision)
+    """A target, its graphs, and draws of positions and responses."""
+    options, rng = dict(CASES[case]), np.random.default_rng(0)
+    which = options.pop("rows", list(range(6)))
+    target, graphs = make_target(rng.random((max(which) + 1, 2))[which], max(which), **options)
+    host = jax.device_get(target)
+    values = {
+        name: in_scipy(each.prior).rvs(REPLICATES, rng)
+        if each.sampled
+        else np.full(REPLICATES, each.guess)
+        for name, each in host.parameters.items()
+    }
+    effects = tuple(draw_effects(rng, each, values) for each in host.components)
+    covariance = np.linalg.inv(host.beta_precision)
     position = Position(
-        w,
-        rng.multivariate_normal(covariance @ target.beta_shift, covariance, REPLICATES),
-        tuple(np.log(values)[:, None] for values in phi),
-        sigma_sq,
-        tuple(
-            {name: draw(prior, 1)[0] for name, prior in own.items()} for own in target.family_priors
-        ),
-        np.eye(count) + np.tril(rng.normal(0, 0.5**0.5, (REPLICATES, count, count)), -1),
+        (),
+        rng.multivariate_normal(covariance @ host.beta_shift, covariance, REPLICATES),
+        values,
+        effects,
     )
-    return target, distances, position, simulate(rng, target, position)
+    w = (
+        (root(host, k, graph, position) @ rng.standard_normal((REPLICATES, len(graph.points), 1)))[
+            :, np.argsort(graph.sequence), 0
+        ]
+        for k, graph in enumerate(graphs)
+    )
+    position = position._replace(w=tuple(w))
+    return target, graphs, position, simulate(rng, target, position)
 
 
 def in_scipy(prior):
     if isinstance(prior, dist.Uniform):
         return stats.uniform(float(prior.low), float(prior.high - prior.low))
+    if isinstance(prior, dist.Normal):
+        return stats.norm(prior.loc, prior.scale)
     if isinstance(prior, dist.LogNormal):
         return stats.lognorm(prior.scale, scale=np.exp(prior.loc))
     if isinstance(prior, dist.InverseGamma):
@@ -145,58 +218,142 @@ def in_scipy(prior):
     return stats.gamma(prior.concentration, scale=1 / prior.rate)
 
 
-def distances_of(points):
-    """In space, and in any time."""
-    return cdist(points[:, :2], points[:, :2]), cdist(points[:, 2:], points[:, 2:])
+def covariance_of_effects(spread, values):
+    sd = np.sqrt(np.column_stack([values[name] for name in spread.variances]))
+    matrices = np.tile(np.eye(sd.shape[1]), (len(sd), 1, 1))
+    for name, i, j in zip(
+        getattr(spread, "correlations", ()), *np.tril_indices(sd.shape[1], -1), strict=False
+    ):
+        matrices[:, i, j] = matrices[:, j, i] = values[name]
+    return matrices * sd[:, None] * sd[..., None]
 
 
-def root(distances, sigma_sq, phi):
-    apart = np.hypot(phi[:, None, None] * distances[0], PHI_TIME * distances[1])
-    return np.linalg.cholesky(sigma_sq[:, None, None] * np.exp(-apart))
+def draw_effects(rng, component, values):
+    """It changes `values` too, where their prior is a joint one."""
+    if isinstance(component, NoiseMove):
+        return np.zeros((REPLICATES, 1))
+    if isinstance(component, Blocks):
+        while (
+            bad := np.linalg.eigvalsh(covariance_of_effects(component.spread, values))[:, 0] <= 0
+        ).any():
+            for name in component.spread.correlations:
+                values[name][bad] = rng.uniform(-1, 1, bad.sum())
+        roots = np.linalg.cholesky(covariance_of_effects(component.spread, values))
+        return (
+            rng.standard_normal((REPLICATES, *component.imitation.shape[1:])) @ roots.swapaxes(1, 2)
+        ).reshape(REPLICATES, -1)
+    widths = [block.counts.shape[2] for block in component.blocks for _ in block.cells]
+    spreads = 0.003 + rng.exponential(0.3, 2 * REPLICATES * len(widths))
+    spreads = spreads[rng.exponential(size=len(spreads)) > (spreads / 0.6) ** 6]
+    values[SPREADS + component.response[1]] = spreads = spreads[: REPLICATES * len(widths)].reshape(
+        REPLICATES, -1
+    )
+    rates = np.repeat(spreads, widths, axis=1) ** -2
+    return np.log(rates / rng.gamma(rates + 1))
+
+
+def local_logarithms(target, position):
+    """Of each process's variance by slot, and of the noise's by row, from their definitions."""
+    by_process, of_rows, count = (
+        {},
+        np.zeros((len(position.beta), len(target.response))),
+        len(target.processes[0].sites.sequence),
+    )
+    for component, log_factors in zip(target.components, position.effects, strict=True):
+        if isinstance(component, NoiseMove):
+            of_rows += (
+                np.column_stack([position.values[name] for name in component.names])
+                @ component.design
+            )
+        elif isinstance(component, SurfaceMoves):
+            both, start, own = np.zeros((2, len(log_factors), count)), 0, component.share > 0
+            for block in component.blocks:
+                for cells, counts, applies in zip(*block, strict=True):
+                    both, start = (
+                        both + applies[:, None, None] * log_factors[:, start + cells],
+                        start + counts.shape[1],
+                    )
+            by_process[component.response[0]] = both[0] - both[0].mean(1)[:, None]
+            noise = both[1][:, target.processes[0].sites.slot[own]]
+            of_rows[:, own] += noise - noise.mean(1)[:, None]
+    return by_process, of_rows
+
+
+def root(target, k, graph, position):
+    """Of the covariance of process k, by rank in the conditioning order."""
+    label, points = target.processes[k].covariance.label, graph.points[graph.sequence]
+    sigma_sq, phi = (position.values[name + label][:, None, None] for name in ("sigma_sq", "phi"))
+    apart = np.hypot(
+        phi * cdist(points[:, :2], points[:, :2]), PHI_TIME * cdist(points[:, 2:], points[:, 2:])
+    )
+    local = local_logarithms(target, position)[0].get(k, np.zeros((1, len(points))))
+    return np.linalg.cholesky(sigma_sq * np.exp(-apart)) * np.exp(
+        local[:, None, graph.sequence] / 2
+    )
 
 
 def law(target, position):
     """Of the responses, for a batch of positions."""
-    target = jax.device_get(target)
-    several, own = target.coregionalization, position.family_parameters
-    group = np.zeros(len(target.response), int) if several is None else several.response_of_row
-    predictor = position.beta @ target.design
-    for k, (process, w) in enumerate(zip(target.processes, position.w, strict=True)):
+    target, values, ones = jax.device_get(target), position.values, np.ones(len(position.beta))
+    suffixes, names, group, _ = target.responses
+    group = np.zeros(len(target.response), int) if group is None else group
+    eta = position.beta @ target.design + target.offset
+    for process, w in zip(target.processes, position.w, strict=True):
+        loadings = np.column_stack([values.get(each, each) * ones for each in process.loadings])[
+            :, group
+        ]
         by_row = w if process.sites.slot is None else w[..., process.sites.slot]
-        varies = process.covariate is not None
-        own_loading = 1 if several is None else position.loadings[..., group, k]
-        predictor += by_row * (process.covariate if varies else own_loading)
-    own = {name: np.stack([each[name] for each in own], axis=-1)[..., group] for name in own[0]}
-    shifted, size = predictor + target.exposure.offset, own.get("dispersion")
+        eta += loadings * by_row * (1 if process.covariate is None else process.covariate)
+    for each, u in zip(target.components, position.effects, strict=True):
+        if isinstance(each, Blocks):
+            eta += np.sum(
+                u.reshape(len(u), -1, each.weight.shape[1])[:, each.level] * each.weight, axis=2
+            )
+    own = {
+        name: np.column_stack([values[name + each] for each in suffixes])[:, group]
+        for name in names
+    }
+    scale = np.exp(local_logarithms(target, position)[1])
+    size, sd = (
+        own.get("dispersion", 1) * scale,
+        np.sqrt(own.get("tau_sq", 1) * scale + target.known.get("known_variance", 0)),
+    )
     return {
-        "gaussian": lambda: stats.norm(predictor, np.sqrt(own["tau_sq"])),
-        "binomial": lambda: stats.binom(target.exposure.trials.astype(int), expit(shifted)),
-        "negative_binomial": lambda: stats.nbinom(size, size / (size + np.exp(shifted))),
-        "poisson": lambda: stats.poisson(np.exp(shifted)),
-        "gamma": lambda: stats.gamma(size, scale=np.exp(shifted) / size),
-        "beta": lambda: stats.beta(size * expit(shifted), size * expit(-shifted)),
-        "student_t": lambda: stats.t(own["df"], shifted, np.sqrt(own["tau_sq"])),
+        "gaussian": lambda: stats.norm(eta, sd),
+        "binomial": lambda: stats.binom(target.known["trials"].astype(int), expit(eta)),
+        "negative_binomial": lambda: stats.nbinom(size, size / (size + np.exp(eta))),
+        "poisson": lambda: stats.poisson(np.exp(eta)),
+        "gamma": lambda: stats.gamma(size, scale=np.exp(eta) / size),
+        "beta": lambda: stats.beta(size * expit(eta), size * expit(-eta)),
+        "student_t": lambda: stats.t(own["df"], eta, sd),
     }[target.family.name]()
 
 
 def simulate(rng, target, position):
-    return law(target, position).rvs(random_state=rng).astype(float)
+    given = law(target, position)
+    if target.family.support.low == 1:
+        return given.isf((room := given.sf(0)) * rng.random(room.shape))
+    return given.rvs(random_state=rng).astype(float)
 
 
-def statistics(target, distances, position, response):
-    mean, variance = law(target, position).stats()
-    errors = np.arcsinh((response - mean) / np.sqrt(variance))
-    vectors = [errors] + [
-        np.linalg.solve(root(apart, sigma_sq, np.exp(theta[:, 0])), w[..., None])[..., 0]
-        for apart, w, theta, sigma_sq in zip(
-            distances, position.w, position.theta, position.sigma_sq, strict=True
-        )
+def statistics(target, graphs, position, response):
+    target, (mean, variance) = jax.device_get(target), law(target, position).stats()
+    vectors = [np.arcsinh((response - mean) / np.sqrt(variance))] + [
+        np.linalg.solve(root(target, k, graph, position), position.w[k][:, graph.sequence, None])[
+            ..., 0
+        ]
+        for k, graph in enumerate(graphs)
     ]
-    positive = jax.tree.leaves((position.sigma_sq, position.family_parameters))
-    base = [position.beta, *position.theta, *np.log(positive)]
-    base += [] if target.coregionalization is None else [position.loadings[:, 1, 0]]
+    base = [position.beta]
+    for name, values in sorted(position.values.items()):
+        if name not in target.parameters or target.parameters[name].sampled:
+            base.append(values if values.min() < 0 else np.log(values))
+    if target.components:
+        by_process, of_rows = local_logarithms(target, position)
+        vectors += [*position.effects, *by_process.values(), of_rows]
+        base += [each.mean(axis=1) for each in position.effects]
     for vector in vectors:
-        base += [vector[:, [0, -1]], np.log(np.sum(vector**2, axis=1))]
+        base += [vector[:, [0, -1]], np.log(np.sum(vector**2, axis=1) + 1e-9)]
     base = np.column_stack(base).T.copy()
     return np.vstack([base, *(base[i] * base[: i + 1] for i in range(len(base)))])
 
@@ -230,3 +387,13 @@ def rows(tree, which):
 
 def seeds(count, stream):
     return np.random.default_rng(stream).integers(2**32, size=(count, 2), dtype=np.uint32)
+
+
+def guided(target, start, response, drifting):
+    """With a guide that is made for the first replicate, and so suits the others badly."""
+    mixture = fit_mixture(
+        np.asarray(target.packing.pack(start.values)), target.packing.theta_bounds(), 0.01
+    )
+    plain = target._replace(response=response[0], components=())
+    guide = make_guide(LatentSampler.of(target).layout, plain, rows(start, 0), mixture, drifting)
+    return target._replace(guide=jax.device_put(guide), reference=None)

@@ -13,146 +13,138 @@ from joint import for_each, rows, seeds
 from scipy import stats
 from scipy.linalg import block_diag
 
-from cnngp_jax._random.generator import make_key
-from cnngp_jax._sampling import substitution
-from cnngp_jax._sampling.guide import Correction
-from cnngp_jax._sampling.joint import elimination
-from cnngp_jax._sampling.joint.coupled import coupled_root
-from cnngp_jax._sampling.joint.free import theta_bounds, to_free
-from cnngp_jax._sampling.joint.guiding import make_guide
-from cnngp_jax._sampling.joint.mixture import fit_mixture
-from cnngp_jax._sampling.joint.nearest import NearestNormal
-from cnngp_jax._sampling.joint.root import lumped_factor, posterior_root
-from cnngp_jax._sampling.joint.sampler import joint_proposals
-from cnngp_jax._sampling.joint.skew import fit_skew, log_stretch, skewed, straightened
-from cnngp_jax._sampling.moves import (
-    coefficient_shift,
-    hamiltonian,
-    lasting_exchange,
-    parameters_with_w,
-    predictor_rescaling,
-    variance,
-    variances_given_w,
-)
-from cnngp_jax._sampling.moves.family_parameter import update_family_parameter
-from cnngp_jax._sampling.state import Factored, Position, State, factors_at
-from cnngp_jax._sampling.substitution import solve, solve_transposed, times_transposed
-from cnngp_jax._xla import host_jit
+from cnngp_jax._gp import substitution
+from cnngp_jax._gp.substitution import solve, solve_transposed, times_transposed
+from cnngp_jax._infer.joint import elimination, layered, moves
+from cnngp_jax._infer.joint.guide import Correction
+from cnngp_jax._infer.joint.guiding import make_guide
+from cnngp_jax._infer.joint.layout import Layout
+from cnngp_jax._infer.joint.mixture import fit_mixture, fit_skew, log_stretch, skewed, straightened
+from cnngp_jax._infer.joint.nearest import NearestNormal
+from cnngp_jax._infer.joint.roots import coupled_root, lumped_factor
+from cnngp_jax._infer.latent import LatentSampler
+from cnngp_jax._infer.sampler import Factored, Jointly
+from cnngp_jax._infer.steps import draw_variance
+from cnngp_jax._infer.target import Process, Target
+from cnngp_jax._model.parameters import Parameter, labelled
+from cnngp_jax._runtime.random import make_key
+from cnngp_jax._runtime.xla import host_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
+
 COUNT = 6000
-MOVES = ("parameters", "rotation", "shift", "family", "variances", "rescaling", "exchange")
+MOVES = (
+    "parameters",
+    "rotation",
+    "shift",
+    "family",
+    "variances",
+    "runaway",
+    "rescaling",
+    "exchange",
+)
 
 
 def assert_moves_keep_the_law(case, names):
-    target, distances, start, response = joint.joint_draws(case)
+    target, graphs, start, response = joint.joint_draws(case)
     start, response = rows((start, response), slice(COUNT))
-    sample = to_free(target, start, np)
-    mixture = fit_mixture(sample, theta_bounds(target), 0.01)
-    guide = make_guide(target._replace(response=response[0]), rows(start, 0), mixture, True)
-    walk, step, *_ = joint_proposals(target, guide)
-    step, guide = step._replace(log_step=np.log(0.6)), jax.device_put(guide)
+    guide, layout = (
+        joint.guided(target, start, response, True).guide,
+        LatentSampler.of(target).layout,
+    )
+    walk, step, *_ = moves.joint_proposals(target, guide)
+    step, in_time = step._replace(log_step=np.log(0.6)), isinstance(layout, layered.Layered)
+    applies = {
+        "family": target.family_parameters,
+        "runaway": target.runaway is not None,
+        "rescaling": in_time,
+    }
+    applies["exchange"] = in_time and target.n_responses == 1
+    usable = [name for name in MOVES if applies.get(name, True)]
 
     @for_each
     def apply(seed, position, response, number):
-        given, keys = target._replace(response=response), jax.random.split(make_key(seed))
-        blank = tuple(map(Factored.blank, given.processes, position.theta))
-        framed = parameters_with_w.update_parameters_with_w(
-            keys[0],
-            given,
-            guide,
-            State(position, factored=blank),
-            walk,
+        given, (first, key) = target._replace(response=response), jax.random.split(make_key(seed))
+        state, count = (
+            Jointly(position, tuple(map(Factored.blank, given.processes))),
             jnp.where(number == 0, 3, 0),
-        )[0]
+        )
+        framed = moves.update_parameters_with_w(first, layout, given, guide, state, walk, count)[0]
+        state = Jointly(position, framed.frame.factored)
 
-        def of_family():
-            state = State(position)
-            for i, name in enumerate(given.sampled_parameters):
-                state = update_family_parameter(
-                    jax.random.fold_in(keys[1], i), given, state, step, name
+        def of_family(end=position):
+            for i, name in enumerate(given.family_parameters):
+                end = moves.update_family_parameter(
+                    jax.random.fold_in(key, i), given, end, step, name
                 )[0]
-            return state.position
+            return end
 
-        moves = [
-            lambda: framed.position,
-            lambda: hamiltonian.update_w_by_rotation(keys[1], given, framed, step)[0],
-            lambda: coefficient_shift.shift_coefficients(
-                keys[1], given, framed.frame, position, guide.imitation.fields, step
+        every = {
+            "parameters": lambda: framed.position,
+            "rotation": lambda: moves.update_w_by_rotation(key, given, framed, step)[0],
+            "shift": lambda: moves.shift_coefficients(
+                key, given, framed.frame, position, guide.imitation.fields, step
             )[0],
-            of_family,
-            lambda: (
-                variances_given_w.update_variances_given_w(
-                    keys[1], given, State(position, factored=framed.frame.factored)
-                ).position
-            ),
-            lambda: predictor_rescaling.rescale_predictor(keys[1], given, position),
-        ]
-        if lasting_exchange.can_exchange_lasting(given):
-            state = State(position, factored=framed.frame.factored)
-            moves.append(lambda: lasting_exchange.exchange_lasting(keys[1], given, state).position)
-        return jax.lax.switch(number, moves)
+            "family": of_family,
+            "variances": lambda: moves.update_variances_given_w(key, given, state).position,
+            "runaway": lambda: moves.update_runaway(key, given, position),
+            "rescaling": lambda: layered.rescale_predictor(key, given, position),
+            "exchange": lambda: layered.exchange_lasting(key, given, state).position,
+        }
+        return jax.lax.switch(number, [every[name] for name in usable])
 
-    before = joint.statistics(target, distances, start, response)
-    for number in map(MOVES.index, names):
-        applies = {"family": target.sampled_parameters, "rescaling": target.has_time}
-        applies["exchange"] = lasting_exchange.can_exchange_lasting(target)
-        if applies.get(MOVES[number], True):
-            end = apply(seeds(COUNT, number), start, response, number=number)
-            joint.assert_same_law(before, joint.statistics(target, distances, end, response))
+    before = joint.statistics(target, graphs, start, response)
+    for number in (usable.index(name) for name in names if name in usable):
+        print(usable[number])
+        end = apply(seeds(COUNT, number), start, response, number=number)
+        joint.assert_same_law(before, joint.statistics(target, graphs, end, response))
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "case",
-    [
-        "varying",
-        "different sites",
-        "two responses",
-        "conjugate",
-        "binomial",
-        "negative binomial",
-        *joint.JOINT_CASES,
-    ],
-)
+@pytest.mark.parametrize("case", joint.JOINT)
 def test_each_joint_move_keeps_the_joint_distribution(case):
     assert_moves_keep_the_law(case, MOVES)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("move", "module", "name", "wrong"),
+    ("case", "move", "owner", "name", "wrong"),
     [
-        ("parameters", parameters_with_w, "mixture_log_density", lambda *_: 0.0),
-        ("parameters", parameters_with_w, "log_stretch", lambda _, point: -point.sum()),
-        ("rotation", hamiltonian, "inner", lambda *_: 0.0),
-        ("variances", variance, "squared_norm", lambda vector: 0.7 * vector @ vector),
-        ("shift", coefficient_shift, "predictor_terms", lambda *_: 0.0),
+        ("gamma", "parameters", moves, "mixture_log_density", lambda *_: 0.0),
+        ("gamma", "parameters", moves, "log_stretch", lambda _, point: -point.sum()),
+        ("gamma", "rotation", moves, "inner", lambda *_: 0.0),
+        (
+            "gamma",
+            "variances",
+            moves,
+            "draw_variance",
+            lambda *given: draw_variance(*given[:4], 0.7 * given[4]),
+        ),
+        ("gamma", "shift", Target, "log_densities", lambda _, __, eta: 0 * eta),
+        ("time", "exchange", Parameter, "log_prior", lambda _, value: 0 * value),
     ],
 )
-def test_a_planted_error_is_caught(monkeypatch, move, module, name, wrong):
-    monkeypatch.setattr(module, name, wrong)
+def test_a_planted_error_is_caught(monkeypatch, case, move, owner, name, wrong):
+    joint.joint_draws(case)
+    monkeypatch.setattr(owner, name, wrong)
     with pytest.raises(AssertionError, match="has changed"):
-        assert_moves_keep_the_law("gamma", [move])
+        assert_moves_keep_the_law(case, [move])
+    jax.clear_caches()
 
 
-@pytest.mark.long
-def test_a_planted_error_in_the_exchange_is_caught(monkeypatch):
-    case = next(name for name in joint.JOINT_CASES if joint.joint_draws(name)[0].has_time)
-    monkeypatch.setattr(lasting_exchange, "log_prior_of_log", lambda _, value: 0 * value)
-    with pytest.raises(AssertionError, match="has changed"):
-        assert_moves_keep_the_law(case, ["exchange"])
+def factors_at(process, phi):
+    values = labelled(
+        {"sigma_sq": 1.0, "phi": phi, "phi_time": joint.PHI_TIME}, process.covariance.label
+    )
+    return host_jit(Process.factors)(process, values)
 
 
 def test_a_knot_where_the_approximation_fails_is_left_out_of_the_guide(monkeypatch):
     points = np.random.default_rng(0).random((6, 2))
     target, _ = joint.make_target(points, 5, **joint.CONJUGATE)
-    typical = Position(
-        (np.zeros(6),), np.zeros(2), (np.ones(1),), (1.0,), ({"tau_sq": 1.0},), np.eye(1)
-    )
     typical, sound, calls = (
-        jax.tree.map(np.asarray, typical),
+        joint.position_of(np.zeros(6), np.e),
         NearestNormal.normal,
         itertools.count(),
     )
@@ -163,7 +155,9 @@ def test_a_knot_where_the_approximation_fails_is_left_out_of_the_guide(monkeypat
 
     monkeypatch.setattr(NearestNormal, "normal", normal)
     sample = np.random.default_rng(0).normal(0.5, 0.2, (200, 3))
-    guide = make_guide(target, typical, fit_mixture(sample, theta_bounds(target), 0.01), True)
+    guide = make_guide(
+        Layout(), target, typical, fit_mixture(sample, target.packing.theta_bounds(), 0.01), True
+    )
     assert next(calls) > 3
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(guide))
 
@@ -173,7 +167,7 @@ def prior_of(n, m):
     points = np.random.default_rng(0).random((n, 2))
     target, (graph,) = joint.make_target(points, m, **joint.CONJUGATE)
     (process,), order = target.processes, np.ix_(graph.site_of_slot, graph.site_of_slot)
-    factors = host_jit(factors_at)(process, np.log([3.0]))
+    factors = factors_at(process, 3.0)
     return process.sites, factors, dense.nngp_precision(points, m, 1, 3)[order]
 
 
@@ -222,12 +216,12 @@ def test_the_coupled_factor_equals_dense_algebra_and_whitens_what_the_rows_tie()
     rng, n = np.random.default_rng(0), 30
     target, _ = joint.make_target(rng.random((n, 2)), 5, **joint.CONJUGATE)
     (process,), vector = target.processes, rng.standard_normal(2 * n)
-    priors = [host_jit(factors_at)(process, np.log([phi])) for phi in (2.0, 6.0)]
+    priors = [factors_at(process, phi) for phi in (2.0, 6.0)]
     z = np.column_stack([np.ones(n), rng.standard_normal(n)])
-    root = host_jit(coupled_root)(process.sites, priors, 100 * z[:, :, None] * z[:, None])
+    root = host_jit(coupled_root)(process.sites, priors, list(z.T), np.full(n, 100.0))
 
     def applied(name, vectors):
-        function = host_jit(lambda v: jnp.hstack(getattr(root, name)(target, tuple(v))))
+        function = host_jit(lambda v: jnp.hstack(getattr(root, name)(target.processes, tuple(v))))
         return np.array([function(each) for each in vectors.reshape(-1, 2, n)])
 
     u = applied("times", np.eye(2 * n)).T
@@ -245,14 +239,18 @@ def test_the_layered_factor_equals_dense_algebra_and_whitens_both_processes(prec
     rng = np.random.default_rng(0)
     points, times = np.tile(rng.random((20, 2)), (3, 1)), np.repeat([0.0, 1, 2], 20)
     target, _ = joint.make_target(points, 6, times=times, **joint.CONJUGATE)
-    theta, curvature = (np.log([2.0]), np.log([4.0])), np.full(60, float(precision))
-    priors = list(map(host_jit(factors_at), target.processes, theta))
-    position = Position((), np.zeros(2), theta, (1.0, 1.0), (), np.eye(1))
+    priors, curvature = (
+        list(map(factors_at, target.processes, (2.0, 4.0))),
+        np.full(60, float(precision)),
+    )
+    values = labelled({"sigma_sq": 1.0, "phi": 4.0, "phi_time": joint.PHI_TIME}, "[space-time]")
     unchanged = Correction(np.zeros((60, 9)), np.zeros(60), np.ones(60))
-    root = host_jit(posterior_root)(target, position, priors, curvature, [unchanged])
+    root = host_jit(layered.Layered().root)(target, values, priors, curvature, [unchanged])
 
     def applied(name, vectors):
-        function = host_jit(lambda v: jnp.hstack(getattr(root, name)(target, (v[:20], v[20:]))))
+        function = host_jit(
+            lambda v: jnp.hstack(getattr(root, name)(target.processes, (v[:20], v[20:])))
+        )
         return np.array(list(map(function, vectors))).T
 
     u = applied("times", np.eye(80))

@@ -11,82 +11,75 @@ import pytest
 from joint import BATCH, for_each, rows, seeds
 
 import cnngp_jax as cn
-from cnngp_jax._random.generator import make_key
-from cnngp_jax._sampling.adaptation import Proposal
-from cnngp_jax._sampling.gibbs import Gibbs, schedule
-from cnngp_jax._sampling.moves.augmentation import update_augmentation
-from cnngp_jax._sampling.moves.correlation import update_correlation
-from cnngp_jax._sampling.moves.sweep import sweep
-from cnngp_jax._sampling.state import Position
-from cnngp_jax._xla import host_jit
+from cnngp_jax._gp.sweep import sweep
+from cnngp_jax._infer.gibbs import MOVES, update_correlation
+from cnngp_jax._infer.joint.layout import Layout
+from cnngp_jax._infer.latent import LatentSampler
+from cnngp_jax._infer.steps import Proposal
+from cnngp_jax._runtime.random import make_key
+from cnngp_jax._runtime.xla import host_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 PROPOSAL = Proposal(np.log(0.8), np.zeros(1), np.eye(1))
 
 
-def all_moves(target):
-    tuned = schedule(target).tuned
-    return schedule(target).untuned + [
-        lambda key, target, state, move=move: move(key, target, state, PROPOSAL)[0]
-        for move in tuned
-    ]
+SAMPLER = LatentSampler(Layout())
+ALL_MOVES = [*MOVES, lambda key, target, state: update_correlation(key, target, state, PROPOSAL)[0]]
 
 
 @cache
 def initializer(case):
     target = joint.joint_draws(case)[0]
-    return for_each(lambda position, y: Gibbs().init(target._replace(response=y), position))
+    return for_each(lambda position, y: SAMPLER.init(target._replace(response=y), position))
 
 
-@pytest.mark.parametrize("case", joint.CASES)
+@pytest.mark.parametrize("case", joint.SWEPT)
 @pytest.mark.long
 def test_each_move_keeps_the_joint_distribution_and_its_caches(case):
-    target, distances, start, response = joint.joint_draws(case)
-    moves = all_moves(target)
+    target, graphs, start, response = joint.joint_draws(case)
 
     @for_each
     def apply(seed, state, response, number):
         return jax.lax.switch(
             number,
-            [partial(move, make_key(seed), target._replace(response=response)) for move in moves],
+            [
+                partial(move, make_key(seed), target._replace(response=response))
+                for move in ALL_MOVES
+            ],
             state,
         )
 
-    before = joint.statistics(target, distances, start, response)
+    before = joint.statistics(target, graphs, start, response)
     initial = initializer(case)(start, response)
-    for number, move in enumerate(moves):
+    for number, move in enumerate(ALL_MOVES):
         print("move", number, move)
         state = initial
         for repeat in range(2):
             state = apply(seeds(joint.REPLICATES, [number, repeat]), state, response, number=number)
-        if move is update_augmentation:  # It comes first, and the other moves are given its draws.
-            initial = state
-            continue
         some = rows(state, slice(BATCH))
         fresh = initializer(case)(some.position, response[:BATCH])
         jax.tree.map(partial(np.testing.assert_allclose, rtol=0, atol=1e-8), some[:3], fresh[:3])
-        joint.assert_same_law(before, joint.statistics(target, distances, state.position, response))
+        joint.assert_same_law(before, joint.statistics(target, graphs, state.position, response))
 
 
-@pytest.mark.parametrize("case", ["conjugate", "negative binomial"])
+@pytest.mark.parametrize("case", joint.SWEPT)
 @pytest.mark.long
 def test_alternating_whole_steps_with_new_data_keeps_the_prior(case):
-    target, distances, start, response = joint.joint_draws(case)
+    target, graphs, start, response = joint.joint_draws(case)
     start, response = rows((start, response), slice(4000))
-    proposals = (PROPOSAL,) * len(schedule(target).tuned)
 
     @for_each
     def step(seed, state, response):
         given = target._replace(response=response)
-        return Gibbs().step(make_key(seed), given, state, proposals)[0].position
+        return SAMPLER.step(make_key(seed), given, state, (PROPOSAL,))[0].position
 
     end, data, rng = start, response, np.random.default_rng(1)
     for i in range(6):
         end = step(seeds(4000, i), initializer(case)(end, data), data)
         data = joint.simulate(rng, target, end)
     pairs = ((start, response), (end, data))
-    joint.assert_same_law(*(joint.statistics(target, distances, *pair) for pair in pairs))
+    joint.assert_same_law(*(joint.statistics(target, graphs, *pair) for pair in pairs))
 
 
 def test_sweep_equals_gibbs_on_the_dense_precision_and_compiles_to_one_loop():
@@ -95,13 +88,11 @@ def test_sweep_equals_gibbs_on_the_dense_precision_and_compiles_to_one_loop():
     target, (graph,) = joint.make_target(points, 5, **joint.CONJUGATE)
     w, pseudo, noise = rng.standard_normal((3, 60))
     precision = rng.random(60) * (rng.random(60) < 0.8)
-    state = host_jit(Gibbs().init)(
-        target, Position((w,), np.zeros(2), (np.log([3.0]),), (2.0,), ({"tau_sq": 1.0},), np.eye(1))
-    )
+    state = host_jit(SAMPLER.init)(target, joint.position_of(w, 3.0, 2.0))
     arguments = (
         target.processes[0].sites.columns,
-        *state.operators[0][1:3],
-        state.whitened[0],
+        *state.operator[1:3],
+        state.whitened,
         2.0,
         precision,
     )
@@ -123,14 +114,12 @@ def test_failed_factorization_is_a_counted_rejection():
 
     points = np.random.default_rng(0).random((6, 2))
     target, _ = joint.make_target(points, 5, kernel=BreaksWhenFast(), **joint.CONJUGATE)
-    position = Position(
-        (points[:, 0],), np.zeros(2), (np.log([1.9]),), (1.0,), ({"tau_sq": 1.0},), np.eye(1)
-    )
-    state = host_jit(Gibbs().init)(target, position)
-    move = host_jit(lambda seed: update_correlation(make_key(seed), target, state, PROPOSAL, 0))
+    position = joint.position_of(points[:, 0], 1.9)
+    state = host_jit(SAMPLER.init)(target, position)
+    move = host_jit(lambda seed: update_correlation(make_key(seed), target, state, PROPOSAL))
     states, outcomes = jax.tree.map(lambda *leaves: np.stack(leaves), *map(move, seeds(100, 0)))
     assert 20 < outcomes.failed.sum() < 80
-    assert np.all(states.position.theta[0][outcomes.failed] == position.theta[0])
+    assert np.all(states.position.values["phi"][outcomes.failed] == 1.9)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states))
 
 
@@ -142,8 +131,8 @@ def test_theta_walks_farther_where_the_data_pin_w():
     @for_each
     def moves(seed, state, response, share):
         given = target._replace(response=response, reference=target.reference._replace(share=share))
-        walked = update_correlation(make_key(seed), given, state, wide, 0)[0]
-        return walked.position.theta[0] != state.position.theta[0]
+        walked = update_correlation(make_key(seed), given, state, wide)[0]
+        return walked.position.values["phi"] != state.position.values["phi"]
 
     weak, pinned = (
         moves(seeds(BATCH, 0), state, response, share=share).mean() for share in (0.9, 0.01)

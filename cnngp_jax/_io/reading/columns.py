@@ -11,9 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cnngp_jax._inputs.columns.cell_values import CODE, are_codes
-from cnngp_jax._io.reading.sheet import Sheet
-from cnngp_jax._io.reading.spellings import (
+from cnngp_jax._data.columns.cells import CODE, are_codes
+from cnngp_jax._io.reading.sheet import (
     ALWAYS_MISSING,
     EITHER_WAY,
     GAP,
@@ -22,9 +21,10 @@ from cnngp_jax._io.reading.spellings import (
     ODD_NEGATIVE,
     WIDE_FORM,
     WIDE_FORMS,
+    Sheet,
     is_number,
 )
-from cnngp_jax._types import Floats, Ints, notice
+from cnngp_jax._runtime.types import Floats, Ints, notice
 
 LONG_ID = r"[+-]?\d{16,}"
 _LOST_AS_NUMBER = r"\+.*|-?0\d.*|-?\.\d+|.*\.(?:\d+0)?|.*\d[eE].*"

@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cnngp_jax._inputs.columns.table import same_name
-from cnngp_jax._inputs.covariates.layers import (
+from cnngp_jax._data.columns.cells import same_name
+from cnngp_jax._data.covariates.layers import (
     Layer,
     PolygonLayer,
     RasterLayer,
+    Use,
     Wanted,
     table_layer,
 )
-from cnngp_jax._inputs.covariates.stack import Covariates
-from cnngp_jax._inputs.covariates.usage import Use
-from cnngp_jax._inputs.places.frames import as_table
-from cnngp_jax._inputs.places.space import Space
-from cnngp_jax._inputs.regions.regions import is_polygons
+from cnngp_jax._data.covariates.stack import Covariates
+from cnngp_jax._data.places.frames import as_table
+from cnngp_jax._data.places.space import Space
 from cnngp_jax._io.reading.formats import format_of
 from cnngp_jax._io.reading.gis import NoGeometries, open_if_raster, read_features
 from cnngp_jax._io.reading.origins import split_band
-from cnngp_jax._io.reading.raster_windows import FileCells
+from cnngp_jax._io.reading.rasters import FileCells
 from cnngp_jax._io.reading.tables import read_file
+from cnngp_jax._predict.regions import is_polygons
 
 
 def open_covariates(

@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._inputs.columns.no_data import (
+from cnngp_jax._data.columns.no_data import (
     ABSURD,
     USUAL_CODES,
     declared,
@@ -15,7 +15,7 @@ from cnngp_jax._inputs.columns.no_data import (
     is_settled,
     numeric_codes,
 )
-from cnngp_jax._types import Bools, Floats, Ints, notice
+from cnngp_jax._runtime.types import Bools, Floats, Ints, notice
 
 
 def stored_gaps(

@@ -1,4 +1,4 @@
-"""Vector files, through pyogrio, and the choice between those and rasters."""
+"""Parquet, Feather and vector files, and the choice between a vector file and a raster."""
 
 import re
 import warnings
@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from cnngp_jax._inputs.places.frames import as_table
+from cnngp_jax._data.places.frames import as_table
 from cnngp_jax._io.reading import limits
-from cnngp_jax._io.reading.arrow_files import read_arrow
 from cnngp_jax._io.reading.formats import identified
 from cnngp_jax._io.reading.rasters import open_raster, point_out_lost_prj, read_raster
-from cnngp_jax._types import import_extra, notice
+from cnngp_jax._runtime.types import import_extra, notice
 
+_GEOMETRY_BYTES = 200
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
     from rasterio import DatasetReader
@@ -29,6 +30,27 @@ _REMOTE = (
     rb"(?:(?:https?|ftp|s3|gs)://|/vsi(?:curl|s3|gs|az|adls|oss|swift|webhdfs))"
     rb'|"gdal_streamed_alg"'
 )
+
+
+def read_arrow(path: Path, kind: str) -> pd.DataFrame:
+    """A GeoDataFrame if the file has geometry. `kind` is "parquet" or "feather"."""
+    from pyarrow import dataset
+
+    described = dataset.dataset(path, format=kind)
+    has_geometry = b"geo" in (described.schema.metadata or {})
+    rows = described.count_rows()
+    # Arrow's copy of a row and pandas' exist at once.
+    row_bytes = 2 * sum(map(_bytes_of, described.schema.types)) + has_geometry * _GEOMETRY_BYTES
+    limits.require_memory(rows * row_bytes, f"{rows:,} rows", "keep fewer rows or columns")
+    library = import_extra("geopandas", "gis") if has_geometry else pd
+    return library.read_parquet(path) if kind == "parquet" else library.read_feather(path)
+
+
+def _bytes_of(kind: pa.DataType) -> float:
+    try:
+        return kind.bit_width / 8
+    except ValueError:  # Text and lists take at least an offset.
+        return 4
 
 
 class NoGeometries(ValueError):

@@ -1,6 +1,6 @@
 """How large a file may be. Each reader asks before it allocates."""
 
-from cnngp_jax._machine import memory_limit
+from cnngp_jax._runtime.machine import memory_limit
 
 MAX_TEXT_BYTES = 2**30
 MAX_ARCHIVE_BYTES = 2**33

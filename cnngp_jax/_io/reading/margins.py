@@ -1,14 +1,17 @@
-"""Rows around the data that are none: units above, and totals and notes below."""
+"""From a sheet as people type and export it to named and typed columns.
+
+Rows around the data that are none are left out: units above, and totals and notes below.
+"""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._io.reading.sheet import Sheet
-from cnngp_jax._io.reading.spellings import ALWAYS_MISSING, is_number
-from cnngp_jax._types import Floats, notice
+from cnngp_jax._io.reading.columns import typed_columns
+from cnngp_jax._io.reading.sheet import ALWAYS_MISSING, Sheet, is_number
+from cnngp_jax._runtime.types import Floats, notice
 
 _TOTAL = re.compile(
     r"(?:(?:grand|overall|column) |sub-?)?(?:total(?:s|e|es|t)?|totaal|totaux|sum(?:s|me|ma|a)?"
@@ -170,3 +173,18 @@ def _is_one_of(value: float, statistics: list[float], terms: int) -> bool:
     decimals = len(np.format_float_positional(value).partition(".")[2])
     slack = 0.5 * 10.0**-decimals * (np.sqrt(terms) if decimals else 1) + 1e-6 * abs(value)
     return any(abs(each - value) <= slack for each in statistics)
+
+
+def tidy(
+    sheet: Sheet, decimal: str | None, usual_decimal: str | None, missing: Sequence[str]
+) -> pd.DataFrame:
+    """`usual_decimal` settles what nothing else does."""
+    given = [" ".join(name.replace("\ufeff", "").split()) for name in sheet.names]
+    names = [name or f"column_{i + 1}" for i, name in enumerate(given)]
+    sheet = without_margins(sheet._replace(names=names))
+    table = typed_columns(sheet, decimal, usual_decimal, missing)
+    if count := count_summaries(sheet, table):  # Their words may have stood among numbers.
+        table = typed_columns(sheet.at(slice(-count)), decimal, usual_decimal, missing)
+    require_no_subtotals(sheet, table)
+    empty = [i for i, name in enumerate(given) if not name and table[i].isna().all()]
+    return table.drop(columns=empty).rename(columns=names.__getitem__)

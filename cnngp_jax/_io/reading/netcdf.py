@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cnngp_jax._inputs.places.cf import grid_mappings
-from cnngp_jax._inputs.places.frames import as_table
+from cnngp_jax._data.places.cf import grid_mappings
+from cnngp_jax._data.places.frames import as_table
 from cnngp_jax._io.reading import limits
 from cnngp_jax._io.reading.fill_values import stored_gaps
-from cnngp_jax._types import Bools, Floats
+from cnngp_jax._runtime.types import Bools, Floats
 
 if TYPE_CHECKING:
     import h5py

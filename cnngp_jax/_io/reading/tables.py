@@ -12,17 +12,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from cnngp_jax._inputs.columns.no_data import spellings
-from cnngp_jax._inputs.places.frames import as_table
-from cnngp_jax._io.reading.arrow_files import read_arrow
+from cnngp_jax._data.columns.no_data import spellings
+from cnngp_jax._data.places.frames import as_table
 from cnngp_jax._io.reading.fill_values import mask_missing_numbers
 from cnngp_jax._io.reading.formats import identified
-from cnngp_jax._io.reading.gis import LAYER_OPTION, read_with_gdal
+from cnngp_jax._io.reading.gis import LAYER_OPTION, read_arrow, read_with_gdal
 from cnngp_jax._io.reading.netcdf import read_netcdf
 from cnngp_jax._io.reading.origins import Origin
 from cnngp_jax._io.reading.text import read_text
 from cnngp_jax._io.reading.workbooks import read_workbook
-from cnngp_jax._types import require_choice
+from cnngp_jax._runtime.types import require_choice
 
 
 def read_file(

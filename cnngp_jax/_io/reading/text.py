@@ -15,12 +15,17 @@ import pyarrow as pa
 from charset_normalizer import from_bytes
 from pyarrow import csv as arrow_csv
 
-from cnngp_jax._io.reading.archives import read_text_bytes
-from cnngp_jax._io.reading.cells import tidy
 from cnngp_jax._io.reading.columns import Floating
-from cnngp_jax._io.reading.sheet import HEADER_SEARCH_ROWS, Sheet, find_header
-from cnngp_jax._io.reading.spellings import ALWAYS_MISSING, is_number
-from cnngp_jax._types import notice
+from cnngp_jax._io.reading.formats import read_text_bytes
+from cnngp_jax._io.reading.margins import tidy
+from cnngp_jax._io.reading.sheet import (
+    ALWAYS_MISSING,
+    HEADER_SEARCH_ROWS,
+    Sheet,
+    find_header,
+    is_number,
+)
+from cnngp_jax._runtime.types import notice
 
 _ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 # Western words hardly have such a run, and those of other scripts nearly always do. The library's

@@ -12,10 +12,15 @@ import pandas as pd
 import python_calamine as calamine
 
 from cnngp_jax._io.reading import limits
-from cnngp_jax._io.reading.cells import tidy
-from cnngp_jax._io.reading.sheet import HEADER_SEARCH_ROWS, Sheet, find_header
-from cnngp_jax._io.reading.spellings import EITHER_WAY, is_number
-from cnngp_jax._types import notice
+from cnngp_jax._io.reading.margins import tidy
+from cnngp_jax._io.reading.sheet import (
+    EITHER_WAY,
+    HEADER_SEARCH_ROWS,
+    Sheet,
+    find_header,
+    is_number,
+)
+from cnngp_jax._runtime.types import notice
 
 Rows: TypeAlias = dict[int, Sequence[object]]  # those that are not empty, by line
 _EITHER_WAY = re.compile(EITHER_WAY)
@@ -71,7 +76,7 @@ def _chosen(book: calamine.CalamineWorkbook, layer: str | None) -> list[str]:
 
 
 def _rows(book: calamine.CalamineWorkbook, name: str) -> Rows:
-    rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    rows = book.get_sheet_by_name(name, load_merged_cells=False).to_python(skip_empty_area=False)
     return {line: row for line, row in enumerate(rows, 1) if row.count("") < len(row)}
 
 

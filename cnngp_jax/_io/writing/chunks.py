@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._inputs.places.layout import Cube
-from cnngp_jax._inputs.places.places import Places
-from cnngp_jax._types import Floats, Ints
+from cnngp_jax._data.places.places import Cube, Places
+from cnngp_jax._runtime.types import Floats, Ints
 
 SCALE = "scale"
 _ROWS_AT_ONCE = 100_000

@@ -11,12 +11,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cnngp_jax._geometry.grids import Grid
-from cnngp_jax._inputs.places.layout import Cube, Raster, find_raster, raster_cube, stacked
-from cnngp_jax._inputs.places.places import Places
+from cnngp_jax._data.places.grids import Grid
+from cnngp_jax._data.places.places import Cube, Places, Raster, find_raster, raster_cube, stacked
 from cnngp_jax._io.reading.rasters import careful_gdal
 from cnngp_jax._io.writing.chunks import SCALE, Output
-from cnngp_jax._types import import_extra
+from cnngp_jax._runtime.types import import_extra
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetWriter

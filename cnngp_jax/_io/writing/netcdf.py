@@ -11,12 +11,18 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from cnngp_jax._geometry.grids import Grid
-from cnngp_jax._inputs.places.crs import WGS84, full_turn, has_pyproj, horizontal, parse_crs
-from cnngp_jax._inputs.places.layout import Cube, find_raster, irregular_cube, raster_cube, stacked
-from cnngp_jax._inputs.places.places import Places
+from cnngp_jax._data.places.crs import WGS84, full_turn, has_pyproj, horizontal, parse_crs
+from cnngp_jax._data.places.grids import Grid
+from cnngp_jax._data.places.places import (
+    Cube,
+    Places,
+    find_raster,
+    irregular_cube,
+    raster_cube,
+    stacked,
+)
 from cnngp_jax._io.writing.chunks import Output
-from cnngp_jax._types import Floats, Ints
+from cnngp_jax._runtime.types import Floats, Ints
 
 _MAPPING = "spatial_ref"
 _UNITS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "US_survey_foot"}

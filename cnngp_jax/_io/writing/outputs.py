@@ -1,21 +1,26 @@
-"""Tables of results as CSV, Parquet, netCDF or GeoTIFF, written a chunk at a time."""
+"""Results as CSV, Parquet, netCDF or GeoTIFF, or joined to their polygons in a GeoPackage."""
 
 import gzip
 import json
 import os
+import sqlite3
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 import pandas as pd
 
-from cnngp_jax._inputs.places.places import Places
+from cnngp_jax._data.places.places import Places
 from cnngp_jax._io.atomic import by_way_of_memory, replacing, require_writable
-from cnngp_jax._io.saved.printout import is_saved_fit
+from cnngp_jax._io.printout import is_saved_fit
 from cnngp_jax._io.writing.chunks import SCALE, Output
 from cnngp_jax._io.writing.geotiff import geotiff_layout, write_geotiff
 from cnngp_jax._io.writing.netcdf import write_netcdf
-from cnngp_jax._types import import_extra
+from cnngp_jax._runtime.types import import_extra
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
 
 def require_format(path: str | os.PathLike[str], places: Places | None, maps: bool = False) -> str:
@@ -88,3 +93,48 @@ def _inert(cell: object) -> object:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
     return f"'{cell}" if risky else cell
+
+
+def is_geopackage(path: str | os.PathLike[str]) -> bool:
+    return os.fspath(path).lower().endswith(".gpkg")
+
+
+def write_polygons(
+    path: str | os.PathLike[str], polygons: "GeoDataFrame", table: pd.DataFrame, layer: str
+) -> None:
+    """A feature for each row of the table, whose first level of index is the polygons' own.
+
+    The file's other layers stay.
+    """
+    if not polygons.index.is_unique:
+        label = polygons.index.name
+        polygons = polygons.set_geometry(polygons.make_valid()).rename_axis(None)
+        polygons = polygons.dissolve(polygons.index.to_numpy(), dropna=False).rename_axis(label)
+    features = polygons.loc[table.index.get_level_values(0)].reset_index(drop=True)
+    results = table.reset_index(allow_duplicates=True).iloc[:, 1:]
+    # A GeoPackage tells no capitals in names, and keeps `fid` for itself.
+    taken = {"fid", *(str(name).casefold() for name in results)}
+    features = features.rename(
+        columns=lambda name: f"{name}_" if name.casefold() in taken else name
+    )
+    with replacing(path) as scratch:
+        try:
+            _copy_layers(Path(path).expanduser().resolve(), scratch)
+            # GDAL would add an index as the file closes, and say nothing if that failed.
+            features.join(results).to_file(
+                scratch, driver="GPKG", layer=layer, engine="pyogrio", spatial_index=False
+            )
+        except (RuntimeError, sqlite3.Error) as error:
+            raise OSError(f"Cannot write {path}: {error}. Nothing was changed.") from error
+
+
+def _copy_layers(old: Path, new: Path) -> None:
+    """SQLite's own copy, which has the changes that are still in a journal."""
+    if not old.exists() or not old.stat().st_size:
+        return
+    with closing(sqlite3.connect(old)) as source, closing(sqlite3.connect(new)) as copy:
+        source.execute("SELECT count(*) FROM gpkg_contents")  # A backup would wait for any lock.
+        source.backup(copy)
+    # The last connection to close removes the journal. It would corrupt a file put in its place.
+    if any(old.with_name(old.name + end).exists() for end in ("-wal", "-shm")):
+        raise RuntimeError("another program has it open, so close it there first")

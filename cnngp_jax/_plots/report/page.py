@@ -1,6 +1,7 @@
 """The report's sections: the map and the totals first, and the sampler's workings last."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,14 @@ from scipy.spatial import KDTree
 from cnngp_jax._api.prediction import Prediction
 from cnngp_jax._api.result import Fit
 from cnngp_jax._api.validation import CrossValidation
-from cnngp_jax._evaluation.effects import distance_unit, effects, reaches
-from cnngp_jax._evaluation.variogram import has_variogram
-from cnngp_jax._fitting.convergence import NUMBER_FORMATS
-from cnngp_jax._inputs.columns.cell_values import as_labels
-from cnngp_jax._inputs.observations import SPACE_TIME
-from cnngp_jax._inputs.places.layout import find_filled_raster
-from cnngp_jax._plots import checks, maps, series
-from cnngp_jax._plots.effects import effect_curve
+from cnngp_jax._data.columns.cells import as_labels
+from cnngp_jax._data.places.places import find_filled_raster
+from cnngp_jax._evaluate.effects import Curve, distance_unit, effects, reaches
+from cnngp_jax._evaluate.variogram import has_variogram
+from cnngp_jax._infer.convergence import NUMBER_FORMATS
+from cnngp_jax._model.terms.space_time import SPACE_TIME
+from cnngp_jax._plots import charts, maps
+from cnngp_jax._plots.charts import effect_curve
 from cnngp_jax._plots.report import sentences
 from cnngp_jax._plots.report.markup import (
     Html,
@@ -51,12 +52,12 @@ def render_report(
     """It is made to be sent on, and the places of plots are often confidential."""
     checked, observations = fit.check(), fit._record.observations
     verdict, well = sentences.verdict(checked, validation and validation.scores)
-    count = max(len(part.observations.matrix) for part in fit._record.parts.values())
-    zeros = ", with the zeros set apart" * bool(fit._record.presence)
+    count = len(fit._fitted.all_rows.matrix)
+    model = observations.model.formula + fit._fitted.remark
     _, response, name, *_ = prediction._estimand
-    scale = name if fit._record.presence else observations.responses.columns[response]
+    scale = fit._fitted.scale(observations, response)
     parts = [
-        paragraph(f"From {count:,} observations, by the model {observations.formula}{zeros}."),
+        paragraph(f"From {count:,} observations, by the model {model}."),
         paragraph(verdict, "good" if well else "warning"),
         *_map(prediction, of_grid, show_plots or not _is_at_plots(fit, prediction, of_grid)),
         *_totals(prediction, sums),
@@ -70,7 +71,7 @@ def render_report(
 
 def _is_at_plots(fit: Fit, prediction: Prediction, of_grid: bool) -> bool:
     """Whether the dots of a map would be plots. The cells of a grid hide them."""
-    rows, fitted = prediction._preview._rows, (fit._record.presence or fit._record).observations
+    rows, fitted = prediction._preview._rows, fit._fitted.all_rows
     if not of_grid or find_filled_raster(rows.places):
         return not of_grid
     return bool(np.any(KDTree(fitted.sites).query(rows.points)[0] <= fitted.same_site))
@@ -103,7 +104,7 @@ def _map(prediction: Prediction, of_grid: bool, drawn: bool) -> Iterator[Html]:
         )
     pictures = maps.separate_maps(shown)
     yield side_by_side((image(each, f"Map of {name}") for each in pictures), "pair")
-    if shown._rows.times is not None:
+    if shown._rows.timeline:
         yield heading("Maps by time", 3)
         yield image(maps.maps_by_time(shown), "Maps by time")
 
@@ -127,7 +128,7 @@ def _totals(prediction: Prediction, sums: Sums | None) -> Iterator[Html]:
         yield paragraph(
             "Times share much of their error, so a change can be sure though two bands overlap."
         )
-        yield image(series.totals(found, column), f"{column.title()}s through time")
+        yield image(charts.totals(found, column), f"{column.title()}s through time")
     shown = pd.DataFrame(index=_named(found.index))
     for own in dict.fromkeys([column, "mean"]):
         ends = (found[own + end].map(rounded) for end in ("", "_lower", "_upper"))
@@ -165,19 +166,20 @@ def _trust(
         )
     else:
         yield paragraph(sentences.held_out(validation.scores, scale))
-        yield image(checks.calibration(validation), "Held-out values against their predictions")
+        yield image(charts.calibration(validation), "Held-out values against their predictions")
     for message in dict.fromkeys(cautions):
         yield paragraph(message, "warning")
 
 
 def _effects(fit: Fit, prediction: Prediction) -> Iterator[Html]:
-    record, (_, response, name, *_) = fit._record, prediction._estimand
-    undone = name != record.observations.responses.columns[response]
-    own = f"{name}, where above zero" if record.presence else name
-    curves = [(each, own) for each in effects(record, response, undone)][:_MOST_EFFECTS]
-    if record.presence:
-        found = list(effects(record.presence, 0, False))[:_MOST_EFFECTS]
-        curves += [(each, f"chance that {name} is above zero") for each in found]
+    fitted, (_, response, name, *_) = fit._fitted, prediction._estimand
+    undone, curves = (
+        name != fitted.first.observations.responses.columns[response],
+        list[tuple[Curve, str]](),
+    )
+    for label, part in fitted.parts.items():
+        found = islice(effects(part, response, undone and not label), _MOST_EFFECTS)
+        curves += [(each, fitted.curves[label].format(name)) for each in found]
     yield heading("The effect of each covariate")
     if not curves:
         yield paragraph("The model has no covariates.")
@@ -196,10 +198,10 @@ def _reach(fit: Fit) -> Iterator[Html]:
         "an observation improves the map around it. Beyond it, the map rests on the covariates."
     )
     unit, texts = distance_unit(fit._record), []
-    for suffix, part in fit._record.parts.items():
+    for suffix, part in fit._fitted.parts.items():
         for found in reaches(part):
             usual = {"": "", SPACE_TIME: "the pattern that changes with time"}
-            kinds = ["presence" if suffix else "the amount" * bool(part.presence)]
+            kinds = [fit._fitted.subjects[suffix]]
             kinds.append(usual.get(found.label, f"the pattern of {found.label[1:-1]}"))
             subject = any(kinds) and f"In {', in '.join(filter(None, kinds))}, places"
             texts.append(sentences.reach(found, subject or None, unit))
@@ -226,10 +228,10 @@ def _workings(
     if has_variogram(fit._record):
         yield heading("Residual variogram", 3)
         yield paragraph("Points far from the band at short distances call for another kernel.")
-        yield image(checks.variogram(fit), "Residual variogram")
+        yield image(charts.variogram(fit), "Residual variogram")
     yield heading("Traces", 3)
     yield paragraph("The chains should overlap, with no drift.")
-    yield image(checks.traces(fit), "Traces")
+    yield image(charts.traces(fit), "Traces")
     yield heading("Clusters", 3)
     yield paragraph(f"{fit._clustering_line()}. The curve is for the paper's leader clustering.")
-    yield image(checks.radius_curve(fit.geometry), "Clusters against radius")
+    yield image(charts.radius_curve(fit.geometry), "Clusters against radius")

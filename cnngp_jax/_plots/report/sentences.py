@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._evaluation.effects import Reach
-from cnngp_jax._evaluation.scores import TREND_REMEDIES, is_beaten
+from cnngp_jax._evaluate.effects import Reach
+from cnngp_jax._evaluate.scores import TREND_REMEDIES, is_beaten
 
 # By the start of a check's name: what it means to pass, and to fail.
 _MEANINGS = {

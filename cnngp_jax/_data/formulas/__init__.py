@@ -1,0 +1,1 @@
+"""Formulas, which are parsed and never run as code."""

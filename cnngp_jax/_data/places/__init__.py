@@ -1,0 +1,1 @@
+"""Coordinates, their reference systems, and grids."""

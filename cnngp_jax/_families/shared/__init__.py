@@ -1,1 +1,0 @@
-"""What several families have in common."""

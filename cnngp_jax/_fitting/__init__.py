@@ -1,1 +1,0 @@
-"""From checked arrays to a posterior."""

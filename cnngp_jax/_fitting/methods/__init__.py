@@ -1,1 +1,0 @@
-"""Three ways to fit, behind one interface."""

@@ -1,1 +1,0 @@
-"""Sites, their order and their neighbours. Runs once, in NumPy float64."""

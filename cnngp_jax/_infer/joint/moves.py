@@ -1,0 +1,338 @@
+"""The joint moves, and their order in one cycle."""
+
+from functools import partial
+from operator import itemgetter
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cnngp_jax._gp.whitening import whiten_each
+from cnngp_jax._infer.gibbs import with_noise_drawn
+from cnngp_jax._infer.joint.frame import Frame, frame_at, guess_at, inner, under_loadings, unmixed
+from cnngp_jax._infer.joint.guide import Guide
+from cnngp_jax._infer.joint.layout import Layout
+from cnngp_jax._infer.joint.mixture import (
+    draw_from,
+    log_stretch,
+    mixture_log_density,
+    skewed,
+    straightened,
+)
+from cnngp_jax._infer.sampler import Factored, Jointly
+from cnngp_jax._infer.steps import (
+    Outcome,
+    Proposal,
+    accept,
+    capped_step,
+    draw_variance,
+    either,
+    leapfrog,
+    newton_step,
+    propose,
+    zeros_like_result,
+)
+from cnngp_jax._infer.target import Fields, Position, Target
+from cnngp_jax._model.parameters import Values
+from cnngp_jax._runtime.types import Array
+from cnngp_jax._runtime.xla import stored
+
+# A quarter turn would draw a standard normal afresh.
+_ANGLE, _FEWEST_STEPS, _MOST_STEPS = 1.55, 2, 12
+
+_WANTED_ROTATION, _WANTED_SHIFT = 0.75, 0.6  # acceptances
+
+Cycled: TypeAlias = tuple[Jointly, tuple[Outcome, ...]]
+
+
+def joint_proposals(target: Target, guide: Guide) -> tuple[Proposal, ...]:
+    """Of the random walk, the rotation, the two shifts of beta, and each of `_alone`."""
+    q = len(guide.mixture.root)
+    walk = Proposal(np.log(np.float64(2.0)), np.zeros(q), np.eye(q))
+    sizes = [0.3, 1.0, 1.0] + [0.1] * len(_alone(target))
+    return (walk, *(Proposal.of(size, np.zeros(1), np.zeros(1)) for size in sizes))
+
+
+def joint_step(
+    key: Array,
+    layout: Layout,
+    target: Target,
+    guide: Guide,
+    state: Jointly,
+    proposals: tuple[Proposal, ...],
+) -> Cycled:
+    walk, rotation, shifts, own_walks = *proposals[:2], proposals[2:4], proposals[4:]
+
+    def cycle(number: Array, carry: Cycled) -> Cycled:
+        keys = jax.random.split(jax.random.fold_in(key, number), 7 + len(own_walks))
+        # Of many cycles only the last leaps, walks and shifts beta, which nearly halves their cost.
+        brief = layout.ridged and number < guide.cycles - 1
+        framed, walked = update_parameters_with_w(
+            keys[0], layout, target, guide, carry[0], walk, layout.proposals(target), 2 * brief
+        )
+        position, rotated = update_w_by_rotation(keys[1], target, framed, rotation)
+
+        def shift(position: Position, number: jax.Array) -> tuple[Position, Outcome]:
+            """w takes over the smooth part of a covariate, and then all that it can."""
+            smooth = under_loadings(target, guide, position.values, guide.imitation.fields)
+            whole = _whole_columns(target, position.values)
+            chosen = either(number == 0, (smooth, shifts[0]), (whole, shifts[1]))
+            return shift_coefficients(keys[2 + number], target, framed.frame, position, *chosen)
+
+        def shifts_of(position: Position) -> tuple[Position, Outcome]:
+            return lax.scan(shift, position, jnp.arange(2))
+
+        idle = jax.tree.map(lambda *both: jnp.stack(both), *unset[2:4])
+        position, shifted = (
+            lax.cond(brief, lambda same: (same, idle), shifts_of, position)
+            if layout.ridged
+            else shifts_of(position)
+        )
+        outcomes = [walked, rotated, *(jax.tree.map(itemgetter(j), shifted) for j in range(2))]
+        state = Jointly(position, framed.frame.factored)
+        if len(target.processes) > 1:  # Their pilots are rough.
+            state = update_variances_given_w(keys[4], target, state)
+        position = layout.further_moves(keys[5], target, state).position
+        if target.runaway is not None:
+            position = update_runaway(keys[6], target, position)
+        for name, own_key, proposal in zip(_alone(target), keys[7:], own_walks, strict=True):
+            position, outcome = update_family_parameter(own_key, target, position, proposal, name)
+            outcomes.append(outcome)
+        return state._replace(position=position), tuple(outcomes)
+
+    unset = tuple(Outcome(each.mean, jnp.zeros(()), jnp.array(False)) for each in proposals)
+    return lax.fori_loop(0, guide.cycles, cycle, (state, unset))
+
+
+class Framed(NamedTuple):
+    position: Position
+    frame: Frame
+    xi: Fields
+    log_density: Array  # `Frame.log_density`
+    zeta: Array  # the smoothest part of beta, standardised as xi is
+    rest: Array  # of the log posterior
+
+
+def update_parameters_with_w(
+    key: Array,
+    layout: Layout,
+    target: Target,
+    guide: Guide,
+    state: Jointly,
+    walk: Proposal,
+    count: int,
+    skipped: Array | int = 0,
+) -> tuple[Framed, Outcome]:
+    """All the packed parameters at once, by Metropolis with xi held, so that w moves with them.
+
+    The smoothest part of the trend moves too: the longer the range, the less the data say of it.
+    Of `count` proposals the last is a random walk, any leap comes before it, and the rest are from
+    the mixture. So many at the end are `skipped`. A pass before them all proposes the position
+    itself, so that its frame is compiled only once.
+    """
+    skew, packing = guide.proposal.skew, target.packing
+
+    def attempt(number: Array, carry: tuple[Framed, Outcome]) -> tuple[Framed, Outcome]:
+        (old, outcome), first = carry, number == 0
+        walk_key, mixture_key, accept_key = jax.random.split(jax.random.fold_in(key, number), 3)
+        free = packing.pack(old.position.values)
+        start, walks = straightened(skew, free), number == count
+        step = guide.proposal.root @ propose(walk_key, walk, jnp.zeros_like(start))
+        end = jnp.where(walks, start + step, draw_from(mixture_key, guide.proposal))
+        leaps = layout.ridged and number == count - 1
+        if layout.ridged:
+            far = straightened(skew, free + layout.leap(walk_key, target))
+            end = jnp.where(leaps, far, end)
+        moved = old.position.values | packing.unpack(skewed(skew, end))
+        moved = either(first, old.position.values, moved)
+        position = old.position._replace(values=moved)
+        new = _framed(
+            layout, target, guide, position, old.frame.factored, (old.xi, old.zeta), first
+        )
+        gain = new.log_density - old.log_density + new.rest - old.rest
+        odds = mixture_log_density(guide.proposal, start) - mixture_log_density(guide.proposal, end)
+        odds = log_stretch(skew, end) - log_stretch(skew, start) + jnp.where(walks, 0, odds)
+        accepted, acceptance = accept(accept_key, gain + jnp.where(leaps, 0, odds))
+        kept = lax.cond(first | accepted, lambda: new, lambda: old)
+        usable = jnp.isfinite(sum(each.factors.log_determinant for each in new.frame.factored))
+        failed = outcome.failed | (walks & ~usable & jnp.isfinite(new.rest))
+        return kept, Outcome(walk.mean, acceptance, failed)
+
+    position = state.position
+    unused = (position.w, jnp.zeros(len(guide.imitation.reading)))
+    in_place = partial(_framed, layout, target, guide, position, state.factored, unused, True)
+    outcome = Outcome(walk.mean, jnp.ones(()), jnp.array(False))
+    if len(guide.proposal.root) == 0:
+        return in_place(), outcome
+    blank = zeros_like_result(in_place)
+    blank = blank._replace(position=position, frame=blank.frame._replace(factored=state.factored))
+    return lax.fori_loop(0, count + 1 - skipped, attempt, (blank, outcome))
+
+
+def _framed(
+    layout: Layout,
+    target: Target,
+    guide: Guide,
+    position: Position,
+    last: tuple[Factored, ...],
+    held: tuple[Fields, Array],
+    first: Array | bool,
+) -> Framed:
+    """The `first` time w and beta give xi and zeta. After that, those `held` give w and beta."""
+    guess, (_, steps, reading) = guess_at(target, guide, position.values), guide.imitation
+    sd = jnp.exp(guess.trend_log_sd)
+    found = (reading @ (position.beta - guide.beta) - guess.trend_mean) / sd
+    zeta = jnp.where(first, found, held[1])
+    position = position._replace(beta=(beta := position.beta + (zeta - found) * sd @ steps))
+    frame = frame_at(layout, target, guide, guess, position, last)
+    xi, w = lax.cond(
+        first,
+        lambda: (frame.standardize(target, position.w), position.w),
+        lambda: (held[0], frame.w_at(target, held[0])),
+    )
+    position = position._replace(w=w)
+    rest = (
+        target.beta_log_prior(beta)
+        + jnp.sum(guess.trend_log_sd)
+        + target.packing.log_prior(position.values)
+    )
+    log_density = frame.log_density(target, position)
+    return Framed(position, frame, xi, log_density, zeta, rest)
+
+
+def update_w_by_rotation(
+    key: Array, target: Target, start: Framed, proposal: Proposal
+) -> tuple[Position, Outcome]:
+    """w, by Hamiltonian steps in xi. The standard normal part of the motion is a rotation."""
+    position, frame, xi, log_density, *_ = start
+    jitter_key, accept_key, *keys = jax.random.split(key, 2 + len(xi))
+    longest, report = capped_step(proposal, _ANGLE / _FEWEST_STEPS, _WANTED_ROTATION)
+    count = jnp.ceil(_ANGLE / longest - 1e-9)
+    jitter, luck = jax.random.uniform(jitter_key, (2,))
+    # A short step now and then gets a chain out of where the frame is poor.
+    step = _ANGLE / count * (0.75 + 0.35 * jitter) * jnp.where(luck < 0.1, 0.25, 1)
+    momentum = tuple(
+        stored(jax.random.normal(own, part.shape, jnp.float32)).astype(part.dtype)
+        for own, part in zip(keys, xi, strict=True)
+    )
+
+    def rotated(xi: Fields, momentum: Fields, share: Array) -> tuple[Fields, Fields]:
+        cos, sin = jnp.cos(share * step), jnp.sin(share * step)
+        return (
+            jax.tree.map(lambda x, p: cos * x + sin * p, xi, momentum),
+            jax.tree.map(lambda x, p: cos * p - sin * x, xi, momentum),
+        )
+
+    def force(xi: Fields) -> tuple[Fields, None]:
+        gradient = frame.gradient(target, position._replace(w=frame.w_at(target, xi)))
+        return tuple(step * (own + x) for own, x in zip(gradient, xi, strict=True)), None
+
+    count = jnp.minimum(count, _MOST_STEPS).astype(int)
+    xi, last, *_ = leapfrog(rotated, force, (xi, momentum), count, at_ends=False)
+    w = frame.w_at(target, xi)
+    gain = frame.log_density(target, position._replace(w=w)) - log_density
+    accepted, chance = accept(
+        accept_key, gain + (inner(momentum, momentum) - inner(last, last)) / 2
+    )
+    return position._replace(w=either(accepted, w, position.w)), report(chance)
+
+
+def shift_coefficients(
+    key: Array,
+    target: Target,
+    frame: Frame,
+    position: Position,
+    directions: Fields,
+    proposal: Proposal,
+) -> tuple[Position, Outcome]:
+    """beta, while w gives way along fixed directions.
+
+    `directions` holds for each process a (p, n) matrix: how far w falls as beta rises.
+    """
+    precision, within = jnp.asarray(target.beta_precision), jnp.asarray(target.design)
+    pull = target.beta_shift - precision @ position.beta
+    for k, (process, a) in enumerate(zip(target.processes, frame.priors, strict=True)):
+        whitened = whiten_each(
+            process.sites.neighbors, a, jnp.vstack([directions[k], position.w[k]])
+        )
+        products = whitened[:-1] @ whitened.T
+        precision, pull = precision + products[:, :-1], pull + products[:, -1]
+        within -= (
+            target.weights(process, position.values) * process.sites.to_rows(directions[k].T).T
+        )
+    curvature, predictor = (
+        precision + (frame.curvature * within) @ within.T,
+        target.predictor(position),
+    )
+
+    def local(step: Array) -> tuple[Array, Array, Array]:
+        moved = predictor + step @ within
+        rows = jnp.sum(target.log_densities(position.values, moved))
+        gradient = pull - precision @ step + within @ target.slopes(position.values, moved)
+        return rows + step @ (pull - precision @ step / 2), gradient, curvature
+
+    angle, report = capped_step(proposal, jnp.pi / 2, _WANTED_SHIFT)
+    step, chance = newton_step(key, local, position.beta.shape, False, angle)
+    w = tuple(own - step @ each for own, each in zip(position.w, directions, strict=True))
+    return position._replace(beta=position.beta + step, w=w), report(chance)
+
+
+def _whole_columns(target: Target, values: Values) -> Fields:
+    own, selectors = (
+        tuple(each.site_design for each in target.processes),
+        target.responses.selectors,
+    )
+    if selectors is None:
+        return own
+    return *unmixed(target, values, selectors[..., None] * own[0]), *own[len(selectors) :]
+
+
+def update_variances_given_w(key: Array, target: Target, state: Jointly) -> Jointly:
+    """They travel fastest from a poor start. `state.factored` must be at the position's theta."""
+    position, keys = state.position, iter(jax.random.split(key, 2 * len(target.processes)))
+    for process, (*_, factors), w in zip(target.processes, state.factored, position.w, strict=True):
+        name, whitened = process.covariance.variance, process.whiten(factors, w)
+        given = (target.parameters[name], position.values[name], w.size, whitened @ whitened)
+        position = position.with_values({name: draw_variance(next(keys), *given)})
+    for g in range(target.n_responses * target.has_conjugate_noise):
+        position = with_noise_drawn(next(keys), target, position, g)
+    return state._replace(position=position)
+
+
+def update_runaway(key: Array, target: Target, position: Position) -> Position:
+    """beta along a direction in which only the prior holds it, as where a level has only zeros."""
+    assert target.runaway is not None
+    choice_key, step_key, accept_key = jax.random.split(key, 3)
+    step = 2.4 * jax.random.normal(step_key) * jax.random.choice(choice_key, target.runaway)
+
+    def log_density(beta: Array) -> Array:
+        return target.beta_log_prior(beta) + target.log_likelihood(position._replace(beta=beta))
+
+    gain = jnp.diff(jax.vmap(log_density)(jnp.stack([position.beta, position.beta + step])))[0]
+    return position._replace(beta=position.beta + accept(accept_key, gain)[0] * step)
+
+
+def update_family_parameter(
+    key: Array, target: Target, position: Position, proposal: Proposal, name: str
+) -> tuple[Position, Outcome]:
+    """By Metropolis, given w."""
+    parameter, (proposal_key, accept_key) = target.parameters[name], jax.random.split(key)
+    start = parameter.to_free(position.values[name])
+    both = jnp.append(start, propose(proposal_key, proposal, start[None]))
+
+    def at(free: Array) -> Position:
+        return position.with_values({name: parameter.from_free(free)})
+
+    heights = jax.vmap(lambda free: target.log_likelihood(at(free)) + parameter.log_prior(free))(
+        both
+    )
+    accepted, chance = accept(accept_key, heights[1] - heights[0])
+    end = jnp.where(accepted, both[1], both[0])
+    return at(end), Outcome(end[None], chance, jnp.array(False))
+
+
+def _alone(target: Target) -> list[str]:
+    """The family's parameters that also move given w, to cross a plateau of their posterior."""
+    return [] if target.has_conjugate_noise else target.family_parameters

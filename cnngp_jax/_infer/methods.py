@@ -1,0 +1,176 @@
+"""The ways from a `Specification` to a `FitRecord`, so that no caller has to ask which it is."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from cnngp_jax._gp.anchored import Anchored
+from cnngp_jax._gp.sharing import Exact
+from cnngp_jax._infer.anchoring import total_divergences
+from cnngp_jax._infer.collapsed import Nuts, draw_conjugate
+from cnngp_jax._infer.latent import LatentSampler
+from cnngp_jax._infer.plan import Chains, Checkpoint, StoppingRule, require_room_for
+from cnngp_jax._infer.progress import Progress, require_saved
+from cnngp_jax._infer.record import Continuation, FitRecord, Posterior, Timings
+from cnngp_jax._infer.runner import kept_per_chain
+from cnngp_jax._infer.sampler import Sampler
+from cnngp_jax._infer.schedule import finish, first_continuation, steps, warmup_checks
+from cnngp_jax._infer.starts import Start, settle_priors
+from cnngp_jax._infer.target import Target
+from cnngp_jax._model.model_priors import ModelPriors
+from cnngp_jax._model.observations import Observations
+from cnngp_jax._model.parameters import Scale
+from cnngp_jax._model.specification import Specification
+from cnngp_jax._runtime.types import require_choice
+from cnngp_jax._runtime.workers import count_workers, on_this_machine
+
+
+class Method(ABC):
+    usual_warmup: ClassVar[int]
+    usual_draws: ClassVar[int]
+    has_chains: ClassVar[bool] = False
+
+    @abstractmethod
+    def fit(
+        self, spec: Specification, chains: Chains, rule: StoppingRule, checkpoint: Checkpoint
+    ) -> FitRecord: ...
+
+    def extend(self, record: FitRecord, rule: StoppingRule) -> FitRecord:
+        raise ValueError(
+            f"A {record.method} fit has no chains to extend. Fit again with more draws."
+        )
+
+
+class Chained(Method):
+    has_chains = True
+
+    @abstractmethod
+    def sampler(self, target: Target) -> Sampler: ...
+
+    def fit(
+        self, spec: Specification, chains: Chains, rule: StoppingRule, checkpoint: Checkpoint
+    ) -> FitRecord:
+        observations = spec.observations
+        threads = count_workers(rule.n_jobs, chains.chains) if on_this_machine() else 1
+        require_room_for(spec, chains.chains, (chains.warmup or 0) + rule.draws, threads)
+        saved = checkpoint.open(spec, chains)
+        timings = saved.timings if saved else Timings.zero()
+        with timings.of("geometry"):
+            if saved:  # It may have merged other near repeats into its sites.
+                points = saved.geometries[0].coords[saved.geometries[0].site_index]
+                observations = replace(observations, points=points)
+                first = Progress.resumed(self.sampler, observations, *saved[:3])
+            else:
+                first = self.begin(spec, chains)
+        remaining = checkpoint.guard(
+            steps(first, rule._replace(settles=chains.warmup is None), timings), timings
+        )
+        del first, saved  # They would keep the first approximation and state in memory.
+        return _record(spec.method, observations, finish(remaining), timings)
+
+    def extend(self, record: FitRecord, rule: StoppingRule) -> FitRecord:
+        require_saved(record.priors)
+        observations, timings = record.observations, Timings(record.timings)
+        paused = Progress.resumed(
+            self.sampler, observations, tuple(record.geometries), record.priors, record.continuation
+        )
+        progress = finish(steps(paused.with_draws_of_w(record.posterior), rule, timings))
+        return _record(record.method, observations, progress, timings)
+
+    def begin(self, spec: Specification, chains: Chains) -> Progress:
+        final = chains.warmup is not None and not warmup_checks(chains.warmup)
+        start = Start(spec, priors := settle_priors(spec), final)
+        target = (sampler := self.sampler(start.target)).prepare(start.target)
+        tuning = sampler.first_tuning(target, start.typical(), start.plausible)
+        target = tuning.applied(target)
+        warmup = sampler.shortest_warmup(target) if chains.warmup is None else chains.warmup
+        starts = start.dispersed(sampler, target, chains.chains, np.random.default_rng(chains.seed))
+        continuation = first_continuation(starts, tuning, warmup, chains.seed)
+        return Progress(sampler, start.geometries, priors, start.basis, target, continuation)
+
+
+class Latent(Chained):
+    """The cNNGP on w, which is sampled."""
+
+    usual_warmup, usual_draws = 500, 1000
+
+    def sampler(self, target: Target) -> Sampler:
+        return LatentSampler.of(target)
+
+
+class Response(Chained):
+    """The cNNGP on y. An iteration of NUTS costs and yields several of the sweep's."""
+
+    usual_warmup, usual_draws = 150, 300
+
+    def sampler(self, target: Target) -> Sampler:
+        return Nuts()
+
+
+class Conjugate(Method):
+    """The NNGP on y at one correlation and noise ratio, whose posterior needs no chain."""
+
+    usual_warmup, usual_draws = 0, 1000
+
+    def fit(
+        self, spec: Specification, chains: Chains, rule: StoppingRule, checkpoint: Checkpoint
+    ) -> FitRecord:
+        require_room_for(spec, chains.chains, rule.draws)
+        # The draws are independent, so their number is their effective number.
+        count = min(rule.max_draws, max(rule.draws, -(-(rule.min_ess or 0) // chains.chains)))
+        # Anchoring at the only value that the parameters take is the exact NNGP.
+        if isinstance(spec.clustering, Anchored):
+            spec = spec._replace(clustering=Exact())
+        timings, rng = Timings.zero(), np.random.default_rng(chains.seed)
+        with timings.of("geometry"):
+            start = Start(spec, priors := settle_priors(spec))
+        with timings.of("sampling"):
+            beta, values = draw_conjugate(
+                start.target, start.typical().values, (chains.chains, count), rng
+            )
+        kept = np.arange(min(kept_per_chain(start.target.n_latent, chains.chains), count))
+        named = {name: np.asarray(values[name]) for name in priors.parameters}
+        held = _held(priors)
+        return FitRecord(
+            spec.method,
+            spec.observations,
+            start.geometries,
+            priors,
+            Posterior(np.asarray(start.basis.to_user(beta)), named, {}, kept),
+            total_divergences(start.geometries, priors.covariances, values),
+            [name for name in named if name in held or not name.endswith("_sq")],
+            dict(timings),
+            Continuation(),
+        )
+
+
+_METHODS: dict[str, Method] = {"latent": Latent(), "response": Response(), "conjugate": Conjugate()}
+
+
+def method_named(name: str) -> Method:
+    require_choice("method", name, _METHODS)
+    return _METHODS[name]
+
+
+def _held(priors: ModelPriors) -> list[str]:
+    table = priors.parameters.items()
+    return [name for name, each in table if not each.sampled and each.scale is not Scale.DERIVED]
+
+
+def _record(
+    method: str, observations: Observations, progress: Progress, timings: Timings
+) -> FitRecord:
+    geometries, priors, posterior = progress.geometries, progress.priors, progress.posterior()
+    return FitRecord(
+        method,
+        observations,
+        geometries,
+        priors,
+        posterior,
+        total_divergences(geometries, priors.covariances, posterior.parameters),
+        _held(priors),
+        dict(timings),
+        progress.without_draws_of_w(),
+    )

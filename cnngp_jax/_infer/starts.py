@@ -1,0 +1,369 @@
+"""Where chains start: the graphs, rough estimates of every parameter, and a first approximation.
+
+Each response has a pilot of its own. Loadings and varying coefficients are estimated from contrasts
+between each site and its neighbours, which hold little of a smooth field: any two smooth fields
+would seem to be related.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from cnngp_jax._gp.anchored import Anchored
+from cnngp_jax._gp.geometry import Clustering, Geometry
+from cnngp_jax._gp.graph import Graph, build_graph, visit_graph
+from cnngp_jax._gp.kernel import Kernel, Noisy, Number, is_angle
+from cnngp_jax._gp.sites import sum_by
+from cnngp_jax._gp.space_time import SpaceTime
+from cnngp_jax._infer.anchoring import Range, first_geometry
+from cnngp_jax._infer.assembly import assemble, stack
+from cnngp_jax._infer.pilot import OneKernel, Pilot, run_pilot, unlabelled
+from cnngp_jax._infer.sampler import Sampler
+from cnngp_jax._infer.steps import Proposal
+from cnngp_jax._infer.target import Position, Target
+from cnngp_jax._infer.time_pilot import KernelPair, run_time_pilot
+from cnngp_jax._model.families.additive import noise_parameter
+from cnngp_jax._model.model_priors import (
+    ModelPriors,
+    covariance_form,
+    decays_are_alike,
+    model_priors,
+    parameter_table,
+)
+from cnngp_jax._model.packing import Covariance, Packing, decays_of
+from cnngp_jax._model.parameters import (
+    Parameter,
+    Scale,
+    Table,
+    Values,
+    guesses,
+    kind_of,
+    labelled,
+    prior,
+    with_guesses,
+)
+from cnngp_jax._model.priors import resolve
+from cnngp_jax._model.specification import Specification
+from cnngp_jax._model.terms.fields import Field
+from cnngp_jax._runtime.types import Array, Bools, Floats, Ints, caution
+from cnngp_jax._runtime.xla import Label
+
+
+def settle_priors(spec: Specification) -> ModelPriors:
+    """A first pilot finds the metric, the angle's quarter turn and the order of a sum's parts."""
+    table, has_parts = parameter_table(spec), len(spec.kernel._terms()) > 1
+    if has_parts or not spec.kernel._isotropic:
+        table = with_guesses(table, Pilots(spec, table).typical())
+        for term in spec.observations.fields:
+            kernel = Covariance(term.kernel(spec.kernel), Label(term.label)).kernel_of(
+                guesses(table)
+            )
+            if has_parts and not spec.priors.by_name:
+                table = with_guesses(table, labelled(_longest_first(kernel), term.label))
+            for angle in filter(
+                is_angle, kernel._parameters() if decays_are_alike(spec.priors) else ()
+            ):
+                table = _with_angle_centered(
+                    table, *(name + term.label for name in (angle, *decays_of(angle)))
+                )
+    return model_priors(spec, table)
+
+
+def _longest_first(kernel: Kernel) -> dict[str, Number]:
+    """Where the parts of a sum are all alike, the pilot's order is mere chance."""
+    terms = kernel._terms()
+    if len({str(jax.tree.structure(term)) for term in terms}) > 1 or len(terms) == 1:
+        return {}
+    if len({getattr(term, "nu", None) for term in terms}) > 1:
+        return {}
+    return reduce(add, sorted(terms, key=lambda term: np.prod(np.array(term.phi))))._parameters()
+
+
+def _with_angle_centered(table: Table, angle: str, first: str, second: str) -> Table:
+    """A quarter turn that swaps the decays changes nothing, so sample within one quarter turn."""
+    decays = sorted(own := [table[name].guess for name in (first, second)])
+    middle = (table[angle].guess + np.pi / 2 * (1 + (own != decays))) % np.pi - np.pi / 2
+    quarter = Parameter(
+        prior(dist.Uniform, middle - np.pi / 4, middle + np.pi / 4), middle, Scale.REAL
+    )
+    return with_guesses(table, {first: decays[0], second: decays[1]}) | {angle: quarter}
+
+
+class Pilots:
+    """Every working response is taken as normal, with noise of its own if need be."""
+
+    def __init__(self, spec: Specification, table: Table) -> None:
+        self._spec, self.table, self.pilots = spec, table, list[tuple[Pilot, str]]()
+        observations, fields = spec.observations, spec.observations.fields
+        sites, site_index = observations.sites, observations.site_index
+        if spec.collapsed:  # With noise on the diagonal, repeated rows can each be a site.
+            sites, site_index = observations.points, np.arange(len(site_index))
+        # Neighbours should be near in the kernel's own metric.
+        metric = self._kernel(fields[0], guesses(table))._metric(sites.shape[1])
+        self._graph = graph = build_graph(sites, spec.neighbors, metric=metric)
+        self.stacked = stacked = stack(observations, graph.slot_of_site[site_index])
+        self._slot = graph.slot_of_site[site_index][stacked.row]
+        working = observations.model.family.working_response(
+            stacked.response, stacked.known.columns
+        )
+        self.beta = stacked.design @ (working := working - stacked.known.offset)
+        self._working = working - self.beta @ stacked.design
+        self.residuals: list[Floats] = []  # by response, site means net of the earlier responses'
+        for own in fields[: len(observations.suffixes)]:
+            self._of_response(own, [each for each in fields if each.response == own.response][1:])
+        self.graphs = [(graph, site_index)] * len(fields)
+        for k, term in enumerate(fields):
+            if term.nested:
+                metric = self._kernel(term, self.typical())._neighbor_metric(term.sites[0])
+                self.graphs[k] = visit_graph(term.sites[0], spec.neighbors, metric), term.sites[1]
+
+    def typical(self) -> dict[str, Array]:
+        return self._values(lambda pilot: pilot.step_from_mode(0.0))
+
+    def dispersed(self, rng: np.random.Generator) -> dict[str, Array]:
+        return self._values(lambda pilot: pilot.dispersed(rng))
+
+    @cached_property
+    def plausible(self) -> dict[str, Array]:
+        """A sample of every parameter."""
+        values = self._values(Pilot.sample)
+        return dict(zip(values, np.broadcast_arrays(*values.values(), np.zeros(1)), strict=False))
+
+    def _values(self, estimate: Callable[[Pilot], Values]) -> dict[str, Array]:
+        found = {
+            name + label: x for pilot, label in self.pilots for name, x in estimate(pilot).items()
+        }
+        values = {
+            name: np.asarray(found.get(name, each.guess), float)
+            for name, each in self.table.items()
+        }
+        if (ratio := self._spec.priors.noise_ratio) is not None:
+            values["tau_sq"] = ratio * values["sigma_sq"]
+        return dict(values)
+
+    def _kernel(self, term: Field, values: Mapping[str, Any]) -> Kernel:
+        covariance = Covariance(term.kernel(self._spec.kernel), Label(term.label))
+        return jax.tree.map(float, covariance.kernel_of(values))
+
+    def _rows_of(self, term: Field) -> Table:
+        """Of the table, without the response's suffix, so that all responses compile once."""
+        names = term.kernel(self._spec.kernel)._parameters()
+        return {name + term.name: self.table[name + term.label] for name in names}
+
+    def _of_response(self, own: Field, others: list[Field]) -> None:
+        spec, stacked, g = self._spec, self.stacked, own.response
+        rows, p = stacked.response_number == g, spec.observations.matrix.shape[1]
+        slot, working = self._slot[rows], self._working[rows]
+        if g:
+            earlier = np.column_stack(self.residuals)
+            loadings = _rough_loadings(self._graph, slot, working, earlier)
+            names = (str(each.loadings[g]) for each in spec.observations.fields)
+            self._adopt(dict(zip(names, loadings, strict=False)))
+            working = working - (earlier @ loadings)[slot]
+        noise = self.table.get(
+            "tau_sq" + own.suffix, noise_parameter(float(np.var(working)) or 1.0)
+        )
+        table, kernel = (
+            self._rows_of(own) | {"tau_sq": noise},
+            self._kernel(own, guesses(self.table)),
+        )
+        if spec.priors.noise_ratio is not None:
+            table |= resolve(spec.priors, {"noise_ratio": noise}) | {
+                "tau_sq": noise._replace(prior=None)
+            }
+        data = working, stacked.design[g * p : (g + 1) * p, rows]
+        if (passing := next((each for each in others if each.nested), None)) is None:
+            # The conjugate method stays at the pilot's estimate, so it takes a larger sample.
+            effort = 5 if spec.method == "conjugate" else 1
+            pilot = run_pilot(
+                self._graph, slot, *data, OneKernel(kernel), table, effort, not spec.collapsed
+            )
+        else:
+            priors = [
+                covariance_form(spec, each, self.table).distinctness for each in (own, passing)
+            ]
+            pair, (visits, index) = (
+                KernelPair(kernel, passing.kernel(spec.kernel), priors),
+                passing.sites,
+            )
+            pilot = run_time_pilot(
+                visits, index[stacked.row[rows]], *data, pair, table | self._rows_of(passing)
+            )
+        self._of_noise(own, pilot, rows, noise)
+        self.pilots.append((pilot, own.suffix))
+        for term in (each for each in others if each.column is not None):
+            covariate = spec.observations.matrix[stacked.row[rows], term.column]
+            estimate = _rough_slope_variance(self._graph, slot, working, covariate)
+            table = unlabelled(self._rows_of(term), term.name)
+            found = _for_slope(table, pilot, *estimate)
+            self.pilots.append((found, term.label))
+        counts = np.maximum(np.bincount(slot, minlength=len(self._graph.sequence)), 1)
+        self.residuals.append(sum_by(slot, working, len(counts)) / counts)
+
+    def _of_noise(self, own: Field, pilot: Pilot, rows: Bools, noise: Parameter) -> None:
+        """What the pilot takes for noise tells of the family's own parameters."""
+        family, stacked = self._spec.observations.model.family, self.stacked
+        y, variance = stacked.response[rows], pilot.step_from_mode(0.0).get("tau_sq", noise.guess)
+        self._adopt(labelled(family.start_from_noise(y, float(variance)), own.suffix))
+        if family.noise_parameter is None and noise.sampled and "tau_sq" in pilot.packing.names:
+            trend = (self.beta @ stacked.design + stacked.known.offset)[rows]
+            least = float(np.quantile(pilot.sample()["tau_sq"], 0.01))
+            if doubt := family.doubt_of_noise(y, trend, least):
+                caution(doubt)
+
+    def _adopt(self, estimates: Mapping[str, float]) -> None:
+        self.table = _with_estimates(self.table, estimates)
+
+
+def _with_estimates(table: Table, estimates: Mapping[str, Any]) -> Table:
+    """As its guesses, where the priors allow them."""
+    usable = (name for name in table.keys() & estimates if table[name].sampled)
+    return with_guesses(table, {n: estimates[n] for n in usable if table[n].allows(estimates[n])})
+
+
+def _for_slope(table: Table, first: Pilot, variance: float, error: float) -> Pilot:
+    """A varying coefficient's is wide, about the first process's correlation."""
+    found = {
+        **first.step_from_mode(0.0),
+        "sigma_sq": min(max(variance, error), table["sigma_sq"].guess),
+    }
+    packing = Packing((), table)
+
+    def allowed(point: Floats) -> bool:
+        return all(
+            table[name].allows(float(value)) for name, value in packing.unpack(point).items()
+        )
+
+    # Data tell the variance times the decay far better than either.
+    ridge = np.array(
+        [{"phi": 0.5, "sigma_sq": -0.5}.get(kind_of(name), 0.0) for name in packing.names]
+    )
+    width = 1.2 if variance <= 2 * error else max(0.15, 2.4 * error / variance)
+    root = np.linalg.cholesky(np.outer(ridge, ridge) + np.diag(np.where(ridge, width, 0.15) ** 2))
+    return Pilot(
+        packing, np.asarray(packing.pack(guesses(_with_estimates(table, found)))), root, allowed
+    )
+
+
+def _rough_loadings(graph: Graph, slot: Ints, residual: Floats, earlier: Floats) -> Floats:
+    """Of a response on the `earlier` ones, whose columns hold their residuals by slot."""
+    own, *others = _contrasts(graph, slot, [residual, *earlier[slot].T])
+    # Shrunk, so that a response which repeats another keeps something of its own.
+    return 0.9 * np.linalg.lstsq(np.transpose(others), own, rcond=1e-6)[0]
+
+
+def _rough_slope_variance(
+    graph: Graph, slot: Ints, residual: Floats, covariate: Floats
+) -> tuple[float, float]:
+    """And its standard error. A varying slope enlarges the contrasts where the covariate's are."""
+    y, x = (np.square(each) for each in _contrasts(graph, slot, [residual, covariate]))
+    x -= x.mean()
+    if x @ x == 0 or y.std() == 0:
+        return 0.0, np.inf
+    return float(x @ y / (x @ x)), float(y.std() / np.sqrt(x @ x))
+
+
+def _contrasts(graph: Graph, slot: Ints, by_row: list[Floats]) -> list[Floats]:
+    """Of the site means, among the sites that have rows."""
+    rows, near = np.bincount(slot, minlength=len(graph.sequence)), graph.neighbors
+    counts = np.maximum(np.sum(rows[near] > 0, axis=1), 1)
+    means = (sum_by(slot, values, len(rows)) / np.maximum(rows, 1) for values in by_row)
+    return [(own - own[near].sum(axis=1) / counts)[rows > 0] for own in means]
+
+
+class Start:
+    """A model made ready to sample.
+
+    Unless it is `final`, its approximation only has to carry the chains to the posterior.
+    """
+
+    def __init__(self, spec: Specification, priors: ModelPriors, final: bool = True) -> None:
+        self._pilots = pilots = Pilots(spec, priors.parameters)
+        self._samples_w, self.basis = not spec.collapsed, pilots.stacked.basis
+        self.geometries = tuple(
+            _geometry(*graph, covariance, spec.clustering, pilots.plausible, final)
+            for graph, covariance in zip(pilots.graphs, priors.covariances, strict=True)
+        )
+        self.target = assemble(spec.observations, pilots.stacked, self.geometries, priors)
+
+    def typical(self) -> Position:
+        return self._position(self._pilots.typical())
+
+    def plausible(self, count: int = 48) -> Values:
+        rng = np.random.default_rng(0)
+        return jax.tree.map(
+            lambda *each: np.array(each), *(self._pilots.dispersed(rng) for _ in range(count))
+        )
+
+    def dispersed(
+        self, sampler: Sampler, target: Target, count: int, rng: np.random.Generator
+    ) -> list[tuple[Position, tuple[Proposal, ...]]]:
+        """`target` is this one as the sampler has prepared it."""
+        positions = [self._position(self._pilots.dispersed(rng)) for _ in range(count)]
+        proposals = [
+            sampler.first_proposals(target, each, self._pilots.plausible) for each in positions
+        ]
+        if target.guide is not None:
+            positions = [each._replace(w=target.guide.normal.w) for each in positions]
+        return list(zip(revived(target, [*positions, self.typical()]), proposals, strict=False))
+
+    def _position(self, values: dict[str, Array]) -> Position:
+        # A working response that is not the response itself holds much noise.
+        w = [each * (1 if self.target.family.quadratic else 0.5) for each in self._pilots.residuals]
+        w += [np.zeros(geometry.n_sites) for geometry in self.geometries[len(w) :]]
+        starts = [component.start() for component in self.target.components]
+        values = values | {name: each for own, _ in starts for name, each in own.items()}
+        return Position(
+            tuple(w) * self._samples_w, self._pilots.beta, values, tuple(own for _, own in starts)
+        )
+
+
+def revived(target: Target, positions: Sequence[Position]) -> list[Position]:
+    """A chain that stands where the covariance cannot be factored could never move again.
+
+    It takes the position of one that can, and its own random numbers part them.
+    """
+    alive = [position for position in positions if _is_alive(target, position)]
+    if not alive:
+        raise ValueError(
+            "The covariance cannot be factored where any chain stands. Check that the kernel is "
+            "positive definite for all that its priors allow, or use fewer neighbors."
+        )
+    return [each if any(each is other for other in alive) else alive[0] for each in positions]
+
+
+def _is_alive(target: Target, position: Position) -> bool:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(position)):
+        return False
+    return all(
+        np.isfinite(each.host_factors(position.values)[1]).all() for each in target.processes
+    )
+
+
+def _geometry(
+    graph: Graph,
+    site_index: Ints,
+    covariance: Covariance,
+    clustering: Clustering,
+    plausible: Values,
+    final: bool,
+) -> Geometry:
+    if (
+        isinstance(clustering, Anchored)
+        and clustering.kernel
+        and isinstance(covariance.kernel, Noisy)
+    ):
+        anchor = Noisy.around(
+            clustering.kernel, float(np.median(plausible["tau_sq"] / plausible["sigma_sq"]))
+        )
+        clustering = replace(clustering, kernel=anchor)
+    if isinstance(clustering, Anchored) and isinstance(covariance.kernel, SpaceTime):
+        clustering = replace(clustering, kernel=None)  # The user's anchor knows no time.
+    extent = Range.of(covariance.theta_of(plausible))
+    return first_geometry(graph, site_index, covariance, clustering, extent, final)

@@ -1,1 +1,0 @@
-"""From the user's table, formula and CRS to checked arrays."""

@@ -1,1 +1,0 @@
-"""What a column is, and what its cells say."""

@@ -1,1 +1,0 @@
-"""Covariates that come as rasters or dense tables, read at any places."""

@@ -1,1 +1,0 @@
-"""Which rows lie in which region, and how much of it they cover."""

@@ -1,1 +1,0 @@
-"""Covariance functions, as pytrees whose leaves are their parameters."""

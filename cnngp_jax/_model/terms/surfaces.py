@@ -1,0 +1,88 @@
+"""Variances that change over space: products of one factor from each layer of a `Mosaic`.
+
+A layer's factors are inverse gamma with a mean of one, and a spread that is about the sd of their
+logarithms. Each product is divided by its geometric mean, so sigma_sq and tau_sq are the typical
+values. The term's effects are the log factors. The summary shows the sd of each log local sd.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cnngp_jax._gp.graph import Graph
+from cnngp_jax._gp.mosaic import FEWEST_SITES, Mosaic, Shares, choose_layers
+from cnngp_jax._model.packing import Covariance
+from cnngp_jax._model.parameters import Parameter, Scale, Table
+from cnngp_jax._model.rows import FittedRows
+from cnngp_jax._model.terms.base import Component, Scales, TermRows
+from cnngp_jax._runtime.types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Surfaces(Component):
+    """Of a response's own w, and of its noise."""
+
+    description = "nonstationary"
+    n_sites: int
+
+    @classmethod
+    def learn(cls, rows: FittedRows) -> Iterator["Surfaces"]:
+        if rows.model.nonstationary:
+            if len(rows.sites) < FEWEST_SITES:
+                raise ValueError(f"nonstationary needs at least {FEWEST_SITES} sites.")
+            fitted = TermRows.of_one_level(rows.matrix[:, :0])
+            yield cls(name="surfaces", fitted=fitted, n_sites=len(rows.sites))
+
+    def parameters(self, scales: Scales) -> Table:
+        if not any(varies := self._varies(scales.earlier)):
+            raise ValueError(
+                "nonstationary has nothing to change, since a variance that is held fixed is the "
+                "same everywhere. Give sigma_sq a prior."
+            )
+        names = compress(("sigma_spread", "tau_spread"), varies)
+        return {name + self.suffix: Parameter(None, 0.0, Scale.DERIVED) for name in names}
+
+    def read(self, table: pd.DataFrame, wanted: Bools, unseen: str) -> TermRows:
+        return TermRows.of_one_level(np.zeros((len(table), 0)))
+
+    def mosaic(self, graph: Graph, covariance: Covariance, table: Table) -> Mosaic:
+        metric = covariance.kernel._metric(graph.points.shape[1])
+        return Mosaic(graph, metric, choose_layers(self.n_sites, *self._varies(table)))
+
+    def _varies(self, table: Table) -> list[bool]:
+        names = (name + self.suffix for name in ("sigma_sq", "tau_sq"))
+        return [name in table and table[name].sampled for name in names]
+
+
+class SurfaceDraws(NamedTuple):
+    """Of one variance, over its typical value."""
+
+    mosaic: Mosaic
+    # Of the sd, by the number of each layer that applies. Shape (width + 1, draws), as in `Shares`.
+    factors: dict[int, Floats]
+
+    @classmethod
+    def of(
+        cls, mosaic: Mosaic, effects: Floats, cells: Ints, applies: list[bool]
+    ) -> "SurfaceDraws":
+        """`effects` has a row a draw. The typical value is that over `cells`."""
+        tables, layers = {}, np.split(effects.T, np.cumsum(mosaic.widths)[:-1])
+        for j in np.flatnonzero(applies):
+            shares = np.bincount(cells[j], minlength=len(layers[j])) / cells.shape[1]
+            centred = np.exp(layers[j] - shares @ layers[j])
+            tables[int(j)] = np.sqrt(np.vstack([centred, shares @ centred], dtype=np.float32))
+        return cls(mosaic, tables)
+
+    def at(self, points: Floats) -> Floats:
+        return self.given(self.mosaic.new_shares(points))
+
+    def given(self, shares: Shares, draws: slice = slice(None)) -> Floats:
+        """Of shape (points, draws)."""
+        return np.square(
+            math.prod(shares[j] @ table[:, draws] for j, table in self.factors.items())
+        )

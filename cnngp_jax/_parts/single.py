@@ -1,0 +1,118 @@
+"""`Single`: a call that fits one model. `Hurdle` overrides what differs where it fits two."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, Self
+
+import pandas as pd
+
+from cnngp_jax._data.columns.column_types import ColumnType
+from cnngp_jax._evaluate.check_table import check_table
+from cnngp_jax._infer.plan import Chains, Checkpoint, StoppingRule
+from cnngp_jax._infer.record import FitRecord, Fitted
+from cnngp_jax._infer.trend import extend_part, fit_part
+from cnngp_jax._model.observations import Observations
+from cnngp_jax._model.zeros import require_no_pile_of_zeros
+from cnngp_jax._options import ModelOptions, PredictOptions
+from cnngp_jax._parts.specifying import Specified, specify
+from cnngp_jax._predict.predicting import OF_RESPONSE, Estimand
+from cnngp_jax._predict.predictive import OfLocalSd, OfPredictor, Predictive
+from cnngp_jax._predict.stream import Settings
+from cnngp_jax._runtime.types import Floats, require_count
+
+# Between the seeds of the parts, so that they share no random numbers.
+PART_SEEDS = 2**40
+
+
+@dataclass(frozen=True, eq=False)
+class Single(Fitted):
+    # By the label of each part: what its pattern is in, and what its curves show of a response.
+    subjects: ClassVar[dict[str, str]] = {"": ""}
+    curves: ClassVar[dict[str, str]] = {"": "{}"}
+    remark: ClassVar[str] = ""  # after the formula, in a title
+    further_targets: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def specify(cls, options: ModelOptions, declared: Mapping[str, ColumnType]) -> list[Specified]:
+        return [specify(options, declared)]
+
+    @classmethod
+    def require_described(cls, observations: Observations) -> None:
+        """Stop where the default family, which the user did not choose, cannot be right."""
+        require_no_pile_of_zeros(observations)
+
+    @classmethod
+    def fit(
+        cls,
+        parts: Sequence[Specified],
+        chains: Chains,
+        rule: StoppingRule,
+        checkpoints: Sequence[Checkpoint],
+    ) -> Self:
+        def task(number: int) -> Callable[[StoppingRule], FitRecord]:
+            own = chains._replace(seed=chains.seed + number * PART_SEEDS)
+            return partial(fit_part, parts[number].spec, own, checkpoint=checkpoints[number])
+
+        return cls._of_one_length(map(task, range(len(parts))), rule)
+
+    def extend(self, rule: StoppingRule) -> Self:
+        tasks = (partial(extend_part, part) for part in self.parts.values())
+        return replace(self._of_one_length(tasks, rule), inputs=self.inputs)
+
+    @classmethod
+    def _of_one_length(
+        cls, tasks: Iterable[Callable[[StoppingRule], FitRecord]], rule: StoppingRule
+    ) -> Self:
+        records = []
+        for task in tasks:
+            records.append(task(rule))
+            rule = rule._replace(draws=records[-1].continuation.run.draws)
+        rule = rule._replace(min_ess=None)
+        level = (
+            each if each.continuation.run.draws == rule.draws else extend_part(each, rule)
+            for each in records
+        )
+        return cls(dict(zip(cls.subjects, level, strict=True)))
+
+    def predictive(
+        self, options: PredictOptions, table: pd.DataFrame, settings: Settings
+    ) -> Predictive:
+        observations, estimand = self.first.observations, self._estimand(options)
+        kind = OfLocalSd if estimand.is_local_sd(observations) else OfPredictor
+        return kind(self.first, estimand, table, settings, options.unseen, self.all_rows)
+
+    def _estimand(self, options: PredictOptions) -> Estimand:
+        estimand = Estimand.of(
+            self.first.observations, options.target, options.response, options.back_transform
+        )
+        if options.trials is None:
+            return estimand
+        if not estimand.family.has_trials:
+            raise ValueError("trials applies only to a binomial response.")
+        return estimand._replace(trials=require_count("trials", options.trials, 1))
+
+    def needs_covariates(self, target: str) -> bool:
+        return target in (*OF_RESPONSE, *self.further_targets)
+
+    def check(self) -> pd.DataFrame:
+        return check_table(self, ())
+
+    @classmethod
+    def truth(cls, first: Observations, table: pd.DataFrame, response: int) -> Floats:
+        """What a prediction of `y` is scored against, in each fitted row of the table."""
+        return first.responses.iloc[:, response].to_numpy()
+
+    @classmethod
+    def scale(cls, first: Observations, response: int) -> str:
+        """The name of that."""
+        return str(first.responses.columns[response])
+
+    def values_of(self, response: int) -> Floats:
+        """The values that it takes."""
+        return self.first.observations.sample(response).y
+
+
+def file_suffix(label: str, separator: str) -> str:
+    """For a part's checkpoint, or its group in a file."""
+    return label and separator + label[1:-1]

@@ -1,0 +1,1 @@
+"""From a posterior to draws at new rows, maps and totals."""

@@ -1,1 +1,0 @@
-"""Draws of the spatial process at new sites."""

@@ -1,0 +1,1 @@
+"""Threads, compiler options, random numbers and shared checks. It knows nothing of the model."""

@@ -1,1 +1,0 @@
-"""Samplers: their state, their moves, and what runs them."""

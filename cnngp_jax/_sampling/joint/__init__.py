@@ -1,1 +1,0 @@
-"""A sampler for weak data, which moves theta and w together. See docs/method.md."""

@@ -1,1 +1,0 @@
-"""One move a file. Each is pure, and leaves the posterior unchanged."""
