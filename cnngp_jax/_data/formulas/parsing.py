@@ -67,6 +67,8 @@ def parse_formula(text: str, calls: Collection[str] = ()) -> tuple[Side, Side]:
             lambda found: _left_out(found) if _calls(nodes[int(found[2])], calls) else found[0],
             fixed,
         )
+        for number in (n for n in re.findall(r"\bf(\d+)\b", fixed) if _calls(nodes[int(n)], calls)):
+            raise SyntaxError(f"{ast.unparse(nodes[int(number)])} must stand alone, added with +")
         if re.search(r"\( [^()]*\|", fixed):
             raise SyntaxError("a group must be added as + (1 | county) or + (1 + x | county)")
         formula = Formula(fixed)
@@ -126,16 +128,26 @@ def group_terms(text: str) -> list[GroupTerm]:
     return list(terms.values())
 
 
-def added_calls(text: str, name: str) -> list[ast.Call]:
+def added_calls(text: str, name: str, arguments: int = 1) -> list[ast.Call]:
     """Each call of that name that is added to the formula, as in `+ name(depth)`."""
     words, factors = with_stand_ins(text)
     added = {int(number) for _, number in _ADDED.findall(" ".join(words))}
     nodes = (node for number, node in enumerate(factors.values()) if number in added)
-    return [node for node in nodes if isinstance(node, ast.Call) and _calls(node, [name])]
+    calls = [node for node in nodes if isinstance(node, ast.Call) and _calls(node, [name])]
+    for call in (call for call in calls if len(call.args) != arguments or call.keywords):
+        raise ValueError(f"{name}() takes {arguments} plain arguments, unlike {ast.unparse(call)}.")
+    return calls
 
 
 def side_of(*nodes: ast.expr) -> Side:
-    """With a term for each expression, and no intercept."""
+    """With a term for each expression of numbers, and no intercept."""
+    side = _of_nodes(*nodes)
+    return side._replace(
+        roles={n: Role.NUMBER if own == Role.TERM else own for n, own in side.roles.items()}
+    )
+
+
+def _of_nodes(*nodes: ast.expr) -> Side:
     factors = {
         column_name(node) if isinstance(node, ast.Name) else ast.unparse(node): node
         for node in nodes
@@ -145,7 +157,7 @@ def side_of(*nodes: ast.expr) -> Side:
 
 def factor_side(columns: Iterable[str]) -> Side:
     """Which takes those columns as labels."""
-    return side_of(*(ast.Call(ast.Name("C"), [ast.Name(f"`{name}`")], []) for name in columns))
+    return _of_nodes(*(ast.Call(ast.Name("C"), [ast.Name(f"`{name}`")], []) for name in columns))
 
 
 def _calls(node: ast.expr, names: Collection[str]) -> bool:

@@ -147,6 +147,8 @@ class Likelihood(ABC):
     ) -> tuple[Floats, Floats]:
         """Of the log density in eta. The curvature has its sign changed, and is never negative."""
         slope, bend = _derivatives(self, y, eta, dict(given))
+        if self.additive:  # Where the density is straight, the normal of its variance stands in.
+            return slope, np.where(bend < 0, -bend, 1 / self.host_moments(eta, given)[1])
         return slope, np.maximum(-bend, 0)
 
     def least_curvature(self, y: Floats, eta: Floats, sd: Floats, slope: Floats) -> Floats | float:
