@@ -190,7 +190,8 @@ class ModelOptions:
         None,
         "`latent` samples w. `response` integrates it out and runs NUTS. `conjugate` "
         "holds the correlation and the noise ratio at one value, and gives a first answer in "
-        "seconds. By default `latent`, or `response` for a smooth kernel where that applies.",
+        "seconds. `laplace` approximates the posterior of any model, with no chain. "
+        "By default `latent`, or `response` for a smooth kernel where that applies.",
         METHODS,
         estimator=True,
     )
@@ -208,13 +209,14 @@ class FitOptions(ModelOptions):
     chains: int = option(4, "The number of chains.", int, estimator=True)
     warmup: int | None = option(
         None,
-        "Iterations a chain that tune the sampler and are dropped: 500, or 150 under NUTS.",
+        "Iterations a chain that tune the sampler and are dropped. With a number of `draws` "
+        "it is 500, or 150 under NUTS.",
         int,
         estimator=True,
     )
     draws: int | str | None = option(
         None,
-        "Iterations a chain that are kept: 1000, or 300 under NUTS. `auto` warms up until the "
+        "Iterations a chain that are kept. The default, `auto`, warms up until the "
         "chains have settled, and samples until every ESS is 400 and every R-hat under 1.01.",
         _count_or_auto,
         metavar="INTEGER|auto",

@@ -48,9 +48,9 @@ def _checkpoint_paths(options: FitOptions) -> list[str]:
 
 
 def _plan(options: FitOptions, method: Method) -> tuple[Chains, StoppingRule]:
-    automatic = isinstance(options.draws, str)
-    if automatic and options.draws != "auto":
+    if isinstance(options.draws, str) and options.draws != "auto":
         raise ValueError(f"draws must be a whole number or 'auto', not {options.draws!r}.")
+    automatic = options.draws in ("auto", None)
     warmup = None if automatic else method.usual_warmup
     chains = Chains(
         require_count("chains", options.chains, 1, 64),
@@ -59,11 +59,8 @@ def _plan(options: FitOptions, method: Method) -> tuple[Chains, StoppingRule]:
     )
     given = options.min_ess, options.max_draws, options.n_jobs, options.progress
     if automatic:
-        return chains, StoppingRule.automatic(*given)
-    draws = method.usual_draws if options.draws is None else options.draws
-    if options.draws is None and options.max_draws is not None:
-        draws = min(method.usual_draws, require_count("max_draws", options.max_draws, 1))
-    return chains, StoppingRule.of(require_count("draws", draws, 1), *given)
+        return chains, StoppingRule.automatic(method.first_draws, *given)
+    return chains, StoppingRule.of(require_count("draws", options.draws, 1), *given)
 
 
 def checkpoint_paths(given: str | os.PathLike[str], labels: Iterable[str]) -> list[str]:

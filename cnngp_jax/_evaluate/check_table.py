@@ -8,7 +8,9 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from cnngp_jax._evaluate.checks import (
+    CHAIN_REMEDY,
     MAX_DIVERGENCE,
+    MAX_ERROR,
     MAX_R_HAT,
     MIN_ESS,
     clustering_remedy,
@@ -62,6 +64,9 @@ def _of_draws(fitted: Fitted) -> Iterator[Check]:
             "Fit again with a longer warmup and more draws.",
         )
         yield Check("agreement of chains", r_hat, r_hat <= MAX_R_HAT, finding, remedy)
+    if errors := [part.error for part in fitted.parts.values() if part.error is not None]:
+        finding = f"The posterior departs from a normal one by about {max(errors):.2f} sds."
+        yield Check("approximation", max(errors), max(errors) <= MAX_ERROR, finding, CHAIN_REMEDY)
     divergence = max(max(part.divergences) for part in fitted.parts.values())
     finding = f"It moves the model {divergence:.2g} nats from the exact NNGP."
     remedy = clustering_remedy(record.geometries[0].clustering)

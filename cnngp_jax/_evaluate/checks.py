@@ -16,11 +16,16 @@ MIN_ESS = 200
 # Calibrated by benchmarks/approximation.py; see docs/anchoring.md.
 MAX_DIVERGENCE = 0.1
 MIN_CORRELATION = 0.15
+# Of an approximate posterior, in its sds. Beyond it, a 95% interval may cover under 90%.
+MAX_ERROR = 0.6
+CHAIN_REMEDY = "Run the chain, with method='latent'."
 
 
 def warn_if_unreliable(fitted: Fitted) -> None:
     for part in fitted.parts.values():
         warn_if_inexact(part.geometries[0].clustering, max(part.divergences))
+    if any((part.error or 0) > MAX_ERROR for part in fitted.parts.values()):
+        caution(f"The posterior is far from normal, so its approximation is rough. {CHAIN_REMEDY}")
     warn_of_odd_patterns(fitted)
     # Independent draws come with no statistics of a sampler.
     if (posterior := fitted.first.posterior).statistics:

@@ -22,8 +22,8 @@ from cnngp_jax._infer.gibbs import draw_beta_step
 from cnngp_jax._infer.sampler import FEW_SITES, Jointly, Sampler, State, Stepped
 from cnngp_jax._infer.steps import Outcome, Proposal
 from cnngp_jax._infer.target import Draws, Position, Target
-from cnngp_jax._model.packing import stacked
-from cnngp_jax._model.parameters import Parameter, Table, Values
+from cnngp_jax._model.packing import Unbounded
+from cnngp_jax._model.parameters import Parameter, Values
 from cnngp_jax._runtime.types import Array, Floats
 from cnngp_jax._runtime.xla import host_jit
 
@@ -48,7 +48,8 @@ class Nuts(Sampler):
     ) -> tuple[Proposal, ...]:
         with jax.enable_x64(True):
             point, sample = (
-                np.asarray(_coordinates(target, each)) for each in (position.values, plausible)
+                np.asarray(Unbounded(target.parameters).pack(each))
+                for each in (position.values, plausible)
             )
         # A draw on the edge of a prior's support is infinitely far away on this scale.
         return (Proposal.of(0.5, point, np.clip(sample, point - 3, point + 3)),)
@@ -63,7 +64,7 @@ class Nuts(Sampler):
 
         (proposal,), position = proposals, state.position
         nuts_key, beta_key, luck_key = jax.random.split(key, 3)
-        point = _coordinates(target, position.values)
+        point = Unbounded(target.parameters).pack(position.values)
         outcome = Outcome(point, jnp.ones(()), jnp.array(False))
         if point.size:
             covariance = proposal.covariance + 1e-9 * jnp.eye(point.size)
@@ -77,7 +78,7 @@ class Nuts(Sampler):
                 max_num_doublings=_MOST_DOUBLINGS,
             )
             moved, info = nuts.step(nuts_key, nuts.init(point))
-            position = position.with_values(_at(target, moved.position)[0])
+            position = position.with_values(Unbounded(target.parameters).unpack(moved.position)[0])
             acceptance = jnp.nan_to_num(info.acceptance_rate)
             aim = _WANTED_IF_FEW if target.n_latent <= FEW_SITES else _WANTED
             wanted = jnp.where(short, acceptance, aim)
@@ -125,27 +126,8 @@ def _linearized_gram(target: Target, values: Values) -> tuple[Array, Array]:
     return linear(gram), linear(log_determinant)
 
 
-def _sampled(target: Target) -> Table:
-    return {name: each for name, each in sorted(target.parameters.items()) if each.sampled}
-
-
-def _coordinates(target: Target, values: Values) -> Array:
-    own = [each.bijection().inv(values[name]) for name, each in _sampled(target).items()]
-    return stacked(own, values["sigma_sq"])
-
-
-def _at(target: Target, point: Array) -> tuple[dict[str, Array], Array]:
-    """The sampled values at NUTS's coordinates, and their log prior density."""
-    values, total = {}, jnp.zeros(())
-    for free, (name, parameter) in zip(point, _sampled(target).items(), strict=True):
-        assert parameter.prior is not None
-        values[name] = value = (transform := parameter.bijection())(free)
-        total += parameter.prior.log_prob(value) + transform.log_abs_det_jacobian(free, value)
-    return values, total
-
-
 def _log_density(target: Target, held: Values, point: Array) -> Array:
-    own, log_prior = _at(target, point)
+    own, log_prior = Unbounded(target.parameters).unpack(point)
     values = {**held, **own}
     log_prior += target.processes[0].covariance.joint_log_prior(values)
     gram, log_determinant = _linearized_gram(target, values)

@@ -12,7 +12,7 @@ from cnngp_jax._gp.host import host_site_conditionals
 from cnngp_jax._gp.kernel import Kernel
 from cnngp_jax._infer.drawn import Drawn, fitted_terms
 from cnngp_jax._infer.record import Chosen, FitRecord
-from cnngp_jax._model.terms.base import Effects, TermRows
+from cnngp_jax._model.terms.base import Effects, TermRows, incidence
 from cnngp_jax._runtime.types import Floats, Ints
 
 _FACTORED, _MOST_STEPS = 4000, 3000
@@ -41,7 +41,9 @@ class Dependence:
             root = _root(geometry, record.kernels(self._values, k)._draw(0), local)
             loading = ones if column is None else observations.matrix[:, column]
             order = geometry._graph.site_of_slot[geometry._graph.sequence]
-            to_rows = _incidence(TermRows(np.argsort(order)[geometry.site_index], loading[:, None]))
+            to_rows = incidence(
+                TermRows(np.argsort(order)[geometry.site_index], loading[:, None]), len(order)
+            )
             self.effects.append(Source(record.priors.forms[k].variance, root, order, to_rows))
         for number, (effects, roots) in drawn.effects.items():
             term = cast(Effects, observations.components[number])
@@ -49,7 +51,7 @@ class Dependence:
             block = np.tril(np.linalg.inv(roots[0])) * np.sqrt(self._values[name][0])
             root = sparse.kron(sparse.eye_array(len(effects)), block, format="csr")
             self.effects.append(
-                Source(name, root, np.arange(root.shape[0]), _incidence(term.fitted))
+                Source(name, root, np.arange(root.shape[0]), incidence(term.fitted, len(effects)))
             )
         self.components = list(drawn.effects)
         self._noise: Floats = 0 * ones  # Where w is integrated out, the process holds it.
@@ -90,14 +92,6 @@ def _root(geometry: Geometry, kernel: Kernel, local: Floats | float) -> sparse.c
     values /= (np.exp(log_sd[:count]) * np.sqrt(local))[:, None]
     columns = np.column_stack([rank, rank[graph.neighbors]])
     return sparse.csr_array((values.ravel(), (rank.repeat(graph.m + 1), columns.ravel())))
-
-
-def _incidence(rows: TermRows) -> sparse.csr_array:
-    count, width = rows.weight.shape
-    columns = rows.level[:, None] * width + np.arange(width)
-    return sparse.csr_array(
-        (rows.weight.ravel(), (np.arange(count).repeat(width), columns.ravel()))
-    )
 
 
 def _solve(precision: sparse.csr_array, pulls: Floats) -> Floats:

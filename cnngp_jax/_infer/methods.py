@@ -7,9 +7,13 @@ from typing import ClassVar
 import numpy as np
 
 from cnngp_jax._gp.anchored import Anchored
+from cnngp_jax._gp.interpolation import CannotFactor
 from cnngp_jax._gp.sharing import Exact
 from cnngp_jax._infer.anchoring import total_divergences
+from cnngp_jax._infer.chain import Moments
 from cnngp_jax._infer.collapsed import Nuts, draw_conjugate
+from cnngp_jax._infer.joint.layout import AFFORDABLE
+from cnngp_jax._infer.laplace.search import Approximation, Search, draw
 from cnngp_jax._infer.latent import LatentSampler
 from cnngp_jax._infer.plan import Chains, Checkpoint, StoppingRule, require_room_for
 from cnngp_jax._infer.progress import Progress, require_saved
@@ -23,13 +27,17 @@ from cnngp_jax._model.model_priors import ModelPriors
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.parameters import Scale
 from cnngp_jax._model.specification import Specification
+from cnngp_jax._model.terms.base import Effects
 from cnngp_jax._runtime.types import require_choice
 from cnngp_jax._runtime.workers import count_workers, on_this_machine
 
+# The draws of w that Laplace's method keeps. Each takes a solve.
+_MOST_SOLVED = 256
+
 
 class Method(ABC):
-    usual_warmup: ClassVar[int]
-    usual_draws: ClassVar[int]
+    usual_warmup: ClassVar[int] = 0  # before a given number of draws
+    first_draws: ClassVar[int] = 1000  # after which it looks whether they are enough
     has_chains: ClassVar[bool] = False
 
     @abstractmethod
@@ -44,7 +52,7 @@ class Method(ABC):
 
 
 class Chained(Method):
-    has_chains = True
+    has_chains, first_draws = True, 200
 
     @abstractmethod
     def sampler(self, target: Target) -> Sampler: ...
@@ -94,7 +102,7 @@ class Chained(Method):
 class Latent(Chained):
     """The cNNGP on w, which is sampled."""
 
-    usual_warmup, usual_draws = 500, 1000
+    usual_warmup = 500
 
     def sampler(self, target: Target) -> Sampler:
         return LatentSampler.of(target)
@@ -103,7 +111,7 @@ class Latent(Chained):
 class Response(Chained):
     """The cNNGP on y. An iteration of NUTS costs and yields several of the sweep's."""
 
-    usual_warmup, usual_draws = 150, 300
+    usual_warmup = 150
 
     def sampler(self, target: Target) -> Sampler:
         return Nuts()
@@ -112,25 +120,15 @@ class Response(Chained):
 class Conjugate(Method):
     """The NNGP on y at one correlation and noise ratio, whose posterior needs no chain."""
 
-    usual_warmup, usual_draws = 0, 1000
-
     def fit(
         self, spec: Specification, chains: Chains, rule: StoppingRule, checkpoint: Checkpoint
     ) -> FitRecord:
-        require_room_for(spec, chains.chains, rule.draws)
-        # The draws are independent, so their number is their effective number.
-        count = min(rule.max_draws, max(rule.draws, -(-(rule.min_ess or 0) // chains.chains)))
-        # Anchoring at the only value that the parameters take is the exact NNGP.
-        if isinstance(spec.clustering, Anchored):
-            spec = spec._replace(clustering=Exact())
-        timings, rng = Timings.zero(), np.random.default_rng(chains.seed)
+        spec, shape, timings, rng = _without_chains(spec, chains, rule)
         with timings.of("geometry"):
             start = Start(spec, priors := settle_priors(spec))
         with timings.of("sampling"):
-            beta, values = draw_conjugate(
-                start.target, start.typical().values, (chains.chains, count), rng
-            )
-        kept = np.arange(min(kept_per_chain(start.target.n_latent, chains.chains), count))
+            beta, values = draw_conjugate(start.target, start.typical().values, shape, rng)
+        kept = np.arange(min(kept_per_chain(start.target.n_latent, chains.chains), shape[1]))
         named = {name: np.asarray(values[name]) for name in priors.parameters}
         held = _held(priors)
         return FitRecord(
@@ -146,7 +144,79 @@ class Conjugate(Method):
         )
 
 
-_METHODS: dict[str, Method] = {"latent": Latent(), "response": Response(), "conjugate": Conjugate()}
+class Laplace(Method):
+    """The NNGP on w, with a normal approximation to the posterior in the place of a chain."""
+
+    def fit(
+        self, spec: Specification, chains: Chains, rule: StoppingRule, checkpoint: Checkpoint
+    ) -> FitRecord:
+        spec, shape, timings, rng = _without_chains(spec, chains, rule)
+        with timings.of("geometry"):
+            start = Start(spec, priors := settle_priors(spec))
+        try:
+            with timings.of("warmup"):
+                found = Approximation.of(
+                    search := Search(start.target, rng), start.typical().values
+                )
+            with timings.of("sampling"):
+                most = _MOST_SOLVED if start.target.n_latent <= AFFORDABLE else _MOST_SOLVED // 2
+                kept = min(max(1, most // chains.chains), shape[1])
+                (beta, values), u, moments = draw(search, found, shape, kept, rng)
+        except (CannotFactor, np.linalg.LinAlgError) as error:
+            raise ValueError(
+                f"method='laplace' cannot fit this model: {error} Use 'latent'."
+            ) from None
+        orders, latent = (
+            [each._graph.slot_of_site for each in start.geometries],
+            iter(zip(u, moments, strict=True)),
+        )
+        fields = [
+            (own[..., order], both.at(order))
+            for order, (own, both) in zip(orders, latent, strict=False)
+        ]
+        blank = np.zeros((chains.chains, kept, 1), np.float32), Moments(np.zeros(1), np.zeros(1))
+        effects = [
+            next(latent) if isinstance(each, Effects) else blank
+            for each in spec.observations.components
+        ]
+        named = {name: np.asarray(values[name]) for name in priors.parameters}
+        posterior = Posterior(
+            np.asarray(start.basis.to_user(beta)),
+            named,
+            {},
+            np.arange(kept),
+            w=tuple(own for own, _ in fields),
+            w_moments=tuple(both for _, both in fields),
+            effects=tuple(own for own, _ in effects),
+            effect_moments=tuple(both for _, both in effects),
+        )
+        divergences = total_divergences(start.geometries, priors.covariances, named)
+        given = (spec.observations, start.geometries, priors, posterior, divergences, _held(priors))
+        return FitRecord(spec.method, *given, dict(timings), Continuation(), found.error)
+
+
+def _without_chains(
+    spec: Specification, chains: Chains, rule: StoppingRule
+) -> tuple[Specification, tuple[int, int], Timings, np.random.Generator]:
+    """Also the shape of the draws. They are independent, so their number is their effective one."""
+    require_room_for(spec, chains.chains, rule.draws)
+    count = min(rule.max_draws, max(rule.draws, -(-(rule.min_ess or 0) // chains.chains)))
+    # So few values of the parameters are visited that an anchor would not repay its cost.
+    clustering = Exact() if isinstance(spec.clustering, Anchored) else spec.clustering
+    return (
+        spec._replace(clustering=clustering),
+        (chains.chains, count),
+        Timings.zero(),
+        np.random.default_rng(chains.seed),
+    )
+
+
+_METHODS: dict[str, Method] = {
+    "latent": Latent(),
+    "response": Response(),
+    "conjugate": Conjugate(),
+    "laplace": Laplace(),
+}
 
 
 def method_named(name: str) -> Method:

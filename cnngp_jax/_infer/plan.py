@@ -18,7 +18,8 @@ from cnngp_jax._runtime.workers import require_jobs
 _PROCESS_BYTES = 5e8
 
 _USUAL_MAX_DRAWS = 20_000
-_FIRST_LOOK, _ENOUGH_ESS, _AGREEMENT = 200, 400, 1.01
+# As Vehtari et al. (2021) advise.
+_ENOUGH_ESS, _AGREEMENT = 400, 1.01
 
 
 class StoppingRule(NamedTuple):
@@ -46,11 +47,11 @@ class StoppingRule(NamedTuple):
 
     @classmethod
     def automatic(
-        cls, min_ess: int | None, max_draws: int | None, n_jobs: int, progress: bool
+        cls, first: int, min_ess: int | None, max_draws: int | None, n_jobs: int, progress: bool
     ) -> "StoppingRule":
-        draws = _FIRST_LOOK if max_draws is None else require_count("max_draws", max_draws, 1)
+        draws = first if max_draws is None else require_count("max_draws", max_draws, 1)
         wanted = _ENOUGH_ESS if min_ess is None else min_ess
-        rule = cls.of(min(draws, _FIRST_LOOK), wanted, max_draws, n_jobs, progress)
+        rule = cls.of(min(draws, first), wanted, max_draws, n_jobs, progress)
         return rule._replace(max_r_hat=_AGREEMENT)
 
 

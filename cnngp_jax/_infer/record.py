@@ -116,6 +116,7 @@ class FitRecord:
     fixed: list[str]  # the parameters that were not sampled
     timings: dict[str, float]
     continuation: Continuation
+    error: float | None = None  # of an approximate posterior, in its sds
 
     @property
     def collapsed(self) -> bool:

@@ -271,10 +271,9 @@ class Target(NamedTuple):
 
     def given(self, values: Values) -> Given:
         """For the family; one number each where that serves all rows."""
-        suffixes, names, *_ = self.responses
+        (suffixes, names, *_), xp = self.responses, library_for(*values.values())
         own = {
-            name: self.by_response(jnp.stack([values[name + s] for s in suffixes]))
-            for name in names
+            name: self.by_response(xp.stack([values[name + s] for s in suffixes])) for name in names
         }
         return self.family.with_noise(own, self.noise_scale, self.known)
 

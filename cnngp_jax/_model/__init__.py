@@ -4,4 +4,4 @@ eta = offset + X beta + sum over terms t of weight_t * u_t[index_t],   A_t u_t ~
 """
 
 # The command line's help needs their names, and must not wait for them.
-METHODS = ("latent", "response", "conjugate")
+METHODS = ("latent", "response", "conjugate", "laplace")

@@ -195,3 +195,30 @@ def stacked(entries: Sequence[Array], like: Array) -> Array:
     xp = library_for(like, *entries)
     result: Array = xp.stack(xp.broadcast_arrays(like, *entries), -1)[..., 1:]
     return result
+
+
+class Unbounded(NamedTuple):
+    """The sampled parameters, each mapped from what its prior allows onto the whole line.
+
+    It serves the methods that follow a gradient, which a wall would stop.
+    """
+
+    table: Table
+
+    @property
+    def names(self) -> list[str]:
+        return sorted(name for name, each in self.table.items() if each.sampled)
+
+    def pack(self, values: Values) -> Array:
+        own = [self.table[name].bijection().inv(values[name]) for name in self.names]
+        return stacked(own, values[min(self.table)])
+
+    def unpack(self, point: Array) -> tuple[dict[str, Array], Array]:
+        """Also their log prior density, on this scale."""
+        values, total = {}, jnp.zeros(())
+        for free, name in zip(point, self.names, strict=True):
+            prior, transform = self.table[name].prior, self.table[name].bijection()
+            assert prior is not None
+            values[name] = value = transform(free)
+            total += prior.log_prob(value) + transform.log_abs_det_jacobian(free, value)
+        return values, total

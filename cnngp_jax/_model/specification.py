@@ -20,7 +20,7 @@ from cnngp_jax._runtime.types import caution, require_choice
 
 # The joint moves tie the processes at each site in a matrix, whose cost grows as their cube.
 MAX_PROCESSES = 6
-_COLLAPSED = ("response", "conjugate")
+COLLAPSED = ("response", "conjugate")
 
 _KERNELS = {
     "exponential": Exponential(),
@@ -44,7 +44,7 @@ class Specification(NamedTuple):
     @property
     def collapsed(self) -> bool:
         """Whether w is integrated out, so that the process is y itself less its trend."""
-        return self.method in _COLLAPSED
+        return self.method in COLLAPSED
 
     def settings(self) -> dict[str, object]:
         """All of the model that a checkpoint must share with the call that resumes it."""
@@ -132,14 +132,19 @@ def choose_method(
         # Under a smooth kernel each w[i] is all but fixed by its neighbours, and a sweep crawls.
         method = "response" if kernel._smooth and not obstacle and not repeated else "latent"
     require_choice("method", method, METHODS)
-    if method in _COLLAPSED and obstacle:
+    if method in COLLAPSED and obstacle:
         raise ValueError(
             f"method={method!r} with {obstacle} is not supported, because it takes the response "
             "itself for one stationary Gaussian process with even noise; use 'latent'."
         )
+    if method == "laplace" and observations.model.nonstationary:
+        raise ValueError(
+            "method='laplace' with nonstationary is not supported, because local variances are no "
+            "part of the linear predictor, and are far from normal; use 'latent'."
+        )
     if method == "conjugate":
         _require_conjugate(priors)
-    if method in _COLLAPSED and repeated:
+    if method in COLLAPSED and repeated:
         caution(
             f"Sites have {rows_per_site:.0f} rows each, and under method={method!r} those take the "
             "places of neighbours. Use method='latent', or average the rows of each site."

@@ -16,11 +16,11 @@ from cnngp_jax._data.columns.column_types import ColumnType
 from cnngp_jax._data.formulas.parsing import Side, right_side, split_terms
 from cnngp_jax._evaluate.check_table import check_of_zeros, check_table
 from cnngp_jax._evaluate.leave_out import leave_out
-from cnngp_jax._model import METHODS
 from cnngp_jax._model.families.base import Likelihood
 from cnngp_jax._model.families.links import own_scale
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.priors import Priors
+from cnngp_jax._model.specification import COLLAPSED
 from cnngp_jax._options import ModelOptions, PredictOptions
 from cnngp_jax._parts.hurdle_law import OfHurdle
 from cnngp_jax._parts.single import PART_SEEDS, Single
@@ -58,7 +58,7 @@ class Hurdle(Single):
     @classmethod
     def specify(cls, options: ModelOptions, declared: Mapping[str, ColumnType]) -> list[Specified]:
         model, (positive, presence) = model_of(options), _split_priors(priors_of(options))
-        if options.method != "latent" and options.method in METHODS:
+        if options.method in COLLAPSED:
             raise ValueError(
                 f"method={options.method!r} with a hurdle is not supported, because presence is "
                 "binomial, and its w cannot be integrated out; use 'latent'."
@@ -75,6 +75,7 @@ class Hurdle(Single):
             **shared,
             family="binomial",
             priors=presence,
+            method=first.method,
         )
         return [specify(first, declared), specify(second, declared)]
 

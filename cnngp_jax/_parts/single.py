@@ -67,10 +67,10 @@ class Single(Fitted):
         records = []
         for task in tasks:
             records.append(task(rule))
-            rule = rule._replace(draws=records[-1].continuation.run.draws)
+            rule = rule._replace(draws=records[-1].continuation.run.draws or rule.draws)
         rule = rule._replace(min_ess=None)
         level = (
-            each if each.continuation.run.draws == rule.draws else extend_part(each, rule)
+            each if each.continuation.run.draws in (0, rule.draws) else extend_part(each, rule)
             for each in records
         )
         return cls(dict(zip(cls.subjects, level, strict=True)))

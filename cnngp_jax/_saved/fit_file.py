@@ -81,6 +81,7 @@ def _state(record: FitRecord) -> xr.Dataset:
         "geometries": describe_geometries(record.geometries, arrays),
         "divergences": record.divergences,
         "fixed": record.fixed,
+        "error": record.error,
         "timings": record.timings,
         "priors": describe(plain_priors(record.priors), arrays),
         "run": describe(plain_chains(record.continuation), arrays),
@@ -211,6 +212,7 @@ def _restore(tree: xr.DataTree, label: str, path: Path) -> FitRecord:
         description["fixed"],
         description["timings"],
         chains_from(restore(description["run"], arrays)),
+        description.get("error"),
     )
 
 

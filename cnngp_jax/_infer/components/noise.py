@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from cnngp_jax._gp.kernel import library_for
 from cnngp_jax._infer.components.context import (
     ComponentMove,
     Context,
@@ -35,8 +36,9 @@ class NoiseMove(NamedTuple):
         return {}, np.zeros(1)
 
     def effect(self, values: Values, effects: Array) -> Effect:
-        coefficients = jnp.stack([values[name] for name in self.names])
-        return Effect(noise_scale=jnp.exp(coefficients @ self.design))
+        xp = library_for(*values.values(), self.design)
+        coefficients = xp.stack([values[name] for name in self.names])
+        return Effect(noise_scale=xp.exp(coefficients @ self.design))
 
     def moves(self, target: Target) -> list[ComponentMove]:
         return [ComponentMove(self._update, (len(self.names),))]

@@ -124,7 +124,7 @@ class LayeredNormal(NearestNormal):
             return super()._fields_along(steps, curvature, known)
         return steps @ np.hstack(known.fields)
 
-    def _precondition(self, vector: Floats) -> Floats:
+    def precondition(self, vector: Floats) -> Floats:
         own = _solved(self._passing, vector[self._split :])
         lasting = _solved(self._lasting, vector[: self._split] - self._ties.T @ own)
         return np.r_[lasting, own - _solved(self._passing, self._ties @ lasting)]

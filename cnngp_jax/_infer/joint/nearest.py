@@ -186,7 +186,7 @@ class NearestNormal:
         fields = [self.solve(curvature, pull, 1e-4) for pull in pulls]
         return np.reshape(fields, (len(steps), self.to_rows.shape[1]))
 
-    def _precondition(self, vector: Floats) -> Floats:
+    def precondition(self, vector: Floats) -> Floats:
         parts = np.split(vector, self.edges)
         return np.concatenate(list(map(HostProcess.solve_twice, self.processes, parts)))
 
@@ -197,7 +197,7 @@ class NearestNormal:
             )
 
         matrix, inverse = (
-            LinearOperator(self._root.shape, f, dtype=float) for f in (times, self._precondition)
+            LinearOperator(self._root.shape, f, dtype=float) for f in (times, self.precondition)
         )
         return cg(matrix, vector, rtol=tolerance, maxiter=50 * len(self.processes) ** 2, M=inverse)[
             0

@@ -18,6 +18,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from cnngp_jax._data.formulas.design import Design
 from cnngp_jax._data.formulas.parsing import Side
@@ -71,6 +72,16 @@ class TermRows(NamedTuple):
 
     def at(self, rows: Ints | slice) -> "TermRows":
         return TermRows(self.level[rows], self.weight[rows])
+
+
+def incidence(rows: TermRows, levels: int) -> sparse.csr_array:
+    """The matrix that takes a term's effects, level by level, to its part in each row's eta."""
+    count, width = rows.weight.shape
+    columns = rows.level[:, None] * width + np.arange(width)
+    return sparse.csr_array(
+        (rows.weight.ravel(), columns.ravel(), np.arange(count + 1) * width),
+        (count, levels * width),
+    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

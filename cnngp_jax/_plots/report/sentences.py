@@ -12,6 +12,10 @@ _MEANINGS = {
         "The computation ran long enough.",
         "The computation did not run long enough, so the intervals are rough.",
     ),
+    "approximation": (
+        "The quick approximation suits these data.",
+        "The quick approximation is rough on these data, and so are the intervals.",
+    ),
     "agreement of chains": (
         "Separate runs of the computation agree.",
         "Separate runs of the computation disagree, so the numbers could change in another run.",

@@ -41,6 +41,10 @@ def upgrade_identity(identity: Json, ours: Json) -> Json:
     identity = (
         Model._field_defaults | {"units of further coordinates": []} | format_2.in_words(identity)
     )
+    if ours["warmup"] is None and identity["warmup"] == {"latent": 500}.get(
+        identity["method"], 150
+    ):
+        identity["warmup"] = None  # That was the default, as this is now.
     # A formula whose sums of comparisons were rewritten has the same words as it had.
     words = [re.findall(r"\w+", each["formula"]) for each in (identity, ours)]
     rewritten = "|" in ours["formula"] and "|" not in identity["formula"] and words[0] == words[1]
