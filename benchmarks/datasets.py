@@ -17,6 +17,14 @@ TRUTH = {"Intercept": 1.0, "x1": 5.0, "sigma_sq": 1.0, "tau_sq": 0.1}
 PHI_BOUNDS, SHAPE, SIGMA_SQ_RATE, TAU_SQ_RATE = (1, 30), 2, 1.0, 0.1
 
 
+# What a data set needs beside its formula.
+OPTIONS = {
+    "pcod": {"family": "binomial"},
+    "hemlock": {"family": "binomial"},
+    "pm10": {"time": "date"},
+}
+
+
 def respond(x1: np.ndarray, w: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The paper's model, from standard normal noise and a field of variance one."""
     return TRUTH["Intercept"] + TRUTH["x1"] * x1 + w + np.sqrt(TRUTH["tau_sq"]) * noise
@@ -106,6 +114,23 @@ def load(name: str, folder: Path) -> Dataset:
     elif name == "hemlock":
         table = pd.read_csv(folder / "hemlock.csv.gz")
         model = ("TSCA ~ MIN + MAX + SUP + WIP + AET + DEF", ("long", "lat"))
+    elif name == "kola":
+        table, model = pd.read_csv(folder / "kola.csv"), ("log_Sb ~ 1", ("x", "y"))
+        table = table.assign(log_Sb=np.log(table["Sb"]), holdout=1 * (table.index % 5 == 0))
+    elif name == "pcod":
+        table, model = (
+            pd.read_csv(folder / "pcod.csv"),
+            ("present ~ depth_scaled + depth_scaled2", ("X", "Y")),
+        )
+    elif name == "fia":
+        table, model = pd.read_csv(folder / "fia.csv.gz"), ("root_agb ~ tcc", ("x", "y"))
+        table = table.assign(root_agb=np.sqrt(table["agb"]))
+    elif name == "pm10":
+        table, model = pd.read_csv(folder / "pm10.csv"), ("root_pm10 ~ alt", ("x", "y"))
+        table = table.assign(root_pm10=np.sqrt(table["pm10"]), holdout=1 * (table.index % 5 == 0))
+    elif name == "meuse":
+        table, model = pd.read_csv(folder / "meuse.csv"), ("log_zinc ~ sqrt(dist)", ("x", "y"))
+        table = table.assign(log_zinc=np.log(table["zinc"]), holdout=1 * (table.index % 5 == 0))
     elif name == "clumped":
         centers = rng.random((50, 2))[rng.integers(0, 50, 5000)]
         table = simulate(centers + 0.02 * rng.standard_normal((5000, 2)), 11.51, rng)

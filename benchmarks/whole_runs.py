@@ -14,12 +14,14 @@ from typing import Any
 
 import numpy as np
 import psutil
-from datasets import least_ess, load, random_field
+from datasets import OPTIONS, least_ess, load, random_field
 
 
-def ours(name: str, folder: str) -> dict[str, Any]:
+def ours(
+    name: str, folder: str, method: str | None = None, draws: str | None = "auto"
+) -> dict[str, Any]:
     data = load(name, Path(folder))
-    fit = data.fit(draws="auto")
+    fit = data.fit(draws=draws or None, method=method or None, **OPTIONS.get(name, {}))
     prediction = fit.predict(data.test, progress=False)
     details = {"least ESS": least_ess(fit), "draws": fit._record.posterior.beta[..., 0].size}
     return details | fit.timings | prediction.score(data.test[data.truth]).to_dict()
@@ -29,14 +31,19 @@ def gpboost(name: str, folder: str) -> dict[str, Any]:
     import gpboost
 
     data = load(name, Path(folder))
-    response, _, *covariates = data.formula.replace("+", "").split()
+    response, _, *covariates = data.formula.replace("+", "").removesuffix(" 1").split()
+    likelihood = "bernoulli_logit" if "family" in OPTIONS.get(name, {}) else "gaussian"
 
     def arrays(rows: Any) -> tuple[np.ndarray, np.ndarray]:
         return rows[list(data.coords)].to_numpy(), np.c_[np.ones(len(rows)), rows[covariates]]
 
     (points, design), (new_points, new_design) = arrays(data.train), arrays(data.test)
     model = gpboost.GPModel(
-        gp_coords=points, cov_function="exponential", gp_approx="vecchia", num_neighbors=15
+        gp_coords=points,
+        cov_function="exponential",
+        gp_approx="vecchia",
+        num_neighbors=15,
+        likelihood=likelihood,
     )
     model.fit(data.train[response].to_numpy(), design)
     mean = model.predict(gp_coords_pred=new_points, X_pred=new_design, predict_var=True)["mu"]

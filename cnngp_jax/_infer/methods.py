@@ -13,7 +13,8 @@ from cnngp_jax._infer.anchoring import total_divergences
 from cnngp_jax._infer.chain import Moments
 from cnngp_jax._infer.collapsed import Nuts, draw_conjugate
 from cnngp_jax._infer.joint.layout import AFFORDABLE
-from cnngp_jax._infer.laplace.search import Approximation, Search, draw
+from cnngp_jax._infer.laplace.approximation import Approximation, draw
+from cnngp_jax._infer.laplace.search import Search
 from cnngp_jax._infer.latent import LatentSampler
 from cnngp_jax._infer.plan import Chains, Checkpoint, StoppingRule, require_room_for
 from cnngp_jax._infer.progress import Progress, require_saved

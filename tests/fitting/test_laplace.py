@@ -96,16 +96,17 @@ def test_it_is_near_the_chain(formula, options, tmp_path):
         3 / np.sqrt(theirs["ess_bulk"]),
     )
     coefficients = gaps.index.str.match(r"Intercept|u\b")
-    print(
-        ours.join(theirs, rsuffix="_").filter(regex="mean|sd").to_string(),
-        quick.check().loc["approximation"],
-    )
     assert np.all(gaps < np.where(coefficients, 0.5, 1) + errors)
     scores = [
         each.predict(NEW, response=response).score(NEW[response])["crps"] for each in (quick, chain)
     ]
     assert scores[0] == pytest.approx(scores[1], rel=0.04)
-    assert np.isfinite(quick.check().loc["approximation", "figure"])
+    widths = np.abs(np.log(ours["sd"] / theirs["sd"])[coefficients])
+    # Two have a process that the data hardly show, which the check must notice.
+    assert quick.check().loc["approximation", "passed"] == (
+        "+ wild" not in formula and "time" not in options
+    )
+    assert "time" in options or widths.max() < np.log(2)
 
 
 def test_a_search_that_stops_short_is_reported(monkeypatch):

@@ -1,4 +1,4 @@
-"""The mode of the parameters' posterior, its curvature there, and draws about it.
+"""The mode of the parameters' posterior, and its gradient anywhere.
 
 No determinant is needed. The gradient is the data's score less its mean over *probes*, which are
 data sets drawn from the model with fixed random numbers. With s of them the mode errs by about
@@ -7,7 +7,6 @@ data sets drawn from the model with fixed random numbers. With s of them the mod
 
 import math
 from collections.abc import Mapping
-from itertools import product
 from typing import NamedTuple, cast
 
 import jax
@@ -15,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cnngp_jax._gp.interpolation import CannotFactor
-from cnngp_jax._infer.chain import Moments
 from cnngp_jax._infer.laplace.normal import Normal, Terms
 from cnngp_jax._infer.laplace.rows import Parabolas
-from cnngp_jax._infer.target import Draws, Target
+from cnngp_jax._infer.target import Target
 from cnngp_jax._model.packing import Unbounded
 from cnngp_jax._model.parameters import Values
 from cnngp_jax._runtime.flattening import flatten, unflatten
@@ -29,13 +27,13 @@ from cnngp_jax._runtime.xla import Static, host_jit, padded
 _PROBES = ((3000, 96), (10_000, 32), (np.inf, 20))
 _DIFFERENCE = 1e-4
 # Of conjugate gradients. Six times as much leaves errors in the gradient that pass for skew.
-_TOLERANCE = 5e-4
+TOLERANCE = 5e-4
 # Of the search, on the unbounded scale: the longest step, the most steps, and the sds that will do.
-_LONGEST, _MOST_STEPS, _NEAR = 1.0, 60, 0.15
-_WIDEST_SD = 2.0
+LONGEST_STEP, _MOST_STEPS, _NEAR = 1.0, 60, 0.15
+WIDEST_SD = 2.0
 # Of the parabolas: the rows' typical change that will do, in their sds, and the most refits.
-_SETTLED, _MOST_REFITS = 0.005, 30
-_DRAWS_AT_ONCE, _BATCH = 32, 64
+_SETTLED, _MOST_REFITS = 0.01, 15
+_BATCH = 64
 
 
 class Point(NamedTuple):
@@ -52,8 +50,9 @@ class Point(NamedTuple):
 
 class Search:
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
-        self._target, self._terms, self._rng = target, Terms(target), rng
+        self.target, self._terms = target, Terms(target)
         self._unbounded = Unbounded(target.parameters)
+        self.names = self._unbounded.names
         size = target.n_latent + sum(
             math.prod(each.imitation.shape[1:]) for each in self._terms.effects
         )
@@ -70,7 +69,7 @@ class Search:
 
     def values(self, free: Floats) -> tuple[dict[str, Floats], Floats]:
         """Of points of shape (count, q): all parameters, and the log prior."""
-        covariances = [each.covariance for each in self._target.processes]
+        covariances = [each.covariance for each in self.target.processes]
         with jax.enable_x64(True):
             batches = np.split(whole := padded(free, _BATCH), len(whole) // _BATCH)
             found = [
@@ -93,7 +92,7 @@ class Search:
 
     def at(self, free: Floats, last: Point | None) -> Point:
         """It starts from what is known at the `last` point."""
-        target, q = self._target, len(free)
+        target, q = self.target, len(free)
         every, log_prior = self.values(free + _DIFFERENCE * np.eye(q + 1, q, -1))
         values, *moved = (
             {name: np.asarray(each[j]) for name, each in every.items()} for j in range(q + 1)
@@ -111,7 +110,7 @@ class Search:
             rows.heights(target, values),
             np.empty((q, u.shape[1])),
         )
-        for j, (name, other) in enumerate(zip(self._unbounded.names, moved, strict=True)):
+        for j, (name, other) in enumerate(zip(self.names, moved, strict=True)):
             if any(name in names for names in self._terms.names):
                 scores[j] = normal.score(name, other, slopes, u, whitened) / _DIFFERENCE
             else:
@@ -130,25 +129,18 @@ class Search:
         self, values: Values, last: Point | None
     ) -> tuple[Normal, Parabolas, Floats, Floats]:
         """The parabolas and the mean are fitted in turn, and the probes give the variances."""
-        target, normal = self._target, Normal(self._terms, values)
+        target, normal = self.target, Normal(self._terms, values)
         rows = last.rows if last else Parabolas.first(target, values)
         mean = last.mean if last else np.zeros((normal.size + len(target.design), 1))
         imitation, deviations = (last.normal.imitation, last.deviations) if last else (None, None)
         rows = rows.refitted(target, values) if last else rows
-        shift = np.r_[np.zeros(normal.size), target.beta_shift][:, None]
         for turn in range(_MOST_REFITS):
-            normal.prepare(rows.curvature, imitation, 60 * _TOLERANCE)
+            normal.prepare(rows.curvature, imitation, 60 * TOLERANCE)
             imitation, before = normal.imitation, rows.mean
-            rows = rows.moved_to(normal.eta(mean)[:, 0])
-            mean = mean + normal.solve(
-                normal.pull(rows.slope[:, None]) - normal.prior_times(mean) + shift,
-                None,
-                _TOLERANCE,
-            )
-            rows = rows.moved_to(normal.eta(mean)[:, 0])
+            rows, mean = self._centered(normal, values, rows, mean)
             noise = np.sqrt(normal.curvature) * self._of_rows
             pulls = np.vstack([normal.root.T @ self._of_u, self._of_beta]) - normal.pull(noise)
-            deviations = normal.solve(pulls, deviations, _TOLERANCE)
+            deviations = normal.solve(pulls, deviations, TOLERANCE)
             errors = normal.eta(deviations)
             left = np.mean((self._of_rows + np.sqrt(normal.curvature) * errors) ** 2, axis=1)
             rows = rows._replace(others=(np.mean(errors**2, axis=1) + 1e-300) / (left + 1e-12))
@@ -159,12 +151,31 @@ class Search:
         assert deviations is not None
         return normal, rows, mean, deviations
 
+    def _centered(
+        self, normal: Normal, values: Values, rows: Parabolas, mean: Floats
+    ) -> tuple[Parabolas, Floats]:
+        """Refits that move only the mean, each of which costs a solve for one column."""
+        shift = np.r_[np.zeros(normal.size), self.target.beta_shift][:, None]
+        for turn in range(1 if self.target.family.quadratic else _MOST_REFITS):
+            rows = rows.refitted(self.target, values) if turn else rows
+            before, normal.curvature = rows.mean, rows.curvature[:, None]
+            pull = normal.pull(
+                rows.moved_to(normal.eta(mean)[:, 0]).slope[:, None]
+            ) - normal.prior_times(mean)
+            mean = mean + normal.solve(
+                pull + shift, None, TOLERANCE if self.target.family.quadratic else 0.03
+            )
+            rows = rows.moved_to(normal.eta(mean)[:, 0])
+            if np.mean((rows.mean - before) ** 2 / rows.variance) < (_SETTLED / 4) ** 2:
+                break
+        return rows, mean
+
     def mode(self, start: Values) -> tuple[Point, Floats]:
         """By Fisher scoring, and near the end by BFGS. Also returns the curvature."""
         with jax.enable_x64(True):
             free = np.clip(_packed(*_flattened(self._unbounded), dict(start)), -30, 30)
         point = self.at(np.asarray(free), None)
-        curvature, reach = self._scoring(point), _LONGEST
+        curvature, reach = self._scoring(point), LONGEST_STEP
         for _ in range(_MOST_STEPS):
             step = np.linalg.solve(curvature, point.gradient)
             if step @ point.gradient < _NEAR**2:
@@ -196,95 +207,7 @@ class Search:
     def _scoring(self, point: Point) -> Floats:
         """The probes' information, with room for its noise and for the prior's."""
         diagonal = np.diag(point.information) / point.deviations.shape[1] / 10
-        return point.information + np.diag(diagonal + _WIDEST_SD**-2)
-
-
-class Approximation(NamedTuple):
-    center: Floats
-    root: Floats  # of the parameters' covariance
-    response: Floats  # (values + p, q) how the mean of u and beta follows them
-    mode: Point
-    error: float  # in posterior sds: how far the gradient is from that of a normal
-
-    @classmethod
-    def of(cls, search: Search, start: Values) -> "Approximation":
-        """From the gradient an sd to either side along each axis, which also shows any skew."""
-        mode, curvature = search.mode(start)
-        sizes, axes = np.linalg.eigh(curvature)
-        steps, q = axes * np.minimum(sizes**-0.5, _LONGEST), len(sizes)
-        gradients, means = np.empty((2, q, q)), np.empty((2, len(mode.mean), q))
-        for j, (side, sign) in product(range(q), enumerate((1, -1))):
-            try:
-                point = search.at(mode.free + sign * steps[:, j], mode)
-                gradients[side, :, j], means[side, :, j] = point.gradient, point.mean[:, 0]
-            except (CannotFactor, np.linalg.LinAlgError):  # Beyond what the model allows.
-                gradients[side, :, j], means[side, :, j] = (
-                    -sign * curvature @ steps[:, j],
-                    mode.mean[:, 0],
-                )
-        inverse = np.linalg.inv(steps)
-        found = steps.T @ (gradients[1] - gradients[0]) / 2
-        sizes, axes = np.linalg.eigh(inverse.T @ (found + found.T) @ inverse / 2)
-        root = axes / np.sqrt(np.maximum(sizes, _WIDEST_SD**-2))
-        # The mean lies off the mode by half the third derivatives, summed over the axes.
-        thirds = (gradients.sum(axis=0) - 2 * mode.gradient[:, None]) @ np.sum(
-            (inverse @ root) ** 2, axis=1
-        ).clip(0, 4)
-        shift = root.T @ (mode.gradient + thirds / 2)
-        error = float(np.abs(shift).max(initial=0)) + float(np.any(sizes <= 0))
-        center = mode.free + root @ np.clip(shift, -0.7, 0.7)
-        return cls(center, root, (means[0] - means[1]) @ inverse / 2, mode, error)
-
-
-def draw(
-    search: Search,
-    found: Approximation,
-    shape: tuple[int, int],
-    kept: int,
-    rng: np.random.Generator,
-) -> tuple[Draws, list[Floats], list[Moments]]:
-    """Independent draws; and by term, u at the first `kept` of each chain, and its moments."""
-    normal, count = found.mode.normal, math.prod(shape)
-    normal.prepare(normal.curvature[:, 0], normal.imitation, _TOLERANCE)
-    free = found.center + rng.standard_normal((count, len(found.center))) @ found.root.T
-    for _ in range(100):
-        if (allowed := search.allows(values := search.values(free)[0])).all():
-            break
-        free[~allowed] = (free[~allowed] + found.mode.free) / 2
-    away = free - found.mode.free
-    errors = rng.standard_normal((count, len(normal.schur))) @ np.linalg.inv(
-        np.linalg.cholesky(normal.schur)
-    )
-    mean, response = found.mode.mean[:, 0], found.response
-    beta = mean[normal.size :] + away @ response[normal.size :].T + errors
-    chosen, u = (
-        np.arange(count).reshape(shape)[:, :kept].ravel(),
-        np.empty((shape[0] * kept, normal.size), np.float32),
-    )
-    for start in range(0, len(chosen), _DRAWS_AT_ONCE):
-        some = chosen[start : start + _DRAWS_AT_ONCE]
-        own = (
-            normal.draw_given_beta(rng, len(some), 30 * _TOLERANCE)
-            - normal.imitation @ errors[some].T
-        )
-        u[start : start + len(some)] = (
-            mean[: normal.size] + away[some] @ response[: normal.size].T + own.T
-        )
-    centre = (
-        mean[: normal.size]
-        + response[: normal.size] @ away.mean(axis=0)
-        - normal.imitation @ errors.mean(axis=0)
-    )
-    parts = np.split(u, normal.edges[:-1], axis=1)
-    moments = map(
-        Moments,
-        np.split(centre, normal.edges[:-1]),
-        (each.var(axis=0, dtype=float) for each in parts),
-    )
-    draws = Draws(
-        beta.reshape(*shape, -1), {name: each.reshape(shape) for name, each in values.items()}
-    )
-    return draws, [each.reshape(shape[0], kept, -1) for each in parts], list(moments)
+        return point.information + np.diag(diagonal + WIDEST_SD**-2)
 
 
 @host_jit
