@@ -21,6 +21,7 @@ PHI_BOUNDS, SHAPE, SIGMA_SQ_RATE, TAU_SQ_RATE = (1, 30), 2, 1.0, 0.1
 OPTIONS = {
     "pcod": {"family": "binomial"},
     "hemlock": {"family": "binomial"},
+    "fia": {"family": "gaussian"},
     "pm10": {"time": "date"},
 }
 

@@ -32,7 +32,7 @@ def gpboost(name: str, folder: str) -> dict[str, Any]:
 
     data = load(name, Path(folder))
     response, _, *covariates = data.formula.replace("+", "").removesuffix(" 1").split()
-    likelihood = "bernoulli_logit" if "family" in OPTIONS.get(name, {}) else "gaussian"
+    likelihood = "bernoulli_logit" if OPTIONS.get(name) == {"family": "binomial"} else "gaussian"
 
     def arrays(rows: Any) -> tuple[np.ndarray, np.ndarray]:
         return rows[list(data.coords)].to_numpy(), np.c_[np.ones(len(rows)), rows[covariates]]

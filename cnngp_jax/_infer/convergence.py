@@ -1,13 +1,15 @@
-"""Posterior summaries, through whichever ArviZ is installed."""
+"""Posterior summaries, with the rank-normalised diagnostics of Vehtari et al. (2021).
+
+They equal ArviZ's, as a test checks. Importing it would add over a second to every fit.
+"""
 
 from collections.abc import Callable
 from typing import TypedDict
 
 import numpy as np
 import pandas as pd
-import xarray as xr
+from scipy.special import ndtri
 
-from cnngp_jax._runtime.machine import import_quietly
 from cnngp_jax._runtime.types import Floats
 
 
@@ -38,17 +40,17 @@ def summarize(names: list[str], draws: Floats) -> pd.DataFrame:
     moving = np.ptp(flat, axis=0) > 1e-14 * np.abs(flat[0])
     table.loc[~moving, "sd"] = 0.0
     if draws.shape[1] >= 8 and moving.any():
-        arviz, draws = import_quietly("arviz"), draws[..., moving]
-        # ArviZ takes a tiny range for a constant, and wants two chains for R-hat.
-        draws = (draws - draws.mean(axis=(0, 1))) / draws.std(axis=(0, 1))
-        half = draws.shape[1] // 2
-        chains = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, -half:]])
-        bulk = arviz.ess(_dataset(draws), method="bulk")
-        tail = arviz.ess(_dataset(draws), method="tail", prob=(0.05, 0.95))
-        table.loc[moving, "ess_bulk"] = bulk["x"].to_numpy()
-        table.loc[moving, "ess_tail"] = tail["x"].to_numpy()
-        with np.errstate(divide="ignore", invalid="ignore"):  # Of a chain that has not moved.
-            table.loc[moving, "r_hat"] = arviz.rhat(_dataset(chains))["x"].to_numpy()
+        own, half = draws[..., moving], draws.shape[1] // 2
+        halves = _split(own)
+        tails = (
+            _size(_split(1.0 * (own <= end))) for end in np.quantile(own, [0.05, 0.95], axis=(0, 1))
+        )
+        table.loc[moving, "ess_bulk"] = _size(_ranked(halves))
+        table.loc[moving, "ess_tail"] = np.minimum(*tails)
+        # A lone chain's halves count as two chains.
+        halves = halves if len(own) > 1 else _split(np.stack([own[0, :half], own[0, -half:]]))
+        folded = np.abs(halves - np.median(halves, axis=(0, 1)))
+        table.loc[moving, "r_hat"] = np.fmax(_r_hat(_ranked(halves)), _r_hat(_ranked(folded)))
     return table
 
 
@@ -59,5 +61,41 @@ def worst_convergence(draws: Floats) -> tuple[float, float]:
     return float(np.nan_to_num(worst[0])), float(np.nan_to_num(worst[1]))
 
 
-def _dataset(draws: Floats) -> xr.Dataset:
-    return xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
+def _split(draws: Floats) -> Floats:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _ranked(draws: Floats) -> Floats:
+    """The normal scores of the ranks over all chains."""
+    ranks = pd.DataFrame(draws.reshape(-1, draws.shape[-1])).rank().to_numpy()
+    return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
+
+
+def _variances(draws: Floats) -> tuple[Floats, Floats]:
+    """Within the chains, and over all of them."""
+    return draws.var(axis=1, ddof=1).mean(axis=0), draws.var(axis=1).mean(axis=0) + draws.mean(
+        axis=1
+    ).var(axis=0, ddof=1)
+
+
+def _r_hat(draws: Floats) -> Floats:
+    within, total = _variances(draws)
+    with np.errstate(divide="ignore", invalid="ignore"):  # Of chains that have not moved.
+        return np.sqrt(total / within)
+
+
+def _size(draws: Floats) -> Floats:
+    """The autocorrelations are summed in pairs, while those stay positive and fall (Geyer 1992)."""
+    (chains, count, _), (within, total) = draws.shape, _variances(draws)
+    spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * count, axis=1)
+    covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :count].mean(axis=0) / count
+    correlations = 1 - (within - covariances) / np.where(total > 0, total, 1)
+    correlations[0] = 1
+    even, odd = (correlations[start : 2 * max((count - 1) // 2, 1) : 2] for start in (0, 1))
+    pairs, columns = even + odd, np.arange(len(total))
+    last = np.minimum(np.cumprod(pairs > 0, axis=0).sum(axis=0), len(pairs) - 1)
+    summed = np.sum(np.minimum.accumulate(pairs) * (np.arange(len(pairs))[:, None] < last), axis=0)
+    rest = even[last, columns]
+    time = 2 * summed - 1 + np.where(pairs[last, columns] >= 0, rest, np.maximum(rest, 0))
+    return chains * count / np.where(total > 0, np.maximum(time, 1 / np.log10(chains * count)), 1)
