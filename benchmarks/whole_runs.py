@@ -73,7 +73,7 @@ def million_cells(layout: str, path: str, out: str) -> dict[str, Any]:
 
 
 def two_chains(n_jobs: str, folder: str) -> dict[str, Any]:
-    fit = load("bcef", Path(folder)).fit(chains=2, n_jobs=int(n_jobs))
+    fit = load("bcef", Path(folder)).fit(chains=2, draws=1000, n_jobs=int(n_jobs))
     return fit.timings | {"sum of draws": fit._record.posterior.beta.sum()}
 
 
