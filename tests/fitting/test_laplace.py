@@ -125,3 +125,9 @@ def test_it_cross_validates_and_has_no_chains_to_extend():
     assert scores["crps"].idxmin() == "spatial model"
     with pytest.raises(ValueError, match="no chains to extend"):
         fit("z ~ u").extend(2000)
+
+
+@pytest.mark.long
+def test_the_parts_of_a_sum_keep_their_order():
+    draws = fit("z ~ u", kernel="exponential + exponential").to_arviz()["posterior"]
+    assert np.mean(np.asarray(draws["part2_phi"] > draws["part1_phi"])) > 0.97

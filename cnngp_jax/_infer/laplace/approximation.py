@@ -25,6 +25,8 @@ from cnngp_jax._runtime.types import Floats, Ints
 # Between the points along the ridge, in sds. The walk ends once the log density has fallen so far.
 _STRIDES, _FALL = (1.4, 1.5, 2.0, 3.0, 4.0), 3.0
 _MOST_SHIFT = 0.7  # sds, for skew
+# A draw whose log prior is so far below its ridge's has crossed a soft wall, and is drawn back.
+_WALL = 15.0
 _DRAWS_AT_ONCE = 32
 _FAILURES = (CannotFactor, np.linalg.LinAlgError)
 
@@ -152,7 +154,11 @@ def draw(
         np.array([each.point.free for each in found.ridge])[nearest],
         found.ridge[0].point.normal,
     )
-    while not (allowed := search.allows(values := search.values(free)[0])).all():
+    least = search.values(origins)[1] - _WALL
+    while True:
+        values, log_prior = search.values(free)
+        if (allowed := search.allows(values) & (log_prior > least)).all():
+            break
         free[~allowed] = (free[~allowed] + origins[~allowed]) / 2
     (of_u, of_beta), away = np.split(found.response, [first.size]), free - origins
     beta, centre = away @ of_beta.T, of_u @ away.mean(axis=0)
