@@ -41,6 +41,7 @@ def summarize(names: list[str], draws: Floats) -> pd.DataFrame:
     table.loc[~moving, "sd"] = 0.0
     if draws.shape[1] >= 8 and moving.any():
         own, half = draws[..., moving], draws.shape[1] // 2
+        own = (own - own.mean(axis=(0, 1))) / own.std(axis=(0, 1))
         halves = _split(own)
         tails = (
             _size(_split(1.0 * (own <= end))) for end in np.quantile(own, [0.05, 0.95], axis=(0, 1))

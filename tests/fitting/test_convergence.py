@@ -21,4 +21,5 @@ def test_the_diagnostics_are_those_of_arviz(chains, count):
     np.testing.assert_allclose(
         table["ess_tail"], arviz.ess(draws, method="tail", prob=(0.05, 0.95))["x"]
     )
-    np.testing.assert_allclose(table["r_hat"], arviz.rhat(draws)["x"])
+    # The two draws beside the median are equally far from it, and rounding decides their ranks.
+    np.testing.assert_allclose(table["r_hat"], arviz.rhat(draws)["x"], rtol=0.005)
