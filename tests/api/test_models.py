@@ -88,7 +88,9 @@ def assert_recovers(fit, truth):
 @pytest.mark.long
 def test_recovers_the_truth_and_predicts_it(response, tmp_path):
     formula, options, truth = MODELS[response]
-    fit = quick_fit(formula, DATA.assign(second=DATA["second"][::2], z=DATA["z"][10:]), **options)
+    fit = quick_fit(
+        formula, DATA.assign(second=DATA["second"][::2], z=DATA["z"][10:]), draws=1000, **options
+    )
     assert_recovers(fit, truth)
     prediction = fit.predict(NEW, response=response)
     scores, frame, draws = (
