@@ -103,7 +103,7 @@ class Normal:
     """At one value of the parameters. A vector x holds u, and then beta."""
 
     def __init__(self, terms: Terms, values: Values) -> None:
-        self._terms, self._values, target = terms, values, terms.target
+        self._terms, target = terms, terms.target
         self.blocks = [terms.block(k, values) for k in range(len(terms.names))]
         self.edges = np.cumsum([len(each.order) for each in self.blocks])
         self.size, self._design = int(self.edges[-1]), np.asarray(target.design)
