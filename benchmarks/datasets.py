@@ -23,6 +23,7 @@ OPTIONS = {
     "hemlock": {"family": "binomial"},
     "fia": {"family": "gaussian"},
     "pm10": {"time": "date"},
+    "argo": {"time": "day", "lonlat": True},
 }
 
 
@@ -129,6 +130,9 @@ def load(name: str, folder: Path) -> Dataset:
     elif name == "pm10":
         table, model = pd.read_csv(folder / "pm10.csv"), ("root_pm10 ~ alt", ("x", "y"))
         table = table.assign(root_pm10=np.sqrt(table["pm10"]), holdout=1 * (table.index % 5 == 0))
+    elif name == "argo":
+        table = pd.read_csv(folder / "argo.csv.gz")
+        model = ("temp100 ~ lat + I(lat**2)", ("lon", "lat"))
     elif name == "meuse":
         table, model = pd.read_csv(folder / "meuse.csv"), ("log_zinc ~ sqrt(dist)", ("x", "y"))
         table = table.assign(log_zinc=np.log(table["zinc"]), holdout=1 * (table.index % 5 == 0))

@@ -17,14 +17,13 @@ import psutil
 from datasets import OPTIONS, least_ess, load, random_field
 
 
-def ours(
-    name: str, folder: str, method: str | None = None, draws: str | None = "auto"
-) -> dict[str, Any]:
+def ours(name: str, folder: str, method: str = "", draws: str = "") -> dict[str, Any]:
     data = load(name, Path(folder))
-    fit = data.fit(draws=draws or None, method=method or None, **OPTIONS.get(name, {}))
+    given = {key: value for key, value in (("method", method), ("draws", draws)) if value}
+    fit = data.fit(**given, **OPTIONS.get(name, {}))
     prediction = fit.predict(data.test, progress=False)
-    details = {"least ESS": least_ess(fit), "draws": fit._record.posterior.beta[..., 0].size}
-    return details | fit.timings | prediction.score(data.test[data.truth]).to_dict()
+    scores = prediction.score(data.test[data.truth]).to_dict()
+    return {"least ESS": least_ess(fit)} | fit.timings | scores
 
 
 def gpboost(name: str, folder: str) -> dict[str, Any]:

@@ -18,5 +18,8 @@ def __getattr__(name: str) -> object:
     try:
         return _load(name)
     finally:
+        if not gc.get_freeze_count():  # This moves them to the oldest generation, unexamined.
+            gc.freeze()
+            gc.unfreeze()
         if collecting:
             gc.enable()

@@ -164,10 +164,13 @@ def visit_graph(visits: Floats, m: int, metric: Floats) -> Graph:
     return graph._replace(neighbors=neighbors.astype(graph.neighbors.dtype))
 
 
-def reconnected(graph: Graph, metric: Floats) -> Graph:
-    """With the order and the neighbours of another metric, and every visit in the same slot."""
-    new = visit_graph(graph.points, graph.m, metric)
-    return graph._replace(
-        neighbors=new.site_of_slot[new.neighbors[new.slot_of_site]],
-        sequence=new.site_of_slot[new.sequence],
+def reordered(graph: Graph, slots: Ints) -> Graph:
+    """The same, with its sites stored as those of its slots stand."""
+    new = np.argsort(slots).astype(np.uint32)
+    return Graph(
+        graph.points[slots],
+        new[graph.neighbors[slots]],
+        new[graph.sequence],
+        graph.site_of_slot[slots],
+        new[graph.slot_of_site],
     )

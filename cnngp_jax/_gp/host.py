@@ -4,18 +4,19 @@ That includes what an approximation costs: its KL divergence from the exact NNGP
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from operator import itemgetter
-from typing import TypeVar, overload
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from cnngp_jax._gp.conditionals import Conditionals
 from cnngp_jax._gp.graph import Graph, Neighborhoods, neighborhoods, sample_sites
+from cnngp_jax._gp.host_lanes import factored, in_lanes
 from cnngp_jax._gp.kernel import Kernel
-from cnngp_jax._gp.lanes import group_conditionals, paired
+from cnngp_jax._gp.lanes import paired
 from cnngp_jax._gp.sharing import Sharing, site_conditionals
 from cnngp_jax._runtime.types import Array, Bools, Floats
 from cnngp_jax._runtime.workers import shared_out
@@ -27,17 +28,7 @@ Items = TypeVar("Items")
 _BATCH, _SITES_AT_ONCE = 1024, 131_072
 
 
-@overload
-def run_on_host(
-    compiled: Callable[[Shared, Items], Conditionals], shared: Shared, items: Items
-) -> Conditionals[Floats]: ...
-@overload
-def run_on_host(
-    compiled: Callable[[Shared, Items], Array], shared: Shared, items: Items
-) -> Floats: ...
-def run_on_host(
-    compiled: Callable[[Shared, Items], object], shared: Shared, items: Items
-) -> object:
+def run_on_host(compiled: Callable[[Shared, Items], Array], shared: Shared, items: Items) -> Floats:
     """`compiled(shared, items)` in batches, padded with zeros so that any count compiles once."""
     count = len(jax.tree.leaves(items)[0])
     parts = []
@@ -47,21 +38,14 @@ def run_on_host(
             batch = jax.tree.map(itemgetter(slice(start, start + _BATCH)), items)
             batch = batch if start + _BATCH <= count else padded(batch, _BATCH)
             parts.append(jax.device_get(compiled(shared, batch)))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    return np.concatenate(parts)[:count]
 
 
 def host_conditionals(
     kernel: Kernel, shapes: Neighborhoods, noise_share: Floats | Bools | None = None
 ) -> Conditionals[Floats]:
-    share = np.ones(shapes.present.shape, dtype=bool) if noise_share is None else noise_share
-    weights, log_sd = host_group_conditionals(kernel, shapes, share, 1)
+    weights, log_sd = factored(kernel, in_lanes(shapes, noise_share))
     return Conditionals(weights[:, 0], log_sd[:, 0])
-
-
-def host_group_conditionals(
-    kernel: Kernel, shapes: Neighborhoods, noise_share: Floats | Bools, sites: int
-) -> Conditionals[Floats]:
-    return run_on_host(_conditionals(sites), kernel, (shapes, noise_share))
 
 
 def host_site_conditionals(sharing: Sharing, kernel: Kernel) -> Conditionals[Floats]:
@@ -82,17 +66,19 @@ def host_site_conditionals(sharing: Sharing, kernel: Kernel) -> Conditionals[Flo
     return found
 
 
+def sparse_root(neighbors: Array, weights: Floats, diagonal: Floats) -> sparse.csr_array:
+    """Row i is `diagonal[i]` times: one at i, less `weights[i]` at its neighbours."""
+    n, m = weights.shape
+    entries, columns = np.empty((n, m + 1)), np.empty((n, m + 1), np.int32)
+    entries[:, 0], columns[:, 0], columns[:, 1:] = diagonal, np.arange(n), neighbors
+    np.multiply(weights, -diagonal[:, None], out=entries[:, 1:])
+    starts = np.arange(n + 1, dtype=np.int32) * (m + 1)
+    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (n, n))
+
+
 def host_correlation(kernel: Kernel, lags: Floats) -> Floats:
     """`lags` has shape (count, ..., dimensions)."""
     return run_on_host(_correlation, kernel, lags)
-
-
-@cache
-def _conditionals(sites: int) -> Callable[[Kernel, tuple[Neighborhoods, Array]], Conditionals]:
-    def factor(kernel: Kernel, groups: tuple[Neighborhoods, Array]) -> Conditionals:
-        return group_conditionals(kernel, *groups, sites)
-
-    return host_jit(factor)
 
 
 @host_jit

@@ -23,21 +23,8 @@ def lane_conditionals(
     kernel: Kernel, shapes: Neighborhoods, noise_share: Array | None = None
 ) -> Conditionals:
     """Neighbourhoods whose own site is absent are padding. They come last, and cost nothing."""
-    weights, log_sd = group_conditionals(kernel, shapes, noise_share, 1)
-    return Conditionals(weights[:, 0], log_sd[:, 0])
-
-
-def group_conditionals(
-    kernel: Kernel, shapes: Neighborhoods, noise_share: Array | None, sites: int
-) -> Conditionals:
-    """The last `sites` members each condition on the same neighbours, which are factored once.
-
-    The results have an axis for those sites, after the first.
-    """
     count, size = shapes.present.shape
-    lanes, m = min(LANES, count), size - sites
-    rows, columns = (indices.astype(np.uint32) for indices in np.tril_indices(size))
-    rows, columns = (each[(columns < m) | (columns == rows)] for each in (rows, columns))
+    lanes, (rows, columns) = min(LANES, count), packed_pairs(size - 1, 1)
 
     def condition(number: jax.Array, results: Conditionals) -> Conditionals:
         # A last batch that would overrun is moved back by XLA, in reading and writing alike.
@@ -48,25 +35,34 @@ def group_conditionals(
         excess = diagonal_excess(kernel, some, share)
         batch = (some.offsets, some.present.astype(excess.dtype), excess)
         offsets, present, excess = stored([jnp.moveaxis(leaf, 0, -1) for leaf in batch])
-        # A missing neighbour is made independent of the rest, so that its weight is zero.
-        packed = (
-            paired(kernel, offsets, rows, columns) * take(present, rows) * take(present, columns)
-        )
-        packed = jnp.where((rows == columns)[:, None], 1 + take(excess, rows), packed)
-        packed = as_one_kernel(partial(_condition_last, m, sites), packed)
-        last = jnp.moveaxis(packed[-sites * (m + 1) :].reshape(sites, m + 1, lanes), -1, 0)
+        packed = correlations(kernel, offsets, present, excess, rows, columns)
+        last = as_one_kernel(partial(condition_last, size - 1, 1), packed)[-size:].T
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
             results,
-            Conditionals(last[..., :-1], -jnp.log(last[..., -1])),
+            Conditionals(last[:, :-1], -jnp.log(last[:, -1])),
         )
 
     n_batches = -(-jnp.sum(shapes.present[:, -1]) // lanes)
-    empty = Conditionals(jnp.zeros((count, sites, m)), jnp.zeros((count, sites)))
+    empty = Conditionals(jnp.zeros((count, size - 1)), jnp.zeros(count))
     return lax.fori_loop(0, n_batches, condition, empty)
 
 
-def paired(kernel: Kernel, offsets: Array, rows: Ints, columns: Ints) -> Array:
+def packed_pairs(m: int, sites: int) -> Ints:
+    """The rows and columns of a lower triangle, less the entries between its last `sites` rows."""
+    rows, columns = pairs = np.array(np.tril_indices(m + sites), np.uint32)
+    return pairs[:, (columns < m) | (columns == rows)]
+
+
+def correlations(
+    kernel: Kernel, offsets: Array, present: Array, excess: Array, rows: Array, columns: Array
+) -> jax.Array:
+    """A missing neighbour is made independent of the rest, so that its weight is zero."""
+    packed = paired(kernel, offsets, rows, columns) * take(present, rows) * take(present, columns)
+    return jnp.where((rows == columns)[:, None], 1 + take(excess, rows), packed)
+
+
+def paired(kernel: Kernel, offsets: Array, rows: Array, columns: Array) -> Array:
     """The correlation of those pairs of members, given offsets of shape (axes, members, lanes)."""
     # The lags are one array so that the result cannot overwrite them: XLA may not vectorise a
     # loop that works in place, and this one is then four times slower.
@@ -76,7 +72,7 @@ def paired(kernel: Kernel, offsets: Array, rows: Ints, columns: Ints) -> Array:
     return stored(kernel.correlation(list(lags)))
 
 
-def _condition_last(m: int, sites: int, packed: jax.Array) -> jax.Array:
+def condition_last(m: Array | int, sites: int, packed: jax.Array) -> jax.Array:
     """Cholesky in place on lower triangles packed by rows, leaving 1 / L_ii on the diagonal.
 
     The rows after the m-th have m + 1 entries each. Back substitution turns them into the weights.

@@ -11,12 +11,14 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from cnngp_jax._gp.graph import Graph
 from cnngp_jax._gp.sharing import Factors
 from cnngp_jax._gp.sweep import NO_COLUMNS, Columns
-from cnngp_jax._runtime.types import Array
-from cnngp_jax._runtime.xla import as_one_kernel, entry, stored, take, with_entry
+from cnngp_jax._runtime.types import Array, Ints
+from cnngp_jax._runtime.xla import Static, as_one_kernel, entry, stored, take, with_entry
 
 # From a slot and the value that it would hand over, to the one that it does.
 Filter: TypeAlias = Callable[[Array, Array], Array]
@@ -31,6 +33,14 @@ class Sites(NamedTuple):
     sequence: Array  # (n,)
     slot: Array | None  # (rows,); None where row i is alone in slot i
     columns: Columns = NO_COLUMNS  # filled in by a sampler that sweeps
+    in_order: Static = Static()  # not empty if the sequence is the slots as they stand
+
+    @classmethod
+    def of(cls, graph: Graph, slot: Ints | None) -> "Sites":
+        slots = np.arange(len(graph.sequence), dtype=np.uint32)
+        if np.any(graph.neighbors > slots[:, None]):
+            return cls(graph.neighbors, graph.sequence, slot)
+        return cls(graph.neighbors, slots, slot, in_order=Static([True]))
 
     def to_rows(self, by_site: Array) -> Array:
         return by_site if self.slot is None else take(by_site, self.slot)
@@ -96,6 +106,8 @@ def _for_visits(sites: Sites, weights: Array) -> tuple[Array, Array, Callable[[A
 
     Too many for the cache, they are sorted first: a pass would wait for each site's in turn.
     """
+    if sites.in_order:
+        return sites.neighbors, weights, lambda rank: rank
     if weights.size <= _FITS_THE_CACHE:
         return sites.neighbors, weights, partial(entry, sites.sequence)
     neighbors, weights = stored([take(each, sites.sequence) for each in (sites.neighbors, weights)])

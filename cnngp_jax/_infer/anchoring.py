@@ -13,7 +13,7 @@ import numpy as np
 
 from cnngp_jax._gp.anchored import Anchored, snapshot_count
 from cnngp_jax._gp.geometry import Clustering, Geometry
-from cnngp_jax._gp.graph import Graph, reconnected
+from cnngp_jax._gp.graph import Graph
 from cnngp_jax._gp.host import divergence
 from cnngp_jax._gp.interpolation import CannotFactor
 from cnngp_jax._gp.sharing import Exact, Sharing
@@ -129,17 +129,6 @@ def reanchored(
         return geometry
     sharing, used = _anchor_on(geometry._graph, covariance, clustering, plausible, final)
     return replace(geometry, clustering=used, _sharing=sharing)
-
-
-def with_new_neighbors(geometry: Geometry, covariance: Covariance, plausible: Range) -> Geometry:
-    """Chosen in the metric at the centre of the range."""
-    metric = covariance.allowed_kernel_near(plausible.center)._neighbor_metric(
-        geometry._graph.points
-    )
-    graph, clustering = reconnected(geometry._graph, metric), geometry.clustering
-    if isinstance(clustering, Anchored):
-        clustering = replace(clustering, kernel=None)
-    return first_geometry(graph, geometry.site_index, covariance, clustering, plausible, False)
 
 
 def _anchor_on(

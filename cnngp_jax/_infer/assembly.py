@@ -172,4 +172,4 @@ def _sites(geometry: Geometry, row: Ints) -> Sites:
     alone = len(slot) == len(geometry.site_index) and np.array_equal(
         slot, np.arange(geometry.n_sites)
     )
-    return Sites(graph.neighbors, graph.sequence, None if alone else slot)
+    return Sites.of(graph, None if alone else slot)

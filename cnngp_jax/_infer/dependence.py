@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from cnngp_jax._gp.geometry import Geometry
-from cnngp_jax._gp.host import host_site_conditionals
+from cnngp_jax._gp.host import host_site_conditionals, sparse_root
 from cnngp_jax._gp.kernel import Kernel
 from cnngp_jax._infer.drawn import Drawn, fitted_terms
 from cnngp_jax._infer.record import Chosen, FitRecord
@@ -87,11 +87,8 @@ class Dependence:
 def _root(geometry: Geometry, kernel: Kernel, local: Floats | float) -> sparse.csr_array:
     """`local` multiplies each slot's conditional variance."""
     graph, (weights, log_sd) = geometry._graph, host_site_conditionals(geometry._sharing, kernel)
-    rank, count = np.argsort(graph.sequence), len(graph.sequence)
-    values = np.column_stack([np.ones(count), -weights[:count]])
-    values /= (np.exp(log_sd[:count]) * np.sqrt(local))[:, None]
-    columns = np.column_stack([rank, rank[graph.neighbors]])
-    return sparse.csr_array((values.ravel(), (rank.repeat(graph.m + 1), columns.ravel())))
+    root = sparse_root(graph.neighbors, weights, np.exp(-log_sd) / np.sqrt(local))
+    return root[graph.sequence][:, graph.sequence]
 
 
 def _solve(precision: sparse.csr_array, pulls: Floats) -> Floats:

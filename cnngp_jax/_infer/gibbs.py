@@ -33,7 +33,7 @@ from cnngp_jax._infer.steps import (
 from cnngp_jax._infer.target import Position, Process, Target
 from cnngp_jax._infer.transport import reference_of, transport_ratio
 from cnngp_jax._runtime.types import Array
-from cnngp_jax._runtime.xla import stored
+from cnngp_jax._runtime.xla import stored, take
 
 # Where the data say little about each site, the sweep is a slow diffusion. So it overshoots more,
 # and past this share of the precision coming from the prior, it is made twice.
@@ -65,10 +65,16 @@ def swept(target: Target, position: Position, factors: Factors) -> Swept:
 def build_operator(target: Target, factors: Factors) -> Operator:
     (process,), p = target.processes, len(target.design)
     vectors = jnp.vstack([process.site_design, reference_of(target).fields])
-    whitened = whiten_each(process.sites.neighbors, factors, vectors)
+    if target.residuals is None:
+        whitened = whiten_each(process.sites.neighbors, factors, vectors)
+    else:
+        plain = factors.inverse_sd * (1 if process.local_sd is None else process.local_sd)
+        given = factors, -jnp.log(take(plain, process.sharing.representatives)), vectors
+        whitened = target.residuals.whitened(process.sharing, process.sites.neighbors, *given)
     values = column_values(process.sites.columns, factors)
     design, norms = whitened[:p], squared_norms(process.sites.columns, values)
-    return Operator(factors, values, norms, design, design @ design.T, whitened[p:])
+    products = lax.map(design.__matmul__, design)  # XLA's product of two such matrices is slow.
+    return Operator(factors, values, norms, design, products, whitened[p:])
 
 
 def update_w(key: Array, target: Target, state: Swept) -> Swept:

@@ -18,6 +18,7 @@ from numpyro.diagnostics import effective_sample_size
 from cnngp_jax._gp.interpolation import CannotFactor
 from cnngp_jax._gp.sharing import BLOCK, MOST_FIELDS, Factors, localized
 from cnngp_jax._gp.sweep import column_pattern
+from cnngp_jax._gp.whitening import Residuals
 from cnngp_jax._infer.components.context import ComponentMove, Context, Movable
 from cnngp_jax._infer.gibbs import gibbs_step, swept
 from cnngp_jax._infer.joint.guiding import make_guide
@@ -28,6 +29,7 @@ from cnngp_jax._infer.joint.moves import joint_proposals, joint_step
 from cnngp_jax._infer.sampler import (
     FEW_SITES,
     LONG_WARMUP,
+    SHORT_WARMUP,
     Factored,
     Jointly,
     Sampler,
@@ -51,6 +53,7 @@ _LEAST_PRIOR_SHARE, _MOST_PRIOR_SHARE = 0.4, 0.96
 _TOO_SLOW, _TOO_SLOW_FOR_SUMS, _TOO_SLOW_IF_WEAK = 0.04, 0.08, 0.15
 
 _WEAK_SHARE = 0.88
+_MOST_RESIDUALS = 6_000_000  # values of the vectors: with four fields, a quarter of a gigabyte
 _LEAST_SD = 0.005  # of a proposal, on the free scale
 # Iterations between new proposals, where the checks alone are too few to learn theta's ridges.
 _REFRESH = 25
@@ -80,24 +83,41 @@ class LatentSampler(Sampler):
 
     def padded(self, target: Target) -> Target:
         simple = target.guide is None and len(target.processes[0].covariance.sampled) == 1
-        return target.with_room(BLOCK if simple else MOST_FIELDS)
+        target = target.with_room(BLOCK if simple else MOST_FIELDS)
+        anchoring, (_, sites, _, design, *_) = (
+            target.processes[0].sharing.anchoring,
+            target.processes[0],
+        )
+        if target.reference is None or anchoring is None or len(anchoring.fields.log_sd) > 1:
+            return target
+        vectors = np.vstack([design, target.reference.fields])
+        if vectors.size > _MOST_RESIDUALS:
+            return target
+        return target._replace(residuals=Residuals.of(anchoring, sites.neighbors, vectors))
 
     def shortest_warmup(self, target: Target) -> int:
         """The more there is to learn, the longer. Few sites leave long tails, and cost little."""
+        if target.guide is not None and target.guide.pilot is not None and not target.components:
+            return SHORT_WARMUP
         if self.layout.ridged or target.components:
             return LONG_WARMUP
         return max(super().shortest_warmup(target), 200 * (target.guide is not None))
 
     def first_tuning(
-        self, target: Target, typical: Position, plausible: Callable[[], Values]
+        self,
+        target: Target,
+        typical: Position,
+        plausible: Callable[[], Values],
+        trusted: Values | None = None,
     ) -> Tuning:
         target = _at_average(target, [typical])
         many = _can_sweep(target) and target.n_latent > FEW_SITES
         if many and prior_share(target, typical) <= _MOST_PRIOR_SHARE:
             return Tuning()
-        sample = np.asarray(target.packing.pack(plausible()))
-        mixture = fit_mixture(sample, target.packing.theta_bounds(), 0.1)
-        return Tuning(guide=make_guide(self.layout, target, typical, mixture, False))
+        sample = np.asarray(target.packing.pack(trusted or plausible()))
+        mixture = fit_mixture(sample, target.packing.theta_bounds(), _LEAST_SD if trusted else 0.1)
+        guide = make_guide(self.layout, target, typical, mixture, bool(trusted))
+        return Tuning(guide=guide._replace(pilot=sample) if trusted else guide)
 
     def tune(
         self, target: Target, recent: Draws, current: Sequence[Position], checks_left: int
@@ -128,7 +148,9 @@ class LatentSampler(Sampler):
         except CannotFactor:  # The medians need not be a point that any chain has been at.
             guide = guide_at(current[0], mixture, False)
         cycles = self.layout.cycles(target, None if checks_left else rate)
-        return Tuning(guide=guide._replace(cycles=np.array(cycles)))
+        return Tuning(
+            guide=guide._replace(cycles=np.array(cycles), pilot=target.guide and target.guide.pilot)
+        )
 
     def refreshes(self, check: int) -> Sequence[int]:
         return range(2 * _REFRESH, check, _REFRESH) if self.layout.ridged else ()
@@ -143,7 +165,7 @@ class LatentSampler(Sampler):
     ) -> tuple[Proposal, ...]:
         own = tuple(hamiltonian_proposal(size) for _, move in _moves(target) for size in move.sizes)
         if target.guide is not None:
-            return joint_proposals(target, target.guide) + own
+            return joint_proposals(target) + own
         theta_of = target.processes[0].covariance.theta_of
         return Proposal.of(0.3, theta_of(position.values), np.asarray(theta_of(plausible))), *own
 
@@ -237,6 +259,8 @@ def _mixture(target: Target, recent: Draws) -> Mixture:
         np.concatenate(target.packing.pack(recent.values)),
         target.guide and target.guide.mixture,
     )
+    if target.guide is not None and target.guide.pilot is not None:
+        sample = np.vstack([sample, target.guide.pilot])
     return fit_mixture(sample, target.packing.theta_bounds(), _LEAST_SD, last)
 
 

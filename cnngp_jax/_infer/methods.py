@@ -10,17 +10,18 @@ from cnngp_jax._gp.anchored import Anchored
 from cnngp_jax._gp.interpolation import CannotFactor
 from cnngp_jax._gp.sharing import Exact
 from cnngp_jax._infer.anchoring import total_divergences
-from cnngp_jax._infer.chain import Moments
 from cnngp_jax._infer.collapsed import Nuts, draw_conjugate
 from cnngp_jax._infer.joint.layout import AFFORDABLE
 from cnngp_jax._infer.laplace.approximation import Approximation, draw
+from cnngp_jax._infer.laplace.piloting import Piloted, piloted
 from cnngp_jax._infer.laplace.search import Search
+from cnngp_jax._infer.laplace.surfaces import Drawn, with_surfaces
 from cnngp_jax._infer.latent import LatentSampler
 from cnngp_jax._infer.plan import Chains, Checkpoint, StoppingRule, require_room_for
 from cnngp_jax._infer.progress import Progress, require_saved
 from cnngp_jax._infer.record import Continuation, FitRecord, Posterior, Timings
 from cnngp_jax._infer.runner import kept_per_chain
-from cnngp_jax._infer.sampler import Sampler
+from cnngp_jax._infer.sampler import SHORT_WARMUP, Sampler
 from cnngp_jax._infer.schedule import finish, first_continuation, steps, warmup_checks
 from cnngp_jax._infer.starts import Start, settle_priors
 from cnngp_jax._infer.target import Target
@@ -29,6 +30,7 @@ from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.parameters import Scale
 from cnngp_jax._model.specification import Specification
 from cnngp_jax._model.terms.base import Effects
+from cnngp_jax._model.terms.surfaces import Surfaces
 from cnngp_jax._runtime.types import require_choice
 from cnngp_jax._runtime.workers import count_workers, on_this_machine
 
@@ -88,11 +90,14 @@ class Chained(Method):
         progress = finish(steps(paused.with_draws_of_w(record.posterior), rule, timings))
         return _record(record.method, observations, progress, timings)
 
-    def begin(self, spec: Specification, chains: Chains) -> Progress:
+    def start(self, spec: Specification, priors: ModelPriors, chains: Chains) -> Piloted:
         final = chains.warmup is not None and not warmup_checks(chains.warmup)
-        start = Start(spec, priors := settle_priors(spec), final)
+        return Piloted(Start(spec, priors, final))
+
+    def begin(self, spec: Specification, chains: Chains) -> Progress:
+        start, trusted = self.start(spec, priors := settle_priors(spec), chains)
         target = (sampler := self.sampler(start.target)).prepare(start.target)
-        tuning = sampler.first_tuning(target, start.typical(), start.plausible)
+        tuning = sampler.first_tuning(target, start.typical(), start.plausible, trusted)
         target = tuning.applied(target)
         warmup = sampler.shortest_warmup(target) if chains.warmup is None else chains.warmup
         starts = start.dispersed(sampler, target, chains.chains, np.random.default_rng(chains.seed))
@@ -107,6 +112,11 @@ class Latent(Chained):
 
     def sampler(self, target: Target) -> Sampler:
         return LatentSampler.of(target)
+
+    def start(self, spec: Specification, priors: ModelPriors, chains: Chains) -> Piloted:
+        if chains.warmup is not None and chains.warmup < SHORT_WARMUP:  # Haste is wanted.
+            return super().start(spec, priors, chains)
+        return piloted(spec, priors, chains.seed)
 
 
 class Response(Chained):
@@ -154,14 +164,15 @@ class Laplace(Method):
         spec, shape, timings, rng = _without_chains(spec, chains, rule)
         with timings.of("geometry"):
             start = Start(spec, priors := settle_priors(spec))
+        most = _MOST_SOLVED if start.target.n_latent <= AFFORDABLE else _MOST_SOLVED // 2
+        kept = min(max(1, most // chains.chains), shape[1])
         try:
             with timings.of("warmup"):
-                found = Approximation.of(
-                    search := Search(start.target, rng), start.typical().values
-                )
+                search = Search(start.target, chains.seed)
+                point = search.first(start.typical().values)
+                search, point, surfaces = with_surfaces(search, point, chains.chains * kept, rng)
+                found = Approximation.of(search, point)
             with timings.of("sampling"):
-                most = _MOST_SOLVED if start.target.n_latent <= AFFORDABLE else _MOST_SOLVED // 2
-                kept = min(max(1, most // chains.chains), shape[1])
                 (beta, values), u, moments = draw(search, found, shape, kept, rng)
         except (CannotFactor, np.linalg.LinAlgError) as error:
             raise ValueError(
@@ -175,11 +186,17 @@ class Laplace(Method):
             (own[..., order], both.at(order))
             for order, (own, both) in zip(orders, latent, strict=False)
         ]
-        blank = np.zeros((chains.chains, kept, 1), np.float32), Moments(np.zeros(1), np.zeros(1))
+        blank, drawn = Drawn(np.zeros((chains.chains * kept, 1), np.float32), {}), iter(surfaces)
         effects = [
-            next(latent) if isinstance(each, Effects) else blank
+            next(latent)
+            if isinstance(each, Effects)
+            else (next(drawn) if isinstance(each, Surfaces) else blank).by_chain(chains.chains)
             for each in spec.observations.components
         ]
+        # The later draws of these summaries are picked from the kept ones.
+        picks = rng.integers(chains.chains * kept, size=shape)
+        picks[:, :kept] = np.arange(chains.chains * kept).reshape(-1, kept)
+        values |= {name: own[picks] for each in surfaces for name, own in each.spreads.items()}
         named = {name: np.asarray(values[name]) for name in priors.parameters}
         posterior = Posterior(
             np.asarray(start.basis.to_user(beta)),

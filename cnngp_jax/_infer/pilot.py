@@ -8,28 +8,24 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 
 from cnngp_jax._gp.graph import (
     Graph,
-    Neighborhoods,
     build_graph,
     neighborhoods,
     sample_sites,
 )
-from cnngp_jax._gp.host import host_conditionals
+from cnngp_jax._gp.host_lanes import Batch, factored, in_lanes
 from cnngp_jax._gp.kernel import Kernel, Noisy, Number
-from cnngp_jax._gp.lanes import lane_conditionals
 from cnngp_jax._model.packing import Packing
 from cnngp_jax._model.parameters import Table, guesses, kind_of
 from cnngp_jax._runtime.types import Array, Floats, Ints, Item
-from cnngp_jax._runtime.xla import host_jit, padded
+from cnngp_jax._runtime.xla import host_jit
 
 _NEIGHBORS = 10
 _WIDEST_SD = 0.7
-_ROUND_SIZE = 512
 
 
 class KernelForm(Protocol):
@@ -89,12 +85,11 @@ class Pilot(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    shapes: Neighborhoods
-    values: Array  # (count, m + 1, p + 1) site means of the design, then of the response
-    noise_share: Array  # (count, m + 1) one over the rows at each site
-    weight: Array  # (count,)
-    repeats: Array  # rows less sites
-    within_squares: Array
+    batches: list[Batch]
+    values: Floats  # (count, m + 1, p + 1) site means of the design, then of the response
+    weight: Floats  # (count,)
+    repeats: int  # rows less sites
+    within_squares: float
 
 
 def run_pilot(
@@ -112,24 +107,24 @@ def run_pilot(
     If `noiseless`, it keeps to kernels that can be factored without their noise too, as w's must.
     """
     packing, guess = Packing((), table), guesses(table)
+    sample = _draw_sample(graph, slot, response, design, effort)
+    probes = list(in_lanes(neighborhoods(graph, sample_sites(graph, coarse=100, fine=400)[0])))
     with jax.enable_x64(True):
-        on_device = jax.device_put(
-            (_draw_sample(graph, slot, response, design, effort), form, table)
-        )
-    shapes = neighborhoods(graph, sample_sites(graph, coarse=100, fine=400)[0])
+        on_device = jax.device_put((form, table))
 
-    def evaluate(point: Floats) -> Floats:
-        with jax.enable_x64(True):
-            return np.nan_to_num(_log_densities(on_device, point), nan=-np.inf, neginf=-np.inf)
+    def likelihood(point: Floats) -> float:
+        return _log_likelihood(sample, form, guess | packing.unpack(point))
 
     def cost(point: Floats) -> float:
-        return -float(evaluate(point).sum())
+        with jax.enable_x64(True):
+            log_prior = float(_log_prior(on_device, point))
+        return -log_prior - likelihood(point) if np.isfinite(log_prior) else np.inf
 
     def allows(point: Floats) -> bool:
         if not np.isfinite(cost(point)):
             return False
         kernel = form.at(guess | packing.unpack(point))
-        return not noiseless or bool(np.isfinite(host_conditionals(kernel, shapes).log_sd).all())
+        return not noiseless or bool(np.isfinite(factored(kernel, probes).log_sd).all())
 
     names, start = packing.names, np.asarray(packing.pack(guess))
 
@@ -144,7 +139,7 @@ def run_pilot(
         start = min((_descend(cost, point) for point in starts), key=cost)
         if not allows(start):
             start = _descend(lambda point: cost(point) if allows(point) else np.inf, starts[0])
-    root = _covariance_root(lambda point: -evaluate(point)[0], start)
+    root = _covariance_root(lambda point: -likelihood(point), start)
     return Pilot(packing, start, root, allows)
 
 
@@ -180,30 +175,36 @@ def _draw_sample(
     slots, weight = sample_sites(graph, coarse=300 * effort, fine=1000 * effort)
     nearest = graph._replace(neighbors=graph.neighbors[:, : _NEIGHBORS + 5 * (effort > 1)])
     members = np.column_stack([nearest.neighbors[slots], slots])
-    by_site = (neighborhoods(nearest, slots), means[members], 1 / counts[members], weight)
-    within_squares = np.sum((response - means[slot, -1]) ** 2)
-    return _Sample._make([*padded(by_site, _ROUND_SIZE), np.float64(len(slot) - n), within_squares])
+    batches = list(in_lanes(neighborhoods(nearest, slots), 1 / counts[members]))
+    within_squares = float(np.sum((response - means[slot, -1]) ** 2))
+    return _Sample(batches, means[members], weight, len(slot) - n, within_squares)
 
 
-@host_jit
-def _log_densities(fixed: tuple[_Sample, KernelForm, Table], point: Array) -> Array:
-    """The log likelihood and the log prior."""
-    sample, form, table = fixed
-    packing = Packing((), table)
-    values: dict[str, Any] = guesses(table) | packing.unpack(point)
+@np.errstate(all="ignore")
+def _log_likelihood(sample: _Sample, form: KernelForm, values: Mapping[str, Any]) -> float:
     kernel = form.at(values)
     ratio = values.get("noise_ratio", values["tau_sq"] / kernel.sigma_sq)
     kernel, tau_sq = Noisy.around(kernel, ratio), ratio * kernel.sigma_sq
-    weights, log_sd = lane_conditionals(kernel, sample.shapes, sample.noise_share)
-    log_sd += jnp.log(kernel.sigma_sq) / 2
-    errors = sample.values[:, -1] - jnp.sum(weights[:, :, None] * sample.values[:, :-1], axis=1)
-    errors *= (jnp.sqrt(sample.weight) * jnp.exp(-log_sd))[:, None]
+    weights, log_sd = factored(kernel, sample.batches)
+    log_sd = log_sd[:, 0] + np.log(kernel.sigma_sq) / 2
+    errors = sample.values[:, -1] - (weights @ sample.values[:, :-1])[:, 0]
+    errors *= (np.sqrt(sample.weight) * np.exp(-log_sd))[:, None]
     # The ridge stands in for the rows that a rare factor level has outside the sample.
-    ridge = jnp.full(errors.shape[1], 1e-6 / (kernel.sigma_sq + tau_sq)).at[-1].set(0)
-    pivots = jnp.diag(jnp.linalg.cholesky(errors.T @ errors + jnp.diag(ridge)))
-    likelihood = -sample.weight @ log_sd - jnp.sum(jnp.log(pivots[:-1])) - pivots[-1] ** 2 / 2
-    likelihood -= (sample.repeats * jnp.log(tau_sq) + sample.within_squares / tau_sq) / 2
-    return jnp.stack([likelihood, packing.log_prior(values) + form.log_prior(values)])
+    ridge = np.r_[np.full(errors.shape[1] - 1, 1e-6 / (kernel.sigma_sq + tau_sq)), 0]
+    try:
+        pivots = np.diag(np.linalg.cholesky(errors.T @ errors + np.diag(ridge)))
+    except np.linalg.LinAlgError:
+        return -np.inf
+    total = -sample.weight @ log_sd - np.sum(np.log(pivots[:-1])) - pivots[-1] ** 2 / 2
+    total -= (sample.repeats * np.log(tau_sq) + sample.within_squares / tau_sq) / 2
+    return float(total) if np.isfinite(total) else -np.inf
+
+
+@host_jit
+def _log_prior(fixed: tuple[KernelForm, Table], point: Array) -> Array:
+    packing = Packing((), fixed[1])
+    values: dict[str, Any] = guesses(fixed[1]) | packing.unpack(point)
+    return packing.log_prior(values) + fixed[0].log_prior(values)
 
 
 def _covariance_root(cost: Callable[[Floats], float], mode: Floats, step: float = 0.05) -> Floats:

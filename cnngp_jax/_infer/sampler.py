@@ -17,8 +17,8 @@ from cnngp_jax._runtime.types import Array
 
 # With fewer sites theta's posterior is far from normal, and an iteration costs little.
 FEW_SITES = 1000
-# Iterations of warm-up that are enough for any model.
-LONG_WARMUP = 500
+# Iterations of warm-up that are enough to tune the steps, and that are enough for any model.
+SHORT_WARMUP, LONG_WARMUP = 100, 500
 
 
 class Operator(NamedTuple):
@@ -104,12 +104,16 @@ class Sampler(ABC):
         return target.with_room(MOST_FIELDS)
 
     def shortest_warmup(self, target: Target) -> int:
-        return LONG_WARMUP if target.n_latent <= FEW_SITES else 100
+        return LONG_WARMUP if target.n_latent <= FEW_SITES else SHORT_WARMUP
 
     def first_tuning(
-        self, target: Target, typical: Position, plausible: Callable[[], Values]
+        self,
+        target: Target,
+        typical: Position,
+        plausible: Callable[[], Values],
+        trusted: Values | None = None,
     ) -> Tuning:
-        """From a pilot alone. `plausible` gives a sample of the parameters."""
+        """From a pilot alone: `plausible` gives a rough sample, and there may be a good one."""
         return Tuning()
 
     def tune(

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from cnngp_jax._gp.substitution import Sites
-from cnngp_jax._infer.anchoring import Range, reanchored, with_new_neighbors
+from cnngp_jax._infer.anchoring import Range, reanchored
 from cnngp_jax._infer.chain import REFRESH, compile_programs
 from cnngp_jax._infer.convergence import worst_convergence
 from cnngp_jax._infer.latent import least_rate
@@ -18,7 +17,7 @@ from cnngp_jax._infer.plan import StoppingRule
 from cnngp_jax._infer.progress import Progress
 from cnngp_jax._infer.record import Continuation, Timings
 from cnngp_jax._infer.runner import Run, rounds, start_run
-from cnngp_jax._infer.sampler import LONG_WARMUP, Tuning
+from cnngp_jax._infer.sampler import LONG_WARMUP, SHORT_WARMUP, Tuning
 from cnngp_jax._infer.starts import revived
 from cnngp_jax._infer.steps import Proposal
 from cnngp_jax._infer.target import Position, Target
@@ -51,6 +50,8 @@ def first_continuation(
     starts: list[tuple[Position, tuple[Proposal, ...]]], tuning: Tuning, warmup: int, seed: int
 ) -> Continuation:
     checks = warmup_checks(warmup, early=tuning.guide is not None)
+    if tuning.guide is not None and tuning.guide.pilot is not None:  # It knows more than few draws.
+        checks = tuple(check for check in checks if check >= warmup_checks(SHORT_WARMUP)[-1])
     return Continuation(start_run(starts, warmup, seed), checks, tuning)
 
 
@@ -151,14 +152,8 @@ def _checked(progress: Progress, timings: Timings, moving: bool) -> Progress:
         for k, (process, old) in enumerate(
             zip(target.processes * moving, progress.geometries, strict=False)
         ):
-            given = (old, process.covariance, Range.of(process.covariance.theta_of(recent.values)))
-            # A pilot tells space from time only roughly. The last check is too late to mend that.
-            if process.nesting is not None and len(checks) == 2:
-                geometries[k] = new = with_new_neighbors(*given)
-                sites = Sites(new._graph.neighbors, new._graph.sequence, process.sites.slot)
-                process = process._replace(sites=sites)
-            else:
-                geometries[k] = reanchored(*given, len(checks) == 1)
+            visited = Range.of(process.covariance.theta_of(recent.values))
+            geometries[k] = reanchored(old, process.covariance, visited, len(checks) == 1)
             if geometries[k] is not old:
                 target = target.with_process(k, process._replace(sharing=geometries[k]._sharing))
         positions = [chain.position for chain in run.chains]

@@ -5,11 +5,11 @@ between each site and its neighbours, which hold little of a smooth field: any t
 would seem to be related.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,10 +23,11 @@ from cnngp_jax._gp.sites import sum_by
 from cnngp_jax._gp.space_time import SpaceTime
 from cnngp_jax._infer.anchoring import Range, first_geometry
 from cnngp_jax._infer.assembly import assemble, stack
+from cnngp_jax._infer.joint.elimination import by_levels
 from cnngp_jax._infer.pilot import OneKernel, Pilot, run_pilot, unlabelled
 from cnngp_jax._infer.sampler import Sampler
 from cnngp_jax._infer.steps import Proposal
-from cnngp_jax._infer.target import Position, Target
+from cnngp_jax._infer.target import Draws, Position, Target
 from cnngp_jax._infer.time_pilot import KernelPair, run_time_pilot
 from cnngp_jax._model.families.additive import noise_parameter
 from cnngp_jax._model.model_priors import (
@@ -106,7 +107,9 @@ class Pilots:
             sites, site_index = observations.points, np.arange(len(site_index))
         # Neighbours should be near in the kernel's own metric.
         metric = self._kernel(fields[0], guesses(table))._metric(sites.shape[1])
-        self._graph = graph = build_graph(sites, spec.neighbors, metric=metric)
+        graph = build_graph(sites, spec.neighbors, metric=metric)
+        may_sweep = observations.model.family.quadratic and len(fields) == 1
+        self._graph = graph = graph if may_sweep else by_levels(graph)
         self.stacked = stacked = stack(observations, graph.slot_of_site[site_index])
         self._slot = graph.slot_of_site[site_index][stacked.row]
         working = observations.model.family.working_response(
@@ -117,11 +120,17 @@ class Pilots:
         self.residuals: list[Floats] = []  # by response, site means net of the earlier responses'
         for own in fields[: len(observations.suffixes)]:
             self._of_response(own, [each for each in fields if each.response == own.response][1:])
-        self.graphs = [(graph, site_index)] * len(fields)
-        for k, term in enumerate(fields):
+        self._lasting = graph, site_index
+
+    def graphs(self, values: Values) -> Iterator[tuple[Graph, Ints]]:
+        """By field, with its site of each row. Neighbours in time depend on the `values`."""
+        for term in self._spec.observations.fields:
             if term.nested:
-                metric = self._kernel(term, self.typical())._neighbor_metric(term.sites[0])
-                self.graphs[k] = visit_graph(term.sites[0], spec.neighbors, metric), term.sites[1]
+                visits, index = term.sites
+                metric = self._kernel(term, values)._neighbor_metric(visits)
+                yield by_levels(visit_graph(visits, self._spec.neighbors, metric)), index
+            else:
+                yield self._lasting
 
     def typical(self) -> dict[str, Array]:
         return self._values(lambda pilot: pilot.step_from_mode(0.0))
@@ -277,37 +286,67 @@ def _contrasts(graph: Graph, slot: Ints, by_row: list[Floats]) -> list[Floats]:
     return [(own - own[near].sum(axis=1) / counts)[rows > 0] for own in means]
 
 
+class Sampled(NamedTuple):
+    """Estimates as those of `Pilots`, from draws of an approximate posterior."""
+
+    draws: Draws  # each of shape (count, ...)
+
+    @property
+    def beta(self) -> Array:
+        return np.asarray(np.median(self.draws.beta, axis=0))
+
+    @property
+    def plausible(self) -> dict[str, Array]:
+        return self.draws.values
+
+    def typical(self) -> dict[str, Array]:
+        return {name: np.asarray(np.median(each)) for name, each in self.draws.values.items()}
+
+    def dispersed(self, rng: np.random.Generator) -> dict[str, Array]:
+        number = rng.integers(len(self.draws.beta))
+        return {name: np.asarray(each[number]) for name, each in self.draws.values.items()}
+
+
 class Start:
-    """A model made ready to sample.
+    """A model made ready to sample, about the `pilots`' estimates or some `better` ones.
 
     Unless it is `final`, its approximation only has to carry the chains to the posterior.
     """
 
-    def __init__(self, spec: Specification, priors: ModelPriors, final: bool = True) -> None:
-        self._pilots = pilots = Pilots(spec, priors.parameters)
+    def __init__(
+        self,
+        spec: Specification,
+        priors: ModelPriors,
+        final: bool = True,
+        pilots: Pilots | None = None,
+        better: Sampled | None = None,
+    ) -> None:
+        self.pilots = pilots = pilots or Pilots(spec, priors.parameters)
+        self._estimates = estimates = better or pilots
         self._samples_w, self.basis = not spec.collapsed, pilots.stacked.basis
+        graphs = pilots.graphs(estimates.typical())
         self.geometries = tuple(
-            _geometry(*graph, covariance, spec.clustering, pilots.plausible, final)
-            for graph, covariance in zip(pilots.graphs, priors.covariances, strict=True)
+            _geometry(*graph, covariance, spec.clustering, estimates.plausible, final)
+            for graph, covariance in zip(graphs, priors.covariances, strict=True)
         )
         self.target = assemble(spec.observations, pilots.stacked, self.geometries, priors)
 
     def typical(self) -> Position:
-        return self._position(self._pilots.typical())
+        return self._position(self._estimates.typical())
 
     def plausible(self, count: int = 48) -> Values:
         rng = np.random.default_rng(0)
         return jax.tree.map(
-            lambda *each: np.array(each), *(self._pilots.dispersed(rng) for _ in range(count))
+            lambda *each: np.array(each), *(self._estimates.dispersed(rng) for _ in range(count))
         )
 
     def dispersed(
         self, sampler: Sampler, target: Target, count: int, rng: np.random.Generator
     ) -> list[tuple[Position, tuple[Proposal, ...]]]:
         """`target` is this one as the sampler has prepared it."""
-        positions = [self._position(self._pilots.dispersed(rng)) for _ in range(count)]
+        positions = [self._position(self._estimates.dispersed(rng)) for _ in range(count)]
         proposals = [
-            sampler.first_proposals(target, each, self._pilots.plausible) for each in positions
+            sampler.first_proposals(target, each, self._estimates.plausible) for each in positions
         ]
         if target.guide is not None:
             positions = [each._replace(w=target.guide.normal.w) for each in positions]
@@ -315,12 +354,15 @@ class Start:
 
     def _position(self, values: dict[str, Array]) -> Position:
         # A working response that is not the response itself holds much noise.
-        w = [each * (1 if self.target.family.quadratic else 0.5) for each in self._pilots.residuals]
+        w = [each * (1 if self.target.family.quadratic else 0.5) for each in self.pilots.residuals]
         w += [np.zeros(geometry.n_sites) for geometry in self.geometries[len(w) :]]
         starts = [component.start() for component in self.target.components]
         values = values | {name: each for own, _ in starts for name, each in own.items()}
         return Position(
-            tuple(w) * self._samples_w, self._pilots.beta, values, tuple(own for _, own in starts)
+            tuple(w) * self._samples_w,
+            self._estimates.beta,
+            values,
+            tuple(own for _, own in starts),
         )
 
 

@@ -21,7 +21,8 @@ from cnngp_jax._runtime.xla import stored
 
 # Of a step's length, the share that is fixed.
 _SHELL = 0.95
-
+# Of a swing's t: near enough a normal to be accepted, and wide enough to leave a tail.
+_FREEDOM = 14
 
 # On a log scale one wide bracket suits all data, and it shrinks to rounding in so many tries.
 _SLICE_WIDTH, _SLICE_SHRINKS = 16.0, 48
@@ -62,6 +63,19 @@ def propose(key: Array, proposal: Proposal, theta: Array) -> Array:
     step += np.sqrt((1 - _SHELL**2) / theta.size) * blur
     shape = proposal.covariance / jnp.trace(proposal.covariance) + 1e-6 * jnp.eye(theta.size)
     return theta + jnp.exp(proposal.log_step) * jnp.linalg.cholesky(shape) @ step
+
+
+def swing(key: Array, point: Array, angle: Array | float) -> tuple[Array, Array]:
+    """Turn a standardised point towards a fresh draw of a t. Returns the log odds back too.
+
+    A small angle makes a random walk, and a quarter turn all but forgets the point. Where the
+    posterior is near that t, far more is accepted than of a walk as long (Cotter et al. 2013).
+    """
+    q = point.size
+    noise, others = jnp.split(jax.random.normal(key, (2 * q + _FREEDOM,)), [q])
+    scale = jnp.sqrt((before := _FREEDOM + point @ point) / (others @ others))
+    end = jnp.cos(angle) * point + jnp.sin(angle) * scale * noise
+    return end, (_FREEDOM + q) / 2 * jnp.log((_FREEDOM + end @ end) / before)
 
 
 def capped_step(

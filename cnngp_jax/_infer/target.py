@@ -17,7 +17,7 @@ from cnngp_jax._gp.host import host_site_conditionals
 from cnngp_jax._gp.kernel import library_for
 from cnngp_jax._gp.sharing import Factors, Sharing, factorize, localized
 from cnngp_jax._gp.substitution import Sites
-from cnngp_jax._gp.whitening import whiten
+from cnngp_jax._gp.whitening import Residuals, whiten
 from cnngp_jax._infer.joint.guide import Guide
 from cnngp_jax._model.families.base import Given, Likelihood
 from cnngp_jax._model.packing import Covariance, Packing
@@ -80,13 +80,15 @@ _EDGES = np.r_[0, 2.0 ** np.arange(-6, 1)]
 
 LAG_SHARES = np.diff(_EDGES)
 _PAIRS = 20_000
+_GAPS = 256  # bins, each a few percent wide
 
 
 class Nesting(NamedTuple):
     """How a process's visits lie among the first one's sites. It only steers the joint moves."""
 
     parent: Array  # (n,) each site's slot in the lasting process
-    gaps: Array  # (dimensions, lasting sites) from each to its nearest neighbour
+    gaps: Array  # (dimensions, bins) from a lasting site to its nearest neighbour
+    gap_of_site: Array  # (lasting sites,) its bin, by length
     lags: Array  # (bins,) in time, between the visits to near sites
 
     @classmethod
@@ -98,7 +100,11 @@ class Nesting(NamedTuple):
         near = lasting.neighbors[parent[first], rng.integers(lasting.m, size=_PAIRS)]
         second = np.argsort(parent)[np.cumsum(counts)[near] - 1 - rng.integers(counts[near])]
         lags = np.quantile(np.abs(times[first] - times[second]), _EDGES[1:] - LAG_SHARES / 2)
-        return cls(parent, np.ascontiguousarray(gaps.T), lags)
+        lengths = np.linalg.norm(gaps, axis=1)
+        bins = np.searchsorted(np.geomspace(lengths.min(), lengths.max(), _GAPS)[:-1], lengths)
+        typical = np.zeros((gaps.shape[1], _GAPS))
+        typical[:, bins] = gaps.T
+        return cls(parent, typical, bins.astype(np.uint32), lags)
 
 
 class Process(NamedTuple):
@@ -175,6 +181,7 @@ class Target(NamedTuple):
     noise_scale: Array | None = None  # see `Effect`
     # What warm-up has learned.
     reference: Reference | None = None  # for the sweep
+    residuals: Residuals | None = None  # of `site_design` and the reference, to speed the sweep
     guide: Guide | None = None  # for the joint moves
     passes: Array | None = None  # over the components and the rest, in one iteration
 

@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import logit
 
+from cnngp_jax._gp.host import sparse_root
 from cnngp_jax._gp.sites import sum_by
 from cnngp_jax._infer.sampler import Swept
 from cnngp_jax._infer.steps import slice_step
@@ -97,25 +98,20 @@ class _PriorPrecision:
 
     def __init__(self, target: Target, typical: Position) -> None:
         (process,), neighbors = target.processes, np.asarray(target.processes[0].sites.neighbors)
-        n, m = neighbors.shape
+        n, _ = neighbors.shape
         weights, inverse_sd = process.host_factors(typical.values)
         self.slot = np.arange(n) if process.sites.slot is None else np.asarray(process.sites.slot)
-        pattern = neighbors.ravel().view(np.int32), np.arange(0, n * m + 1, m, dtype=np.int32)
-        self._weights = sparse.csr_array((weights.ravel(), *pattern), (n, n))
-        self._precision = inverse_sd**2
-        self._diagonal = self._precision + sum(
-            sum_by(neighbors[:, j], self._precision * weights[:, j] ** 2, n) for j in range(m)
-        )
+        self._root = sparse_root(neighbors, weights, inverse_sd)
+        self._diagonal = sum_by(self._root.indices, self._root.data**2, n)
         # Of the typical variance of a site given its neighbours.
         self.log_variance = -2 * np.log(inverse_sd).mean()
 
     def times(self, vector: Floats) -> Floats:
-        errors = self._precision * (vector - self._weights @ vector)
-        return errors - self._weights.T @ errors
+        return self._root.T @ (self._root @ vector)
 
     def solve(self, data_precision: Floats, vector: Floats) -> Floats:
         """(Q + diag(data_precision))^-1 vector, roughly."""
-        shape = self._weights.shape
+        shape = self._root.shape
         matrix = LinearOperator(shape, lambda v: self.times(v) + data_precision * v, dtype=float)
         jacobi = sparse.diags_array(1 / (self._diagonal + data_precision))
         return cg(matrix, vector, rtol=1e-4, maxiter=200, M=jacobi)[0]

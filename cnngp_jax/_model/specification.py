@@ -137,11 +137,6 @@ def choose_method(
             f"method={method!r} with {obstacle} is not supported, because it takes the response "
             "itself for one stationary Gaussian process with even noise; use 'latent'."
         )
-    if method == "laplace" and observations.model.nonstationary:
-        raise ValueError(
-            "method='laplace' with nonstationary is not supported, because local variances are no "
-            "part of the linear predictor, and are far from normal; use 'latent'."
-        )
     if method == "conjugate":
         _require_conjugate(priors)
     if method in COLLAPSED and repeated:

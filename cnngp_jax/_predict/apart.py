@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cnngp_jax._gp.graph import Neighborhoods, nearest_among
-from cnngp_jax._gp.host import host_group_conditionals
+from cnngp_jax._gp.host_lanes import factored, in_lanes
 from cnngp_jax._gp.sites import squared_distances
 from cnngp_jax._predict.kriging import FieldDraws, no_deviation, renumbered
 from cnngp_jax._predict.weights import Skeleton, node_weights
@@ -96,7 +96,8 @@ def _weights(tile: Tile, groups: Groups, skeleton: Skeleton) -> tuple[Floats, Fl
     noisy = np.column_stack([neighbors < tile.n_observed, np.zeros(sites.shape, bool)])
     if size == 1:
         return node_weights(skeleton, shapes, noisy)
-    found = [host_group_conditionals(node, shapes, noisy, size) for node in skeleton.nodes]
+    batches = list(in_lanes(shapes, noisy, size))
+    found = [factored(node, batches) for node in skeleton.nodes]
     weights, log_sd = (np.stack(each, 2, dtype=np.float32) for each in zip(*found, strict=True))
     weights, log_sd = weights.reshape(count, -1, m), log_sd.reshape(count, -1)
     if (failed := ~np.isfinite(log_sd).all(axis=1)).any():

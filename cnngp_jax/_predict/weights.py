@@ -6,19 +6,16 @@ import jax
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from cnngp_jax._gp.conditionals import Conditionals
 from cnngp_jax._gp.graph import Neighborhoods
-from cnngp_jax._gp.host import host_conditionals
+from cnngp_jax._gp.host_lanes import factored, in_lanes
 from cnngp_jax._gp.kernel import Kernel
-from cnngp_jax._gp.lanes import lane_conditionals
+from cnngp_jax._gp.lanes import LANES
 from cnngp_jax._gp.sites import close_spacing, diameter
-from cnngp_jax._runtime.types import Array, Bools, Floats
-from cnngp_jax._runtime.xla import host_jit, padded
+from cnngp_jax._runtime.types import Bools, Floats
 
 _PROBES = 32
 TOLERANCE = 1e-3
 _MAX_NODES = 48
-_ROUND_DRAWS = 1024
 
 
 class Skeleton(NamedTuple):
@@ -42,9 +39,14 @@ def find_skeleton(
         [1, 1, 0.5], (_PROBES, 1)
     )
     noisy[:, -1] = False
-    with jax.enable_x64(True):
-        found = jax.device_get(_for_each_kernel(padded(kernels, _ROUND_DRAWS), probes, noisy))
-    weights, log_sd = (np.nan_to_num(values[: np.size(kernels.sigma_sq)]) for values in found)
+    count = np.size(kernels.sigma_sq)
+    (batch,) = in_lanes(
+        *jax.tree.map(lambda leaf: leaf[np.arange(LANES) % _PROBES], (probes, noisy))
+    )
+    found = factored(kernels, batch.repeated(count))
+    weights, log_sd = (
+        np.nan_to_num(each.reshape(count, LANES, *each.shape[2:])[:, :_PROBES]) for each in found
+    )
     # An error in a weight matters in proportion to the site's conditional sd.
     scale = np.maximum(np.exp(log_sd).mean(axis=0), 1e-2)[:, None]
     features = np.hstack([(weights / scale).reshape(len(log_sd), -1), log_sd]) / np.sqrt(_PROBES)
@@ -65,8 +67,9 @@ def node_weights(skeleton: Skeleton, shapes: Neighborhoods, noisy: Bools) -> tup
     log_sd = np.empty(weights.shape[:2], dtype=np.float32)
     rows, kept = np.arange(count), size - 1
     while True:
+        batches = list(in_lanes(shapes, noisy))
         for node, kernel in enumerate(skeleton.nodes):
-            weights[rows, node], log_sd[rows, node] = host_conditionals(kernel, shapes, noisy)
+            weights[rows, node], log_sd[rows, node] = (a[:, 0] for a in factored(kernel, batches))
         failed = ~np.isfinite(log_sd[rows]).all(axis=1)
         if not failed.any():
             break
@@ -89,8 +92,3 @@ def _probes(observed: Floats, m: int) -> Neighborhoods:
     offsets *= scales * np.where(extent > 0, extent / size, 1)[:, None]
     offsets[..., -1] = 0
     return Neighborhoods(offsets, np.ones((_PROBES, m + 1), dtype=bool))
-
-
-@host_jit
-def _for_each_kernel(kernels: Kernel, shapes: Neighborhoods, noisy: Array) -> Conditionals:
-    return jax.lax.map(lambda kernel: lane_conditionals(kernel, shapes, noisy), kernels)

@@ -25,12 +25,12 @@ NEW = RNG.random((12_000, 2))
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_moments_with_shared_neighbors_are_near_dense_kriging(layout, monkeypatch):
     observed, count, sizes = LAYOUTS[layout], 400, []
-    original = apart.host_group_conditionals
+    original = apart.in_lanes
     monkeypatch.setattr(apart, "_FEWEST_GROUPS", 1)
     monkeypatch.setattr(
         apart,
-        "host_group_conditionals",
-        lambda *given: sizes.append(len(given[2]) * given[3]) or original(*given),
+        "in_lanes",
+        lambda *given: sizes.append(len(given[1]) * given[2]) or original(*given),
     )
     among, between = (dense.covariance(observed, each, 2, 4) for each in (observed, NEW))
     w = np.linalg.cholesky(among) @ np.random.default_rng(1).standard_normal(len(observed))

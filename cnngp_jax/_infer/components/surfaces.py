@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 
+from cnngp_jax._gp.kernel import library_for
 from cnngp_jax._infer.components.context import (
     ComponentMove,
     Context,
@@ -143,7 +144,7 @@ class SurfaceMoves(NamedTuple):
             rate = spread**-2
             constant = (rate + 1) * jnp.log(rate) - gammaln(rate + 1) + jnp.log(spread)
             by_cell = constant[own.layer] - new - rate[own.layer] * (new + jnp.exp(-new))
-            of_spreads = jnp.log(spread) + _log_prior(spread)
+            of_spreads = jnp.log(spread) + spread_log_prior(spread)
             density += (
                 by_cell.sum()
                 + of_spreads.sum()
@@ -237,10 +238,10 @@ class SurfaceMoves(NamedTuple):
         return process - process.mean(), (self.share > 0) * (noise - self.share @ noise)
 
 
-def _log_prior(spread: Array) -> Array:
-    return jnp.where(
-        spread > _LEAST_SPREAD, -spread / _MEAN_SPREAD - (spread / _MOST_SPREAD) ** 6, -jnp.inf
-    )
+def spread_log_prior(spread: Array) -> Array:
+    height = -spread / _MEAN_SPREAD - (spread / _MOST_SPREAD) ** 6
+    allowed: Array = library_for(spread).where(spread > _LEAST_SPREAD, height, -np.inf)
+    return allowed
 
 
 def _noise_squares(key: Array, context: Context, rows: Array) -> Array:
@@ -279,7 +280,7 @@ def _draw_layer(key: Array, spread: Array, counts: Array, sums: Array) -> tuple[
         rate = new**-2
         terms = gammaln(rate + 1 + counts / 2) - once(gammaln(rate + 1))
         terms -= (rate + 1) * jnp.log1p(sums / (2 * rate)) + counts / 2 * jnp.log(rate + sums / 2)
-        after = terms.sum() + _log_prior(new)
+        after = terms.sum() + spread_log_prior(new)
         back = (normal * step_size(old) / step_size(new)) ** 2
         gain = after - before + (normal**2 - back) / 2 + jnp.log(step_size(old) / step_size(new))
         return either(accept(own_key, gain)[0], (jnp.asarray(new), after), carry), None

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cnngp_jax._gp.graph import Graph, reordered
 from cnngp_jax._runtime.types import Floats, Ints
 
 _SITES_AT_ONCE = 2048
@@ -35,14 +36,24 @@ def find_levels(neighbors: Ints) -> list[Ints]:
     return list(levels())
 
 
-def lumped(neighbors: Ints, levels: list[Ints], prior: Triangle, precision: Floats) -> Triangle:
-    """What `roots.lumped_factor` gives with no correction."""
+def lumped(
+    neighbors: Ints,
+    levels: list[Ints],
+    prior: Triangle,
+    precision: Floats,
+    band: Floats | float = 0.0,
+    coarse: Floats | float = 0.0,
+) -> Triangle:
+    """As `roots.lumped_factor` with no correction, or with the variances of `layered`'s shield."""
     positive, known, own = np.maximum(prior.weights, 0), precision.copy(), prior.diagonal**2
     shares = positive * (prior.weights.sum(axis=1) ** 2 / (positive.sum(axis=1) + 1e-300))[:, None]
+    blur = 1 / own + band
     for sites in levels:
-        passed = known[sites] * own[sites] / (known[sites] + own[sites])
+        passed = known[sites] / (1 + known[sites] * blur[sites])
         np.add.at(known, neighbors[sites].ravel(), (passed[:, None] * shares[sites]).ravel())
-    return Triangle(prior.weights * (own / (own + known))[:, None], np.sqrt(own + known))
+    total = own + (felt := known / (1 + known * band))
+    share = 1 - felt / (total * (1 + known * (band + coarse)))
+    return Triangle(prior.weights * share[:, None], np.sqrt(total))
 
 
 def incomplete(neighbors: Ints, levels: list[Ints], prior: Triangle, precision: Floats) -> Triangle:
@@ -66,3 +77,8 @@ def incomplete(neighbors: Ints, levels: list[Ints], prior: Triangle, precision: 
         np.add.at(cross, near[site, j].astype(np.int64) * m + place, kept)
         np.subtract.at(known, np.r_[near[site, j], near[site, k]], np.r_[kept, kept])
     return result
+
+
+def by_levels(graph: Graph) -> Graph:
+    """With each site stored after its neighbours, so that a solve reads its weights in order."""
+    return reordered(graph, np.concatenate(find_levels(graph.neighbors)[::-1]))

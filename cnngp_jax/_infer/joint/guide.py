@@ -50,6 +50,7 @@ class Guide(NamedTuple):
     mixture: Mixture  # when the guide was made
     proposal: Mixture  # the same, or fitted to later draws
     cycles: Array  # of all the moves, in one iteration
+    pilot: Array | None = None  # (draws, q) of a trusted approximation, to pool with the chains'
 
 
 def bumps(knots: Array, point: Array, library: ModuleType = jnp) -> Array:

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from cnngp_jax._gp.interpolation import CannotFactor
-from cnngp_jax._infer.joint.elimination import find_levels
 from cnngp_jax._infer.joint.guide import Guide, Normal, bumps
 from cnngp_jax._infer.joint.layout import Layout
 from cnngp_jax._infer.joint.mixture import Mixture, skewed, straightened
 from cnngp_jax._infer.joint.nearest import sigmas
+from cnngp_jax._infer.joint.pattern import Pattern
 from cnngp_jax._infer.target import Position, Target
 from cnngp_jax._runtime.types import Array, Floats
 
@@ -24,8 +24,8 @@ def make_guide(
     layout: Layout, target: Target, typical: Position, mixture: Mixture, drifting: bool
 ) -> Guide:
     """The search starts at `typical.w`. `drifting` is worth its cost once the mixture is good."""
-    levels = [find_levels(np.asarray(process.sites.neighbors)) for process in target.processes]
-    posterior, free = layout.nearest(target, typical, levels), target.packing.pack(typical.values)
+    patterns = list(map(Pattern, target.processes))
+    posterior, free = layout.nearest(target, typical, patterns), target.packing.pack(typical.values)
     sd = np.full(len(target.response), 0.1 * min(sigmas(target, typical)))
     found = posterior.nearest(np.concatenate(typical.w), sd, rounds=3, steps=10)
     found = posterior.nearest(*found, rounds=3, steps=2) if drifting else found
@@ -40,7 +40,7 @@ def make_guide(
                 target.packing.unpack(skewed(mixture.skew, point + step, np))
             )
             with suppress(CannotFactor), np.errstate(all="ignore"):
-                other = layout.nearest(target, moved, levels)
+                other = layout.nearest(target, moved, patterns)
                 there = other.normal(*other.nearest(*found, rounds=3, steps=2), imitation)
                 back = np.linalg.solve(*(target.mixing(each.values) for each in (typical, moved)))
                 there = there._replace(

@@ -7,6 +7,7 @@ one space-time process, and those come last. See docs/method.md.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from cnngp_jax._gp.kernel import Kernel
 from cnngp_jax._gp.sharing import Factors
 from cnngp_jax._gp.substitution import Sites, solve, solve_transposed, times_transposed
 from cnngp_jax._infer.joint.guide import Correction, Imitation
-from cnngp_jax._infer.joint.layout import AFFORDABLE, CYCLES, Layout
+from cnngp_jax._infer.joint.layout import AFFORDABLE, Kind, Layout
 from cnngp_jax._infer.joint.nearest import PROBES, HostProcess, NearestNormal
 from cnngp_jax._infer.joint.roots import (
     LumpedRoot,
@@ -35,7 +36,7 @@ from cnngp_jax._infer.target import LAG_SHARES, Fields, Nesting, Position, Proce
 from cnngp_jax._model.packing import decays_of
 from cnngp_jax._model.parameters import Values, labelled
 from cnngp_jax._runtime.types import Array, Floats
-from cnngp_jax._runtime.xla import stored, take
+from cnngp_jax._runtime.xla import host_jit, stored, take
 
 # Chosen so that U'U is nearest the dense precision, over weak and strong data on several designs.
 _OWN_VARIANCES, _BAND, _BAND_SHARE, _COARSE_WEIGHT = 2.0, (0.3, 1.0), 0.6, 4.0
@@ -105,11 +106,20 @@ class LayeredNormal(NearestNormal):
             of_prior = each.root.power(2).sum(axis=0)
             left += curvature * (each.to_rows @ (of_prior / (of_prior + _OWN_VARIANCES * data)))
         for each in self._lasting:
-            each.factor(each.to_rows.power(2).T @ left, False)
+            each.factor(each.to_rows.power(2).T @ left, False, self._shield)
         self._split = self.edges[k]
         self._lasting_rows = self.to_rows[:, : self._split]
         self._passing_rows = self.to_rows[:, self._split :]
         self._ties = self._passing_rows.T @ sparse.diags_array(curvature) @ self._lasting_rows
+
+    @cached_property
+    def _shield(self) -> Sequence[Floats]:
+        if len(self.processes) > 2:
+            return ()
+        process = self._target.processes[-1]
+        kernel = jax.tree.map(float, process.covariance.kernel_of(self._values))
+        with jax.enable_x64(True):
+            return list(map(np.asarray, _compiled_variances(_nesting(process), kernel)))
 
     def corrections(self, curvature: Floats) -> tuple[Correction, ...]:
         self.factor(curvature, well=True)
@@ -193,8 +203,11 @@ class Layered(Layout):
 
         return *w[:k], *map(best, target.processes[k:], priors[k:], w[k:])
 
-    def proposals(self, target: Target) -> int:
-        return 4
+    def turns(self, target: Target) -> list[list[Kind]]:
+        """A rotation costs as much as two proposals, and of those a quarter are accepted."""
+        return [
+            [first, Kind.SWING, Kind.SWING] for first in (Kind.MIXTURE, Kind.LEAP, Kind.MIXTURE)
+        ]
 
     def leap(self, key: Array, target: Target) -> Array:
         """Along each process's decays against its variance, or a space-time parameter alone.
@@ -230,13 +243,8 @@ class Layered(Layout):
         return state
 
     def cycles(self, target: Target, rate: float | None) -> int:
-        """There are twice the parameters, and often small modes that a warm-up has not met."""
-        first = 2 if target.n_latent <= CYCLES[1][0] else 1
-        if rate is None:
-            return first
-        wanted, most = next(aim for size, *aim in CYCLES if target.n_latent <= size)
-        limits = (4, 6) if target.n_latent <= AFFORDABLE else (2, most)
-        return int(np.clip(np.ceil(first * wanted / rate), *limits))
+        """Each has several turns already."""
+        return min(super().cycles(target, rate), 3 if target.n_latent <= AFFORDABLE else 1)
 
 
 def _nesting(process: Process) -> Nesting:
@@ -258,7 +266,11 @@ def _scale_variances(nesting: Nesting, kernel: Kernel) -> Sequence[Array]:
         * (LAG_SHARES @ kernel.correlation([*(reach * nesting.gaps), nesting.lags[:, None]]))
         for reach in _BAND
     )
-    return stored([_BAND_SHARE * jnp.maximum(near - far, 0), _COARSE_WEIGHT * jnp.maximum(far, 0)])
+    both = stored([_BAND_SHARE * jnp.maximum(near - far, 0), _COARSE_WEIGHT * jnp.maximum(far, 0)])
+    return stored([take(each, nesting.gap_of_site) for each in both])
+
+
+_compiled_variances = host_jit(_scale_variances)
 
 
 def _shielded_factor(

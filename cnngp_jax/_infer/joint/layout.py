@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import ClassVar
 
 import numpy as np
@@ -22,12 +23,18 @@ CYCLES = ((FEW_SITES, 0.35, 6), (4000, 0.2, 6), (np.inf, 0.11, 3))
 AFFORDABLE = 20_000
 
 
+class Kind(IntEnum):
+    """Of a proposal of the packed parameters."""
+
+    MIXTURE, SWING, LEAP = range(3)
+
+
 @dataclass(frozen=True)
 class Layout:
     """All processes have the same sites."""
 
     nearest: ClassVar[type[NearestNormal]] = NearestNormal
-    # Whether theta has so many ridges that it takes `leap`s, many cycles and a long warm-up.
+    # Whether theta has so many ridges that it takes `leap`s.
     ridged: ClassVar[bool] = False
 
     def root(
@@ -57,9 +64,9 @@ class Layout:
         """A better guess at w than the guide's, given the rows' `pull` where w is zero."""
         return w
 
-    def proposals(self, target: Target) -> int:
-        """Of the packed parameters, in one cycle."""
-        return 3 if target.n_latent <= FEW_SITES else 2
+    def turns(self, target: Target) -> list[list[Kind]]:
+        """The proposals before each rotation of w, in one cycle."""
+        return [[Kind.MIXTURE] * (1 + (target.n_latent <= FEW_SITES)) + [Kind.SWING]]
 
     def leap(self, key: Array, target: Target) -> Array:
         """A step of the packed parameters, as likely as its opposite."""

@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 from scipy.special import ndtri
 
+from cnngp_jax._infer.steps import swing
 from cnngp_jax._runtime.types import Array, Floats
 
 _FREEDOM, _MOVES_KEPT = 6, 10
@@ -41,7 +42,7 @@ class Mixture(NamedTuple):
     """Equally likely t distributions of the free parameters, which differ in centre and size."""
 
     skew: Skew  # all else is on the scale that this straightens
-    centers: Array  # (components, q)
+    centers: Array  # (components, q); the last is the mean
     sizes: Array  # (components,)
     root: Array  # (q, q) lower triangular
 
@@ -90,6 +91,15 @@ def draw_from(key: Array, mixture: Mixture) -> Array:
     normals = jax.random.normal(normal_key, (_FREEDOM + len(mixture.root),))
     step = normals[_FREEDOM:] / jnp.sqrt(jnp.mean(normals[:_FREEDOM] ** 2))
     return mixture.centers[chosen] + mixture.sizes[chosen] * (mixture.root @ step)
+
+
+def swung_in(key: Array, mixture: Mixture, point: Array, widest: Array) -> tuple[Array, Array]:
+    """A `swing` about the mixture's mean. Half are shorter, to free a chain where the rest fail."""
+    angle_key, swing_key = jax.random.split(key)
+    angle = widest * jnp.minimum(1, 0.25 + 1.5 * jax.random.uniform(angle_key))
+    standard = solve_triangular(mixture.root, point - mixture.centers[-1], lower=True)
+    end, odds = swing(swing_key, standard, angle)
+    return mixture.centers[-1] + mixture.root @ end, odds
 
 
 def mixture_log_density(mixture: Mixture, point: Array) -> Array:

@@ -13,13 +13,14 @@ from cnngp_jax._gp.whitening import whiten_each
 from cnngp_jax._infer.gibbs import with_noise_drawn
 from cnngp_jax._infer.joint.frame import Frame, frame_at, guess_at, inner, under_loadings, unmixed
 from cnngp_jax._infer.joint.guide import Guide
-from cnngp_jax._infer.joint.layout import Layout
+from cnngp_jax._infer.joint.layout import Kind, Layout
 from cnngp_jax._infer.joint.mixture import (
     draw_from,
     log_stretch,
     mixture_log_density,
     skewed,
     straightened,
+    swung_in,
 )
 from cnngp_jax._infer.sampler import Factored, Jointly
 from cnngp_jax._infer.steps import (
@@ -42,17 +43,16 @@ from cnngp_jax._runtime.xla import stored
 # A quarter turn would draw a standard normal afresh.
 _ANGLE, _FEWEST_STEPS, _MOST_STEPS = 1.55, 2, 12
 
-_WANTED_ROTATION, _WANTED_SHIFT = 0.75, 0.6  # acceptances
+_WANTED_SWING, _WANTED_ROTATION, _WANTED_SHIFT = 0.3, 0.75, 0.6  # acceptances
 
 Cycled: TypeAlias = tuple[Jointly, tuple[Outcome, ...]]
+Turned: TypeAlias = tuple["Framed", tuple[Outcome, ...]]
 
 
-def joint_proposals(target: Target, guide: Guide) -> tuple[Proposal, ...]:
-    """Of the random walk, the rotation, the two shifts of beta, and each of `_alone`."""
-    q = len(guide.mixture.root)
-    walk = Proposal(np.log(np.float64(2.0)), np.zeros(q), np.eye(q))
-    sizes = [0.3, 1.0, 1.0] + [0.1] * len(_alone(target))
-    return (walk, *(Proposal.of(size, np.zeros(1), np.zeros(1)) for size in sizes))
+def joint_proposals(target: Target) -> tuple[Proposal, ...]:
+    """Of the swing, the rotation, the two shifts of beta, and each of `_alone`."""
+    sizes = [0.8, 0.3, 1.0, 1.0] + [0.1] * len(_alone(target))
+    return tuple(Proposal.of(size, np.zeros(1), np.zeros(1)) for size in sizes)
 
 
 def joint_step(
@@ -63,46 +63,49 @@ def joint_step(
     state: Jointly,
     proposals: tuple[Proposal, ...],
 ) -> Cycled:
-    walk, rotation, shifts, own_walks = *proposals[:2], proposals[2:4], proposals[4:]
+    swings, rotation, shifts, own_walks = *proposals[:2], proposals[2:4], proposals[4:]
+    turns = layout.turns(target)
+
+    def turn(key: Array, number: Array, old: Turned) -> Turned:
+        """Later turns go on in the frame that the one before has left."""
+        keys, kinds = jax.random.split(jax.random.fold_in(key, number)), jnp.array(turns)[number]
+        framed, swung = update_parameters_with_w(
+            keys[0], layout, target, guide, old[0], swings, kinds, number > 0
+        )
+        framed, rotated = update_w_by_rotation(keys[1], target, framed, rotation)
+        return framed, jax.tree.map(jnp.add, old[1], (swung, rotated))
 
     def cycle(number: Array, carry: Cycled) -> Cycled:
-        keys = jax.random.split(jax.random.fold_in(key, number), 7 + len(own_walks))
-        # Of many cycles only the last leaps, walks and shifts beta, which nearly halves their cost.
-        brief = layout.ridged and number < guide.cycles - 1
-        framed, walked = update_parameters_with_w(
-            keys[0], layout, target, guide, carry[0], walk, layout.proposals(target), 2 * brief
-        )
-        position, rotated = update_w_by_rotation(keys[1], target, framed, rotation)
+        keys = jax.random.split(jax.random.fold_in(key, number), 6 + len(own_walks))
+        start = unframed(layout, target, guide, carry[0]), jax.tree.map(jnp.zeros_like, unset[:2])
+        framed, sums = lax.fori_loop(0, len(turns), partial(turn, keys[0]), start)
 
         def shift(position: Position, number: jax.Array) -> tuple[Position, Outcome]:
             """w takes over the smooth part of a covariate, and then all that it can."""
             smooth = under_loadings(target, guide, position.values, guide.imitation.fields)
             whole = _whole_columns(target, position.values)
             chosen = either(number == 0, (smooth, shifts[0]), (whole, shifts[1]))
-            return shift_coefficients(keys[2 + number], target, framed.frame, position, *chosen)
+            return shift_coefficients(keys[1 + number], target, framed.frame, position, *chosen)
 
-        def shifts_of(position: Position) -> tuple[Position, Outcome]:
-            return lax.scan(shift, position, jnp.arange(2))
-
-        idle = jax.tree.map(lambda *both: jnp.stack(both), *unset[2:4])
-        position, shifted = (
-            lax.cond(brief, lambda same: (same, idle), shifts_of, position)
-            if layout.ridged
-            else shifts_of(position)
-        )
-        outcomes = [walked, rotated, *(jax.tree.map(itemgetter(j), shifted) for j in range(2))]
+        position, shifted = lax.scan(shift, framed.position, jnp.arange(2))
+        outcomes = [
+            Outcome(point, acceptance / len(turns), failed, wanted / len(turns))
+            for point, acceptance, failed, wanted in sums
+        ] + [jax.tree.map(itemgetter(j), shifted) for j in range(2)]
         state = Jointly(position, framed.frame.factored)
         if len(target.processes) > 1:  # Their pilots are rough.
-            state = update_variances_given_w(keys[4], target, state)
-        position = layout.further_moves(keys[5], target, state).position
+            state = update_variances_given_w(keys[3], target, state)
+        position = layout.further_moves(keys[4], target, state).position
         if target.runaway is not None:
-            position = update_runaway(keys[6], target, position)
-        for name, own_key, proposal in zip(_alone(target), keys[7:], own_walks, strict=True):
+            position = update_runaway(keys[5], target, position)
+        for name, own_key, proposal in zip(_alone(target), keys[6:], own_walks, strict=True):
             position, outcome = update_family_parameter(own_key, target, position, proposal, name)
             outcomes.append(outcome)
         return state._replace(position=position), tuple(outcomes)
 
-    unset = tuple(Outcome(each.mean, jnp.zeros(()), jnp.array(False)) for each in proposals)
+    unset = tuple(
+        Outcome(each.mean, jnp.zeros(()), jnp.array(False), jnp.ones(())) for each in proposals
+    )
     return lax.fori_loop(0, guide.cycles, cycle, (state, unset))
 
 
@@ -115,60 +118,66 @@ class Framed(NamedTuple):
     rest: Array  # of the log posterior
 
 
+def unframed(layout: Layout, target: Target, guide: Guide, state: Jointly) -> Framed:
+    """Only its position and factors are filled in."""
+    position, unused = state.position, (state.position.w, jnp.zeros(len(guide.imitation.reading)))
+    blank = zeros_like_result(
+        partial(_framed, layout, target, guide, position, state.factored, unused, True)
+    )
+    return blank._replace(position=position, frame=blank.frame._replace(factored=state.factored))
+
+
 def update_parameters_with_w(
     key: Array,
     layout: Layout,
     target: Target,
     guide: Guide,
-    state: Jointly,
-    walk: Proposal,
-    count: int,
-    skipped: Array | int = 0,
+    framed: Framed,
+    swings: Proposal,
+    kinds: Array,
+    has_frame: Array | bool,
 ) -> tuple[Framed, Outcome]:
     """All the packed parameters at once, by Metropolis with xi held, so that w moves with them.
 
     The smoothest part of the trend moves too: the longer the range, the less the data say of it.
-    Of `count` proposals the last is a random walk, any leap comes before it, and the rest are from
-    the mixture. So many at the end are `skipped`. A pass before them all proposes the position
-    itself, so that its frame is compiled only once.
+    There is a proposal for each of the `kinds`, of which the last must be a swing. Unless it
+    `has_frame`, a pass before them proposes the position itself, so that a frame compiles once.
     """
-    skew, packing = guide.proposal.skew, target.packing
+    mixture, skew, packing = guide.proposal, guide.proposal.skew, target.packing
+    widest, report = capped_step(swings, jnp.pi / 2, _WANTED_SWING)
+
+    def proposed(key: Array, kind: Array, free: Array) -> tuple[Array, Array]:
+        """And the log odds of going back."""
+        if not free.size:
+            return free, jnp.zeros(())
+        start = straightened(skew, free)
+        end, odds = swung_in(key, mixture, start, widest)
+        drawn = draw_from(key, mixture)
+        heights = jax.vmap(partial(mixture_log_density, mixture))(jnp.stack([start, drawn]))
+        end, odds = either(kind == Kind.SWING, (end, odds), (drawn, heights[0] - heights[1]))
+        found = skewed(skew, end), odds + log_stretch(skew, end) - log_stretch(skew, start)
+        if not layout.ridged:
+            return found
+        return either(kind == Kind.LEAP, (free + layout.leap(key, target), jnp.zeros(())), found)
 
     def attempt(number: Array, carry: tuple[Framed, Outcome]) -> tuple[Framed, Outcome]:
-        (old, outcome), first = carry, number == 0
-        walk_key, mixture_key, accept_key = jax.random.split(jax.random.fold_in(key, number), 3)
-        free = packing.pack(old.position.values)
-        start, walks = straightened(skew, free), number == count
-        step = guide.proposal.root @ propose(walk_key, walk, jnp.zeros_like(start))
-        end = jnp.where(walks, start + step, draw_from(mixture_key, guide.proposal))
-        leaps = layout.ridged and number == count - 1
-        if layout.ridged:
-            far = straightened(skew, free + layout.leap(walk_key, target))
-            end = jnp.where(leaps, far, end)
-        moved = old.position.values | packing.unpack(skewed(skew, end))
-        moved = either(first, old.position.values, moved)
+        (old, outcome), first, kind = carry, number == 0, kinds[number - 1]
+        proposal_key, accept_key = jax.random.split(jax.random.fold_in(key, number))
+        free, odds = stored(proposed(proposal_key, kind, packing.pack(old.position.values)))
+        moved = either(first, old.position.values, old.position.values | packing.unpack(free))
         position = old.position._replace(values=moved)
         new = _framed(
             layout, target, guide, position, old.frame.factored, (old.xi, old.zeta), first
         )
         gain = new.log_density - old.log_density + new.rest - old.rest
-        odds = mixture_log_density(guide.proposal, start) - mixture_log_density(guide.proposal, end)
-        odds = log_stretch(skew, end) - log_stretch(skew, start) + jnp.where(walks, 0, odds)
-        accepted, acceptance = accept(accept_key, gain + jnp.where(leaps, 0, odds))
+        accepted, acceptance = accept(accept_key, gain + odds)
         kept = lax.cond(first | accepted, lambda: new, lambda: old)
         usable = jnp.isfinite(sum(each.factors.log_determinant for each in new.frame.factored))
-        failed = outcome.failed | (walks & ~usable & jnp.isfinite(new.rest))
-        return kept, Outcome(walk.mean, acceptance, failed)
+        failed = outcome.failed | ((kind == Kind.SWING) & ~usable & jnp.isfinite(new.rest))
+        return kept, report(acceptance)._replace(failed=failed)
 
-    position = state.position
-    unused = (position.w, jnp.zeros(len(guide.imitation.reading)))
-    in_place = partial(_framed, layout, target, guide, position, state.factored, unused, True)
-    outcome = Outcome(walk.mean, jnp.ones(()), jnp.array(False))
-    if len(guide.proposal.root) == 0:
-        return in_place(), outcome
-    blank = zeros_like_result(in_place)
-    blank = blank._replace(position=position, frame=blank.frame._replace(factored=state.factored))
-    return lax.fori_loop(0, count + 1 - skipped, attempt, (blank, outcome))
+    count = len(kinds) * bool(len(mixture.root))
+    return lax.fori_loop(jnp.int64(has_frame), count + 1, attempt, (framed, report(jnp.ones(()))))
 
 
 def _framed(
@@ -204,7 +213,7 @@ def _framed(
 
 def update_w_by_rotation(
     key: Array, target: Target, start: Framed, proposal: Proposal
-) -> tuple[Position, Outcome]:
+) -> tuple[Framed, Outcome]:
     """w, by Hamiltonian steps in xi. The standard normal part of the motion is a rotation."""
     position, frame, xi, log_density, *_ = start
     jitter_key, accept_key, *keys = jax.random.split(key, 2 + len(xi))
@@ -232,11 +241,13 @@ def update_w_by_rotation(
     count = jnp.minimum(count, _MOST_STEPS).astype(int)
     xi, last, *_ = leapfrog(rotated, force, (xi, momentum), count, at_ends=False)
     w = frame.w_at(target, xi)
-    gain = frame.log_density(target, position._replace(w=w)) - log_density
-    accepted, chance = accept(
-        accept_key, gain + (inner(momentum, momentum) - inner(last, last)) / 2
+    height = frame.log_density(target, position._replace(w=w))
+    gain = height - log_density + (inner(momentum, momentum) - inner(last, last)) / 2
+    accepted, chance = accept(accept_key, gain)
+    w, xi, height = either(accepted, (w, xi, height), (position.w, start.xi, log_density))
+    return start._replace(position=position._replace(w=w), xi=xi, log_density=height), report(
+        chance
     )
-    return position._replace(w=either(accepted, w, position.w)), report(chance)
 
 
 def shift_coefficients(

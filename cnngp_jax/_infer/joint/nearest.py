@@ -5,20 +5,23 @@ and its precision is A'A plus the averaged curvature. Newton's steps solve by co
 with U as the preconditioner.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax
 import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg
 
+from cnngp_jax._gp.host import sparse_root
 from cnngp_jax._gp.interpolation import CannotFactor
-from cnngp_jax._infer.joint.elimination import Triangle, incomplete, lumped
+from cnngp_jax._infer.joint.elimination import incomplete, lumped
 from cnngp_jax._infer.joint.guide import Correction, Imitation, Normal
+from cnngp_jax._infer.joint.pattern import Pattern, diagonal_of
 from cnngp_jax._infer.target import Position, Target
 from cnngp_jax._model.parameters import Values
-from cnngp_jax._runtime.types import Floats, Ints
+from cnngp_jax._runtime.types import Floats
 from cnngp_jax._runtime.xla import host_jit
 
 PROBES = 24  # draws, from which each row's variance is estimated
@@ -29,25 +32,24 @@ _LONGEST_STEP = 2.0  # of a linear predictor, on a link's scale
 class HostProcess:
     """At typical values."""
 
-    def __init__(self, target: Target, typical: Position, k: int, levels: list[Ints]) -> None:
+    def __init__(self, target: Target, values: Values, k: int, pattern: Pattern) -> None:
         process, rows = target.processes[k], len(target.response)
-        self.neighbors, self._sequence = map(np.asarray, process.sites[:2])
-        self.levels, self.n = levels, len(self.neighbors)
-        self.prior = Triangle(*process.host_factors(typical.values))
-        self.root = self._matrix(self.prior)
+        self._pattern, self.n = pattern, len(pattern.neighbors)
+        self.prior = pattern.prior(values)
+        self.root = sparse_root(pattern.neighbors, *self.prior)
         slot = np.arange(rows) if process.sites.slot is None else np.asarray(process.sites.slot)
-        z = np.ones(rows) * np.asarray(target.weights(process, typical.values))
+        z = np.ones(rows) * np.asarray(target.weights(process, values))
         self.to_rows = sparse.csr_array((z, slot, np.arange(rows + 1)), (rows, self.n))
 
-    def factor(self, precision: Floats, well: bool) -> None:
+    def factor(self, precision: Floats, well: bool, shield: Sequence[Floats] = ()) -> None:
         """Set U, and its `correction` if that is to be done `well`."""
         if not np.isfinite(precision + np.log(self.prior.diagonal**2)).all():
             raise CannotFactor(
                 "The posterior of w cannot be approximated where the chains stand. Check the "
                 "kernel, the priors and any offset."
             )
-        given = (self.neighbors, self.levels, self.prior, precision)
-        rough = self.posterior = lumped(*given)
+        given = (self._pattern.neighbors, self._pattern.levels, self.prior, precision)
+        rough = self.posterior = lumped(*given, *shield)
         if well:
             self.posterior = incomplete(*given)
         share = (self.prior.diagonal / rough.diagonal) ** 2
@@ -56,13 +58,7 @@ class HostProcess:
             np.log(self.posterior.diagonal / rough.diagonal),
             share * (1 - share),
         )
-        ordered = self._matrix(self.posterior)[self._sequence][:, self._sequence]
-        self._solver = splu(ordered.tocsc(), "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
-
-    def solve(self, vectors: Floats, transposed: bool = False) -> Floats:
-        result = np.empty_like(vectors)
-        result[self._sequence] = self._solver.solve(vectors[self._sequence], "NT"[transposed])
-        return result
+        self.solve = self._pattern.solver(self.posterior)
 
     def solve_twice(self, vectors: Floats) -> Floats:
         """With U'U."""
@@ -74,22 +70,18 @@ class HostProcess:
         inherited = self.solve(noise) - noise / self.posterior.diagonal[:, None]
         return self.to_rows.power(2) @ (self.posterior.diagonal**-2 + np.mean(inherited**2, axis=1))
 
-    def _matrix(self, triangle: Triangle) -> sparse.csr_array:
-        n, m = self.neighbors.shape
-        pattern = (triangle.weights.ravel(), self.neighbors.ravel(), np.arange(0, n * m + 1, m))
-        unit = sparse.eye_array(n) - sparse.csr_array(pattern, (n, n))
-        return sparse.csr_array(sparse.diags_array(triangle.diagonal) @ unit)
-
 
 class NearestNormal:
     """Of all the processes together, at one position."""
 
-    def __init__(self, target: Target, position: Position, levels: list[list[Ints]]) -> None:
-        self.processes = [HostProcess(target, position, k, own) for k, own in enumerate(levels)]
-        self._target, self._beta = target, position.beta
+    def __init__(self, target: Target, position: Position, patterns: list[Pattern]) -> None:
+        self.processes = [
+            HostProcess(target, position.values, *each) for each in enumerate(patterns)
+        ]
+        self._target, self._beta, self._values = target, position.beta, position.values
         self.edges = np.cumsum([process.n for process in self.processes])[:-1]
         self.to_rows = sparse.hstack([each.to_rows for each in self.processes], format="csr")
-        self._root = sparse.block_diag([each.root for each in self.processes], format="csr")
+        self._root = diagonal_of([each.root for each in self.processes])
         self._trend, self._exact = (
             np.asarray(position.beta @ target.design),
             target.family.quadratic,

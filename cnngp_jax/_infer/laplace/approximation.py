@@ -6,10 +6,10 @@ sd. So the density is traced along the first process's ridge, and is normal only
 """
 
 import math
-from collections.abc import Iterator
-from itertools import product
-from operator import attrgetter
-from typing import NamedTuple, cast
+from functools import partial
+from itertools import chain
+from operator import attrgetter, call
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -19,11 +19,12 @@ from cnngp_jax._gp.interpolation import CannotFactor
 from cnngp_jax._infer.chain import Moments
 from cnngp_jax._infer.laplace.search import LONGEST_STEP, TOLERANCE, WIDEST_SD, Point, Search
 from cnngp_jax._infer.target import Draws
-from cnngp_jax._model.parameters import Values, kind_of
+from cnngp_jax._model.parameters import kind_of
 from cnngp_jax._runtime.types import Floats, Ints
+from cnngp_jax._runtime.workers import shared_out
 
 # Between the points along the ridge, in sds. The walk ends once the log density has fallen so far.
-_STRIDES, _FALL = (1.4, 1.5, 2.0, 3.0, 4.0), 3.0
+_STRIDES, _FALL = (1.4, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0), 3.0
 _MOST_SHIFT = 0.7  # sds, for skew
 # A draw whose log prior is so far below its ridge's has crossed a soft wall, and is drawn back.
 _WALL = 15.0
@@ -48,9 +49,9 @@ class Approximation(NamedTuple):
     error: float  # in posterior sds: how far the gradient is from that of a normal
 
     @classmethod
-    def of(cls, search: Search, start: Values) -> "Approximation":
-        mode, curvature = search.mode(start)
-        root, thirds, response, convex = _about(search, mode, curvature)
+    def of(cls, search: Search, start: Point) -> "Approximation":
+        mode, curvature = search.sharpened(*search.mode(start))
+        root, thirds, response, doubtful = _about(search, mode, curvature)
         own = ["phi" + search.target.processes[0].covariance.label]
         own += [name for name in search.names if kind_of(name) == "phi"]
         decay = next((search.names.index(name) for name in own if name in search.names), None)
@@ -64,13 +65,19 @@ class Approximation(NamedTuple):
                 mode,
             )
         ]
-        for sign in (-1, 1) if decay is not None else ():
-            ridge += _walk(search, ridge[0], sign, root @ along, across, cast(int, decay))
+        if decay is not None:
+            walks = [
+                partial(_walk, search, ridge[0], sign, root @ along, across, decay)
+                for sign in (-1, 1)
+            ]
+            found = list(shared_out(call, walks))
+            ridge += chain(*(stops for stops, _ in found))
+            doubtful |= not all(whole for _, whole in found)
         # The mean lies off the mode by half the third derivatives, summed over the axes.
         skew = across.T @ thirds / 2
         error = (
             float(np.abs(skew).max(initial=0) + np.abs(root.T @ mode.gradient).max(initial=0))
-            + convex
+            + doubtful
         )
         shift = across @ np.clip(skew, -_MOST_SHIFT, _MOST_SHIFT)
         return cls(sorted(ridge, key=attrgetter("distance")), across, shift, response, error)
@@ -96,16 +103,16 @@ def _about(search: Search, mode: Point, curvature: Floats) -> tuple[Floats, Floa
     """
     sizes, axes = np.linalg.eigh(curvature)
     steps, q = axes * np.minimum(sizes**-0.5, LONGEST_STEP), len(sizes)
-    gradients, means = np.empty((2, q, q)), np.empty((2, len(mode.mean), q))
-    for j, (side, sign) in product(range(q), enumerate((1, -1))):
+
+    def beside(step: Floats) -> Floats:
         try:
-            point = search.at(mode.free + sign * steps[:, j], mode)
-            gradients[side, :, j], means[side, :, j] = point.gradient, point.mean[:, 0]
+            point = search.at(mode.free + step, mode)
         except _FAILURES:  # It lies beyond what the model allows.
-            gradients[side, :, j], means[side, :, j] = (
-                -sign * curvature @ steps[:, j],
-                mode.mean[:, 0],
-            )
+            return np.r_[-curvature @ step, mode.mean[:, 0]]
+        return np.r_[point.gradient, point.mean[:, 0]]
+
+    sides = np.reshape(list(shared_out(beside, [*steps.T, *-steps.T])), (2, q, q + len(mode.mean)))
+    gradients, means = np.split(sides.swapaxes(1, 2), [q], axis=1)
     inverse, found = np.linalg.inv(steps), steps.T @ (gradients[1] - gradients[0]) / 2
     sizes, axes = np.linalg.eigh(inverse.T @ (found + found.T) @ inverse / 2)
     root = axes / np.sqrt(np.maximum(sizes, WIDEST_SD**-2))
@@ -116,29 +123,56 @@ def _about(search: Search, mode: Point, curvature: Floats) -> tuple[Floats, Floa
 
 def _walk(
     search: Search, first: Stop, sign: int, along: Floats, across: Floats, decay: int
-) -> Iterator[Stop]:
-    """The ridge is straight in the decay's logarithm, though not on its unbounded scale."""
+) -> tuple[list[Stop], bool]:
+    """Also whether they reach the end of the tail.
+
+    The ridge is straight in the decay's logarithm, though not on its unbounded scale.
+    """
 
     def logarithms(*free: Floats) -> Floats:
         return np.log(search.values(np.array(free))[0][search.names[decay]])
 
-    last, fallen = first, 0.0
-    heading = along * 1e-3 / np.diff(logarithms(first.center, first.center + 1e-3 * along))
+    def pace(free: Floats) -> float:
+        """Of that logarithm, in an sd."""
+        return float(np.diff(logarithms(free, free + 1e-3 * along))[0]) / 1e-3
+
+    stops, fallen, own = [first], 0.0, np.arange(len(along)) == decay
+    heading = along / pace(first.center)
     for stride in _STRIDES:
-        free = last.center + sign * stride * along
+        free = (last := stops[-1]).center + sign * stride * along
         here, there = logarithms(last.center, free)
-        free = np.where(np.arange(len(free)) == decay, free, last.center + heading * (there - here))
+        free = np.where(own, free, last.center + heading * (there - here))
         try:
             point = search.at(free, last.point)
         except _FAILURES:
-            return
+            break
         correction = across @ across.T @ point.gradient
         center = free + correction / max(1, np.abs(correction).max() / LONGEST_STEP)
-        stop = Stop(center, last.distance + sign * stride, float(point.gradient @ along), point)
-        yield stop
-        if (fallen := fallen - sign * stride * (last.slope + stop.slope) / 2) > _FALL:
-            return
-        heading, last = (center - last.center) / (there - here), stop
+        before, heading = heading, (center - last.center) / (there - here + sign * 1e-12)
+        # Only along the ridge's own tangent is the slope the same a little to one side of it.
+        tangent = np.where(own, along, (heading + (heading - before) / 2) * pace(center))
+        stops.append(
+            Stop(center, last.distance + sign * stride, float(point.gradient @ tangent), point)
+        )
+        # A longer range counts for more, since the intercept's variance grows in step with it.
+        fallen -= sign * stride * (last.slope + stops[-1].slope) / 2 + max(0, here - there)
+        if fallen > _FALL:
+            break
+    return stops[1:], fallen > _FALL / 2
+
+
+def draw_allowed(
+    search: Search, found: Approximation, count: int, rng: np.random.Generator
+) -> tuple[Floats, Ints, dict[str, Floats]]:
+    """Of the parameters: on the unbounded scale, their nearest stops, and by name."""
+    free, nearest = found.draw_parameters(count, rng)
+    origins = np.array([each.point.free for each in found.ridge])[nearest]
+    least = search.values(origins)[1] - _WALL
+    while True:
+        values, log_prior = search.values(free)
+        if (allowed := search.allows(values) & (log_prior > least)).all():
+            return free, nearest, values
+        free[~allowed] = (free[~allowed] + origins[~allowed]) / 2
 
 
 def draw(
@@ -149,17 +183,9 @@ def draw(
     rng: np.random.Generator,
 ) -> tuple[Draws, list[Floats], list[Moments]]:
     """Independent draws; and by term, u at the first `kept` of each chain, and its moments."""
-    free, nearest = found.draw_parameters(count := math.prod(shape), rng)
-    origins, first = (
-        np.array([each.point.free for each in found.ridge])[nearest],
-        found.ridge[0].point.normal,
-    )
-    least = search.values(origins)[1] - _WALL
-    while True:
-        values, log_prior = search.values(free)
-        if (allowed := search.allows(values) & (log_prior > least)).all():
-            break
-        free[~allowed] = (free[~allowed] + origins[~allowed]) / 2
+    free, nearest, values = draw_allowed(search, found, count := math.prod(shape), rng)
+    origins = np.array([each.point.free for each in found.ridge])[nearest]
+    first = found.ridge[0].point.normal
     (of_u, of_beta), away = np.split(found.response, [first.size]), free - origins
     beta, centre = away @ of_beta.T, of_u @ away.mean(axis=0)
     chosen, u = (

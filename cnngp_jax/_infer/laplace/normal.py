@@ -6,22 +6,23 @@ once, with the joint moves' U as the preconditioner. Arrays of u have the shape 
 """
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache, partial
+from functools import partial
 from operator import call
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import splu, spsolve_triangular
 
+from cnngp_jax._gp.host import sparse_root
 from cnngp_jax._gp.interpolation import CannotFactor
 from cnngp_jax._infer.components.blocks import Blocks
-from cnngp_jax._infer.joint.elimination import find_levels
+from cnngp_jax._infer.joint.pattern import Pattern, diagonal_of
 from cnngp_jax._infer.latent import LatentSampler
 from cnngp_jax._infer.target import Position, Target
 from cnngp_jax._model.parameters import Values
 from cnngp_jax._model.terms.base import TermRows, incidence
-from cnngp_jax._runtime.types import Floats, Ints
+from cnngp_jax._runtime.types import Floats
 
 # With no more values of u, H is cheap to factor, and is then its own preconditioner.
 _FACTORED = 1500
@@ -39,7 +40,6 @@ class Block(NamedTuple):
 
     root: sparse.csr_array
     to_rows: sparse.csr_array
-    order: Ints  # in which the root is lower triangular
 
 
 class Terms:
@@ -52,11 +52,7 @@ class Terms:
             {*(name + each.covariance.label for name in each.covariance.parameters), *each.loadings}
             for each in target.processes
         ] + [set(each.spread.names) for each in self.effects]
-        self._unit = lru_cache(2 * len(target.processes))(self._unit_root)
-
-    @cached_property
-    def levels(self) -> list[list[Ints]]:
-        return [find_levels(np.asarray(each.sites.neighbors)) for each in self.target.processes]
+        self.patterns = list(map(Pattern, target.processes))
 
     def block(self, k: int, values: Values) -> Block:
         target, rows = self.target, len(self.target.response)
@@ -65,54 +61,32 @@ class Terms:
             count, whitener = own.imitation.shape[1], np.tril(own.spread.whitener(values))
             root = sparse.kron(sparse.eye_array(count), whitener, format="csr")
             level_rows = TermRows(np.asarray(own.level, int), np.asarray(own.weight))
-            return Block(root, incidence(level_rows, count), np.arange(root.shape[0]))
-        process, covariance = target.processes[k], target.processes[k].covariance
-        theta = tuple(
-            (name + covariance.label, float(values[name + covariance.label]))
-            for name in covariance.parameters
-            if name != "sigma_sq"
-        )
-        root = self._unit(k, theta) / np.sqrt(values[covariance.variance])
+            return Block(root, incidence(level_rows, count))
+        process, prior = target.processes[k], self.patterns[k].prior(values)
+        if not np.isfinite(prior.diagonal).all():
+            raise CannotFactor("Some neighbourhoods cannot be factored.")
+        root = sparse_root(process.sites.neighbors, *prior)
         slot = (
             np.arange(rows) if process.sites.slot is None else np.asarray(process.sites.slot, int)
         )
         weights = np.ones((rows, 1)) * np.reshape(target.weights(process, values), (-1, 1))
-        return Block(
-            root,
-            incidence(TermRows(slot, weights), root.shape[0]),
-            np.asarray(process.sites.sequence),
-        )
-
-    def _unit_root(self, k: int, theta: tuple[tuple[str, float], ...]) -> sparse.csr_array:
-        process = self.target.processes[k]
-        values = {name: np.asarray(x) for name, x in (*theta, (process.covariance.variance, 1.0))}
-        weights, inverse_sd = process.host_factors(values)
-        if not np.isfinite(inverse_sd).all():
-            raise CannotFactor(f"Some neighbourhoods cannot be factored at {dict(theta)}.")
-        (n, m), entries = (
-            weights.shape,
-            np.column_stack([inverse_sd, -inverse_sd[:, None] * weights]),
-        )
-        columns = np.column_stack([np.arange(n), process.sites.neighbors]).astype(np.int32)
-        return sparse.csr_array(
-            (entries.ravel(), columns.ravel(), np.arange(n + 1, dtype=np.int32) * (m + 1)), (n, n)
-        )
+        return Block(root, incidence(TermRows(slot, weights), root.shape[0]))
 
 
 class Normal:
     """At one value of the parameters. A vector x holds u, and then beta."""
 
     def __init__(self, terms: Terms, values: Values) -> None:
-        self._terms, target = terms, terms.target
+        self._terms, self._values, target = terms, values, terms.target
         self.blocks = [terms.block(k, values) for k in range(len(terms.names))]
-        self.edges = np.cumsum([len(each.order) for each in self.blocks])
+        self.edges = np.cumsum([each.root.shape[0] for each in self.blocks])
         self.size, self._design = int(self.edges[-1]), np.asarray(target.design)
-        self.root = sparse.block_diag([each.root for each in self.blocks], "csr")
+        self.root = diagonal_of([each.root for each in self.blocks])
         self.to_rows = sparse.hstack([each.to_rows for each in self.blocks], "csr")
         self._fields = None
         if self.size > _FACTORED:
             self._fields = terms.layout.nearest(
-                target, Position((), np.zeros(len(self._design)), dict(values)), terms.levels
+                target, Position((), np.zeros(len(self._design)), dict(values)), terms.patterns
             )
 
     def prepare(self, curvature: Floats, imitation: Floats | None, tolerance: float) -> None:
@@ -157,17 +131,11 @@ class Normal:
 
     def colored(self, noise: Floats) -> Floats:
         """A's inverse times it."""
-        order = np.concatenate(
-            [
-                each.order + end - len(each.order)
-                for each, end in zip(self.blocks, self.edges, strict=True)
-            ]
+        solvers = [each.solver(each.prior(self._values)) for each in self._terms.patterns]
+        others = (partial(spsolve_triangular, each.root) for each in self.blocks[len(solvers) :])
+        return np.concatenate(
+            list(map(call, (*solvers, *others), np.split(noise, self.edges[:-1])))
         )
-        ordered, result = self.root[order][:, order].tocsc(), np.empty_like(noise)
-        result[order] = splu(ordered, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1).solve(
-            noise[order]
-        )
-        return result
 
     def score(
         self, name: str, moved: Values, slopes: Floats, u: Floats, whitened: Floats
@@ -180,7 +148,7 @@ class Normal:
         total = np.zeros(u.shape[1])
         for k, (old, end) in enumerate(zip(self.blocks, self.edges, strict=True)):
             if name in self._terms.names[k]:
-                new, own = self._terms.block(k, moved), slice(end - len(old.order), end)
+                new, own = self._terms.block(k, moved), slice(end - old.root.shape[0], end)
                 total += np.einsum("ij,ij->j", slopes, (new.to_rows - old.to_rows) @ u[own])
                 total -= np.einsum("ij,ij->j", whitened[own], new.root @ u[own] - whitened[own])
         return total

@@ -74,9 +74,13 @@ class Parabolas(NamedTuple):
         bend = -np.sum(_WEIGHTS * (_NODES**2 - 1) * rises, axis=0) / variance
         growth = np.clip(bend / self.curvature, -2, 2)
         of_data = (
-            np.sum(self._tilted(heights) * rises) + growth @ (self.curvature * variance - 1) / 2
+            np.sum(self.mean_of(heights, rises)) + growth @ (self.curvature * variance - 1) / 2
         )
         return float(of_data), -(growth / self.curvature) @ pulls**2 / 2
+
+    def mean_of(self, heights: Floats, at_nodes: Floats) -> Floats:
+        """By row, over its eta."""
+        return np.sum(self._tilted(heights) * np.nan_to_num(at_nodes, posinf=0, neginf=0), axis=0)
 
     def _tilted(self, heights: Floats) -> Floats:
         """The nodes' weights, with the true likelihood in the place of the parabola."""

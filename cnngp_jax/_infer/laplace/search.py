@@ -1,8 +1,8 @@
 """The mode of the parameters' posterior, and its gradient anywhere.
 
 No determinant is needed. The gradient is the data's score less its mean over *probes*, which are
-data sets drawn from the model with fixed random numbers. With s of them the mode errs by about
-1 / sqrt(s) posterior sds, and the covariance of their scores is a first guess at the curvature.
+data sets drawn from the model with fixed random numbers. With s of them the mode errs by at
+least 1 / sqrt(s) sds, and the covariance of their scores is a first guess at the curvature.
 """
 
 import math
@@ -25,6 +25,8 @@ from cnngp_jax._runtime.xla import Static, host_jit, padded
 
 # Up to so many values of u, so many probes.
 _PROBES = ((3000, 96), (10_000, 32), (np.inf, 20))
+# The error of the mode that will do, in sds; and limits to the time and memory of making it so.
+_PRECISE, _MOST_PROBES, _PROBED_VALUES = 0.2, 512, 5_000_000
 _DIFFERENCE = 1e-4
 # Of conjugate gradients. Six times as much leaves errors in the gradient that pass for skew.
 TOLERANCE = 5e-4
@@ -49,14 +51,16 @@ class Point(NamedTuple):
 
 
 class Search:
-    def __init__(self, target: Target, rng: np.random.Generator) -> None:
-        self.target, self._terms = target, Terms(target)
+    def __init__(self, target: Target, seed: int, probes: int | None = None) -> None:
+        self.target, self._terms, self._seed = target, Terms(target), seed
         self._unbounded = Unbounded(target.parameters)
         self.names = self._unbounded.names
         size = target.n_latent + sum(
             math.prod(each.imitation.shape[1:]) for each in self._terms.effects
         )
-        count = next(count for most, count in _PROBES if size <= most)
+        count = probes or next(count for most, count in _PROBES if size <= most)
+        self._most_probes = min(_MOST_PROBES, _PROBED_VALUES // (size + len(target.response)))
+        self._offset, rng = np.zeros(len(self.names)), np.random.default_rng([seed, count])
         # Each value's mean square is made exact, which takes the most noise out of the gradient.
         normals = (rng.standard_normal((n, count)) for n in (size, len(target.response)))
         self._of_u, self._of_rows = (
@@ -66,6 +70,24 @@ class Search:
         self._of_beta = (
             axes * np.sqrt(np.maximum(sizes, 0)) @ rng.standard_normal((len(sizes), count))
         )
+
+    def of(self, target: Target) -> "Search":
+        """With the same probes."""
+        return Search(target, self._seed)
+
+    def innovations(self, point: Point, k: int) -> tuple[Floats, Floats]:
+        """Of a process: the share of each that the data determine, and the square of its mean."""
+        own, root = slice(*np.r_[0, point.normal.edges][k : k + 2]), point.normal.blocks[k].root
+        found = self._of_u[own] - root @ point.deviations[own]
+        return np.mean(found**2, axis=1), (root @ point.mean[own, 0]) ** 2
+
+    def errors(self, point: Point, name: str) -> tuple[Floats, Floats]:
+        """The same of the rows' errors, which have the variance of that name."""
+        values = {name: each[0] for name, each in self.values(point.free[None])[0].items()}
+        wider = values | {name: values[name] * (1 + _DIFFERENCE)}
+        heights, others = (point.rows.heights(self.target, each) for each in (values, wider))
+        shares = 1 - point.rows.curvature * point.rows.variance
+        return shares, shares + 2 * point.rows.mean_of(heights, (others - heights) / _DIFFERENCE)
 
     def values(self, free: Floats) -> tuple[dict[str, Floats], Floats]:
         """Of points of shape (count, q): all parameters, and the log prior."""
@@ -118,6 +140,7 @@ class Search:
                 scores[j, 0], scores[j, 1:] = rows.score(heights, rises, pulls)
         centre = scores[:, 1:].mean(axis=1)
         gradient = scores[:, 0] - centre + (log_prior[1:] - log_prior[0]) / _DIFFERENCE
+        gradient += self._offset
         if not np.isfinite(gradient).all():
             raise CannotFactor("The posterior has no gradient there.")
         spread = scores[:, 1:] - centre[:, None]
@@ -132,7 +155,9 @@ class Search:
         target, normal = self.target, Normal(self._terms, values)
         rows = last.rows if last else Parabolas.first(target, values)
         mean = last.mean if last else np.zeros((normal.size + len(target.design), 1))
-        imitation, deviations = (last.normal.imitation, last.deviations) if last else (None, None)
+        imitation = last.normal.imitation if last else None
+        alike = last is not None and last.deviations.shape[1] == self._of_u.shape[1]
+        deviations = last.deviations if last and alike else None
         rows = rows.refitted(target, values) if last else rows
         for turn in range(_MOST_REFITS):
             normal.prepare(rows.curvature, imitation, 60 * TOLERANCE)
@@ -170,12 +195,27 @@ class Search:
                 break
         return rows, mean
 
-    def mode(self, start: Values) -> tuple[Point, Floats]:
-        """By Fisher scoring, and near the end by BFGS. Also returns the curvature."""
+    def first(self, start: Values) -> Point:
         with jax.enable_x64(True):
             free = np.clip(_packed(*_flattened(self._unbounded), dict(start)), -30, 30)
-        point = self.at(np.asarray(free), None)
-        curvature, reach = self._scoring(point), LONGEST_STEP
+        return self.at(np.asarray(free), None)
+
+    def sharpened(self, mode: Point, curvature: Floats) -> tuple[Point, Floats]:
+        """The probes' error is nearly the same all about the mode, so more of them measure it once.
+
+        It is large for presence, whose parabolas seem to know far more than the data do.
+        """
+        ratio = np.linalg.eigvals(np.linalg.solve(curvature, mode.information)).real.max(initial=0)
+        count = min(int(ratio / _PRECISE**2), self._most_probes)
+        if count < 2 * self._of_u.shape[1]:
+            return mode, curvature
+        gradient = Search(self.target, self._seed, count).at(mode.free, mode).gradient
+        self._offset = self._offset + gradient - mode.gradient
+        return self.mode(mode._replace(gradient=gradient), curvature)
+
+    def mode(self, point: Point, curvature: Floats | None = None) -> tuple[Point, Floats]:
+        """By Fisher scoring, and near the end by BFGS. Also returns the curvature."""
+        curvature, reach = self._scoring(point) if curvature is None else curvature, LONGEST_STEP
         for _ in range(_MOST_STEPS):
             step = np.linalg.solve(curvature, point.gradient)
             if step @ point.gradient < _NEAR**2:
