@@ -38,7 +38,7 @@ from cnngp_jax._parts.single import Single
 from cnngp_jax._runtime.xla import host_jit
 
 PEERS = ("CNNGP", "spNNGP", "gpboost", "GpGp", "sdmTMB", "numba")
-RELEASE = "2b5f0cd"
+FIRST_RELEASE, LAST_RELEASE = "2b5f0cd", "970125c"
 
 
 def show(label: str, values: object) -> None:
@@ -173,10 +173,10 @@ def cold(source: Path | None) -> dict[str, str]:
 
 
 @contextmanager
-def released() -> Iterator[Path]:
-    """A scratch folder that holds the first release, from this repository's history."""
+def released(commit: str = FIRST_RELEASE) -> Iterator[Path]:
+    """A scratch folder that holds a release, from this repository's history."""
     with tempfile.TemporaryDirectory() as scratch:
-        command = ["git", "archive", RELEASE, "cnngp_jax"]
+        command = ["git", "archive", commit, "cnngp_jax"]
         archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
         subprocess.run(["tar", "x", "-C", scratch], input=archive, check=True)
         compileall.compile_dir(scratch, quiet=1)
@@ -202,6 +202,36 @@ def maps(folder: Path, repeats: int) -> None:
         )
         for peer in programs[1:]:
             show(f"{name}, ours over {peer}", times["ours"] / times[peer])
+
+
+def over_release(name: str, folder: Path, repeats: int, draws: str = "") -> None:
+    with released(LAST_RELEASE) as old:
+        times = np.array(
+            [
+                [
+                    whole_run("ours", name, folder, "", draws, source=at)["seconds"]
+                    for at in (None, old)
+                ]
+                for _ in range(repeats)
+            ]
+        )
+    show(f"{name}, over the last release's", times[:, 0] / times[:, 1])
+
+
+def defaults(folder: Path, repeats: int) -> None:
+    """On satellite the release too stops as soon as it has converged, which is not its default."""
+    for name, draws in (("meuse", ""), ("pcod", ""), ("satellite", "auto")):
+        over_release(name, folder, repeats, draws)
+
+
+def argo(folder: Path, repeats: int) -> None:
+    over_release("argo", folder, repeats)
+
+
+def growth(folder: Path, repeats: int) -> None:
+    """Of a whole short fit, less its imports and the making of its data."""
+    runs = [[whole_run("short_chain", n)["fit"] for n in (10**5, 10**6)] for _ in range(repeats)]
+    show("from 100,000 sites to a million", [large / small for small, large in runs])
 
 
 def index(folder: Path, repeats: int) -> None:
@@ -248,7 +278,7 @@ def commands(folder: Path, repeats: int) -> None:
 
     with released() as old:
         data = folder.resolve()
-        pairs = [(run(None, "--draws", "auto"), run(old)) for _ in range(repeats)]
+        pairs = [(run(None), run(old)) for _ in range(repeats)]
     for name in pairs[0][0].index:
         show(f"{name}, seconds", [ours[name] for ours, _ in pairs])
         show("  over the release's", [ours[name] / theirs[name] for ours, theirs in pairs])
@@ -330,7 +360,7 @@ def describe_machine() -> None:
 
 def main() -> None:
     of_sampler = (iteration, efficiency, mixing, native)
-    of_waits = (maps, index, cells, commands, parallel, scaling, largest)
+    of_waits = (maps, defaults, argo, index, cells, commands, parallel, growth, scaling, largest)
     parts = {part.__name__: part for part in (*of_sampler, *of_waits)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)

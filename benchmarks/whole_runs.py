@@ -85,6 +85,14 @@ def one_chain(n: str, path: str) -> dict[str, Any]:
     return fit.timings | {"iteration": fit.timings["sampling"] / 128}
 
 
+def short_chain(n: str) -> dict[str, Any]:
+    from cnngp_jax import fit
+
+    table, began = random_field(int(n), 0), time.perf_counter()
+    timings = fit("z ~ u", table, chains=1, warmup=50, draws=50, progress=False).timings
+    return timings | {"fit": time.perf_counter() - began}
+
+
 def predict(n: str, path: str) -> dict[str, Any]:
     import cnngp_jax as cn
 
@@ -103,7 +111,7 @@ def peak_bytes() -> float:
 if __name__ == "__main__":
     runs = {
         run.__name__: run
-        for run in (ours, gpboost, gpgp, million_cells, two_chains, one_chain, predict)
+        for run in (ours, gpboost, gpgp, million_cells, two_chains, one_chain, short_chain, predict)
     }
     result = runs[sys.argv[1]](*sys.argv[2:])
     print(json.dumps(result | {"peak GB": peak_bytes() / 1e9}))

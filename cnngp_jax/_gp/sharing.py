@@ -49,7 +49,7 @@ class Anchoring(NamedTuple):
     def with_room(self, representatives: int, fields: int) -> "Anchoring":
         """For at least so many."""
         blocks, width = self.fields.log_sd.shape[:2]
-        shape = (max(blocks, fields // BLOCK), BLOCK if fields >= BLOCK else width)
+        shape = (max(blocks, fields // BLOCK), max(width, min(fields, BLOCK)))
         at_anchor, matrix = padded(self.rule, representatives)
         rule = Reading(at_anchor, _enlarged(matrix, (*matrix.shape[:2], shape[0] * shape[1])))
         roomy = jax.tree.map(lambda leaf: _enlarged(leaf, shape), self.fields)

@@ -123,7 +123,7 @@ def advance(
     traces, kept, state, room = [], list[tuple[Floats, ...]](), None, _room_for_w(target)
     with jax.enable_x64(True):
         leaves = flatten(on_device(target))[0]
-        position, *tallies = jax.tree.map(jnp.array, chain[1:])
+        position, *tallies = jax.device_put(chain[1:], may_alias=False)
         while start < stop:
             if state is None or (start - warmup) % REFRESH == 0:
                 state = None  # frees the old one first

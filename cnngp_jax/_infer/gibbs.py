@@ -32,6 +32,7 @@ from cnngp_jax._infer.steps import (
 )
 from cnngp_jax._infer.target import Position, Process, Target
 from cnngp_jax._infer.transport import reference_of, transport_ratio
+from cnngp_jax._runtime.random import standard_normal
 from cnngp_jax._runtime.types import Array
 from cnngp_jax._runtime.xla import stored, take
 
@@ -131,7 +132,7 @@ def draw_beta_step(key: Array, target: Target, beta: Array, precision: Array, pu
     """The change in beta, given the likelihood's precision and gradient at `beta`."""
     factor = jnp.linalg.cholesky(precision + target.beta_precision)
     pull = pull + target.beta_shift - target.beta_precision @ beta
-    standard = solve_triangular(factor, pull, lower=True) + jax.random.normal(key, beta.shape)
+    standard = solve_triangular(factor, pull, lower=True) + standard_normal(key, beta.shape)
     return solve_triangular(factor, standard, lower=True, trans=1)
 
 

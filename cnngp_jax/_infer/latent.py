@@ -53,6 +53,7 @@ _LEAST_PRIOR_SHARE, _MOST_PRIOR_SHARE = 0.4, 0.96
 _TOO_SLOW, _TOO_SLOW_FOR_SUMS, _TOO_SLOW_IF_WEAK = 0.04, 0.08, 0.15
 
 _WEAK_SHARE = 0.88
+_BRIEF_WARMUP = 60  # The sweep tunes one step, and many sites make a narrow posterior.
 _MOST_RESIDUALS = 6_000_000  # values of the vectors: with four fields, a quarter of a gigabyte
 _LEAST_SD = 0.005  # of a proposal, on the free scale
 # Iterations between new proposals, where the checks alone are too few to learn theta's ridges.
@@ -101,6 +102,8 @@ class LatentSampler(Sampler):
             return SHORT_WARMUP
         if self.layout.ridged or target.components:
             return LONG_WARMUP
+        if target.guide is None and target.n_latent > AFFORDABLE:
+            return _BRIEF_WARMUP
         return max(super().shortest_warmup(target), 200 * (target.guide is not None))
 
     def first_tuning(

@@ -35,6 +35,9 @@ _LENGTHS = (100, 200, 300, 500, 1000)
 # Effective draws in the last half, of all chains. The joint moves learn a proposal from them.
 _ENOUGH, _ENOUGH_IF_GUIDED = 25, 50
 
+# Of the draws between two looks. One excursion can halve an ESS, which then soon recovers.
+_MOST_GROWTH = 1.3
+
 # Below this rate, a longer warm-up may find better moves.
 _SLOW = 0.08
 # Iterations that chains which are in the posterior already need to tune their moves.
@@ -97,7 +100,7 @@ def steps(
             if draws >= rule.max_draws:
                 break
             # Less than the rate so far asks for: it is rough, and another look costs little.
-            wanted = draws * np.clip(0.8 * rule.min_ess / max(ess, 1), 1.05, 2)
+            wanted = draws * np.clip(0.8 * rule.min_ess / max(ess, 1), 1.05, _MOST_GROWTH)
             draws = min(rule.max_draws, REFRESH * int(np.ceil(wanted / REFRESH)))
             bar.total = max(done, warmup + draws)
     short = f"{ess:.0f} effective draws, short of min_ess={rule.min_ess}"

@@ -55,6 +55,9 @@ from cnngp_jax._model.terms.fields import Field
 from cnngp_jax._runtime.types import Array, Bools, Floats, Ints, caution
 from cnngp_jax._runtime.xla import Label
 
+# With more, the smallest sample can miss the range many times over, and a warm-up costs far more.
+_MANY_ROWS = 30_000
+
 
 def settle_priors(spec: Specification) -> ModelPriors:
     """A first pilot finds the metric, the angle's quarter turn and the order of a sum's parts."""
@@ -189,7 +192,7 @@ class Pilots:
         data = working, stacked.design[g * p : (g + 1) * p, rows]
         if (passing := next((each for each in others if each.nested), None)) is None:
             # The conjugate method stays at the pilot's estimate, so it takes a larger sample.
-            effort = 5 if spec.method == "conjugate" else 1
+            effort = 5 if spec.method == "conjugate" else 3 if len(slot) > _MANY_ROWS else 1
             pilot = run_pilot(
                 self._graph, slot, *data, OneKernel(kernel), table, effort, not spec.collapsed
             )

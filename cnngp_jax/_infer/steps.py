@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from cnngp_jax._model.parameters import Parameter
-from cnngp_jax._runtime.random import standard_gamma
+from cnngp_jax._runtime.random import standard_gamma, standard_normal
 from cnngp_jax._runtime.types import Array, Floats
 from cnngp_jax._runtime.xla import stored
 
@@ -58,7 +58,7 @@ def propose(key: Array, proposal: Proposal, theta: Array) -> Array:
 
     In one dimension this is the Bactrian proposal of Yang and Rodriguez (2013).
     """
-    direction, blur = jax.random.normal(key, (2, theta.size))
+    direction, blur = standard_normal(key, (2, theta.size))
     step = _SHELL * direction / jnp.linalg.norm(direction)
     step += np.sqrt((1 - _SHELL**2) / theta.size) * blur
     shape = proposal.covariance / jnp.trace(proposal.covariance) + 1e-6 * jnp.eye(theta.size)
@@ -72,7 +72,7 @@ def swing(key: Array, point: Array, angle: Array | float) -> tuple[Array, Array]
     posterior is near that t, far more is accepted than of a walk as long (Cotter et al. 2013).
     """
     q = point.size
-    noise, others = jnp.split(jax.random.normal(key, (2 * q + _FREEDOM,)), [q])
+    noise, others = jnp.split(standard_normal(key, (2 * q + _FREEDOM,)), [q])
     scale = jnp.sqrt((before := _FREEDOM + point @ point) / (others @ others))
     end = jnp.cos(angle) * point + jnp.sin(angle) * scale * noise
     return end, (_FREEDOM + q) / 2 * jnp.log((_FREEDOM + end @ end) / before)
@@ -162,7 +162,7 @@ def hamiltonian_step(
     momentum_key, jitter_key, accept_key = jax.random.split(key, 3)
     usual = jnp.sqrt(proposal.covariance + 1e-4)
     step = jnp.exp(proposal.log_step) * (0.3 + jax.random.uniform(jitter_key)) * scale / usual
-    first = jax.random.normal(momentum_key, scale.shape)
+    first = standard_normal(momentum_key, scale.shape)
 
     def drift(point: jax.Array, momentum: jax.Array, share: Array) -> tuple[jax.Array, jax.Array]:
         return point + share * step * momentum, momentum
@@ -204,7 +204,7 @@ def newton_step(
         height -= jnp.sum(jnp.log(jnp.diagonal(inverse, axis1=-2, axis2=-1)), axis=-1)
         return height, (1 - jnp.cos(angle)) * _times(inverse, gradient), inverse, curvature
 
-    noise = jax.random.normal(noise_key, shape)
+    noise = standard_normal(noise_key, shape)
     before, drift, inverse, _ = about(jnp.zeros(shape))
     step = _times(jnp.swapaxes(inverse, -1, -2), drift + jnp.sin(angle) * noise)
     if exact:

@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from cnngp_jax._runtime.types import Array, Floats
+from cnngp_jax._runtime.xla import stored
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # Keeps the keys derived from a key apart from the numbers drawn from it.
@@ -70,6 +71,12 @@ _SPLITMIX = define_prng_impl(
 def make_key(seed: ArrayLike) -> Array:
     """A key from two uint32 words."""
     return jax.random.wrap_key_data(jnp.asarray(seed), impl=_SPLITMIX)
+
+
+def standard_normal(key: Array, shape: tuple[int, ...] = ()) -> jax.Array:
+    """By Box and Muller's method. JAX's own is a polynomial that takes long to compile."""
+    radius, angle = 1 - jax.random.uniform(key, (2, *shape))
+    return stored(jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * jnp.pi * angle))
 
 
 def _gamma_tries(key: Array, shape: Array) -> tuple[Array, Array]:

@@ -35,6 +35,7 @@ from cnngp_jax._infer.steps import accept, either, follow_ridge, slice_step
 from cnngp_jax._infer.target import LAG_SHARES, Fields, Nesting, Position, Process, Target
 from cnngp_jax._model.packing import decays_of
 from cnngp_jax._model.parameters import Values, labelled
+from cnngp_jax._runtime.random import standard_normal
 from cnngp_jax._runtime.types import Array, Floats
 from cnngp_jax._runtime.xla import host_jit, stored, take
 
@@ -230,7 +231,7 @@ class Layered(Layout):
             directions += [along, *([along] if process.nesting is None else alone)]
         uniform_key, normal_key = jax.random.split(key)
         choice, reach = jax.random.uniform(uniform_key, (2,))
-        size = jax.random.normal(normal_key) * _SHORTEST * (_LONGEST / _SHORTEST) ** reach
+        size = standard_normal(normal_key) * _SHORTEST * (_LONGEST / _SHORTEST) ** reach
         return size * jnp.array(directions)[(choice * len(directions)).astype(int)]
 
     def further_moves(self, key: Array, target: Target, state: Jointly) -> Jointly:
@@ -345,7 +346,7 @@ def rescale_predictor(key: Array, target: Target, position: Position) -> Positio
 
     def attempt(number: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         step_key, accept_key = jax.random.split(jax.random.fold_in(key, number))
-        end = old[0] + _STEP_SIZE / np.sqrt(len(predictor)) * jax.random.normal(step_key)
+        end = old[0] + _STEP_SIZE / np.sqrt(len(predictor)) * standard_normal(step_key)
         new = end, log_density(end)
         return either(accept(accept_key, new[1] - old[1])[0], new, old)
 

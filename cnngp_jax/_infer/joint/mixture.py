@@ -16,6 +16,7 @@ from scipy.optimize import minimize
 from scipy.special import ndtri
 
 from cnngp_jax._infer.steps import swing
+from cnngp_jax._runtime.random import standard_normal
 from cnngp_jax._runtime.types import Array, Floats
 
 _FREEDOM, _MOVES_KEPT = 6, 10
@@ -88,7 +89,7 @@ def _scouts(skew: Skew, mean: Floats, covariance: Floats, bounds: Floats) -> Flo
 def draw_from(key: Array, mixture: Mixture) -> Array:
     choice_key, normal_key = jax.random.split(key)
     chosen = (jax.random.uniform(choice_key) * len(mixture.sizes)).astype(int)
-    normals = jax.random.normal(normal_key, (_FREEDOM + len(mixture.root),))
+    normals = standard_normal(normal_key, (_FREEDOM + len(mixture.root),))
     step = normals[_FREEDOM:] / jnp.sqrt(jnp.mean(normals[:_FREEDOM] ** 2))
     return mixture.centers[chosen] + mixture.sizes[chosen] * (mixture.root @ step)
 

@@ -37,6 +37,7 @@ from cnngp_jax._infer.steps import (
 )
 from cnngp_jax._infer.target import Fields, Position, Target
 from cnngp_jax._model.parameters import Values
+from cnngp_jax._runtime.random import standard_normal
 from cnngp_jax._runtime.types import Array
 from cnngp_jax._runtime.xla import stored
 
@@ -316,7 +317,7 @@ def update_runaway(key: Array, target: Target, position: Position) -> Position:
     """beta along a direction in which only the prior holds it, as where a level has only zeros."""
     assert target.runaway is not None
     choice_key, step_key, accept_key = jax.random.split(key, 3)
-    step = 2.4 * jax.random.normal(step_key) * jax.random.choice(choice_key, target.runaway)
+    step = 2.4 * standard_normal(step_key) * jax.random.choice(choice_key, target.runaway)
 
     def log_density(beta: Array) -> Array:
         return target.beta_log_prior(beta) + target.log_likelihood(position._replace(beta=beta))

@@ -23,8 +23,8 @@ from cnngp_jax._runtime.flattening import flatten, unflatten
 from cnngp_jax._runtime.types import Array, Bools, Floats
 from cnngp_jax._runtime.xla import Static, host_jit, padded
 
-# Up to so many values of u, so many probes.
-_PROBES = ((3000, 96), (10_000, 32), (np.inf, 20))
+# Up to so many values of u, so many probes: under normal noise, and where they also fit parabolas.
+_PROBES = ((1000, 32, 96), (3000, 32, 48), (10_000, 32, 32), (np.inf, 20, 20))
 # The error of the mode that will do, in sds; and limits to the time and memory of making it so.
 _PRECISE, _MOST_PROBES, _PROBED_VALUES = 0.2, 512, 5_000_000
 _DIFFERENCE = 1e-4
@@ -58,7 +58,8 @@ class Search:
         size = target.n_latent + sum(
             math.prod(each.imitation.shape[1:]) for each in self._terms.effects
         )
-        count = probes or next(count for most, count in _PROBES if size <= most)
+        usual = next(counts for most, *counts in _PROBES if size <= most)
+        count = probes or usual[not target.family.quadratic]
         self._most_probes = min(_MOST_PROBES, _PROBED_VALUES // (size + len(target.response)))
         self._offset, rng = np.zeros(len(self.names)), np.random.default_rng([seed, count])
         # Each value's mean square is made exact, which takes the most noise out of the gradient.
