@@ -1,4 +1,3 @@
-import gc
 import os
 import tempfile
 from pathlib import Path
@@ -38,17 +37,6 @@ def _no_remembered_crs():
     from cnngp_jax._data.places import crs as lost_crs
 
     lost_crs._recent.clear()
-
-
-@pytest.fixture(autouse=True)
-def _few_compiled_programs():
-    """Each holds hundreds of memory maps, and past Linux's limit of 65,530 XLA crashes."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        import jax
-
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture

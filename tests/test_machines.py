@@ -1,16 +1,19 @@
 """Machines unlike a developer's."""
 
+import gc
 import os
 import subprocess
 import sys
 import warnings
 from functools import partial
 
+import jax.extend.backend
 import joblib
 import numpy as np
 import pytest
 
 from cnngp_jax._runtime.workers import workers
+from cnngp_jax._runtime.xla import host_jit
 
 SCRIPT = """
 import os, warnings
@@ -68,3 +71,11 @@ def test_a_worker_that_grows_is_replaced_without_a_word():
         found = set(pool.run(partial(grow, size) for size in [1, 1, *[45_000_000] * 4, 1, 1]))
     assert len(found) > 2
     assert not caught
+
+
+def test_programs_for_many_shapes_are_not_all_kept():
+    backend, doubled = jax.extend.backend.get_backend(), host_jit(lambda values: 2 * values)
+    before = len(backend.live_executables())
+    assert all(np.asarray(doubled(np.ones(size))).sum() == 2 * size for size in range(1, 101))
+    gc.collect()
+    assert len(backend.live_executables()) - before < 60

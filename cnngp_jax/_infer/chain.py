@@ -88,17 +88,20 @@ def compile_programs(sampler: Sampler, target: Target, chain: Chain) -> Programs
         return _compile(sampler, structure, layout, tuple(shapes))
 
 
-@lru_cache(maxsize=8)
+# It alone holds the programs. Each has up to 1,500 memory maps, and past 65,530 XLA crashes.
+@lru_cache(maxsize=16)
 def _compile(
     sampler: Sampler, structure: Structure, layout: Structure, shapes: tuple[Hashable, ...]
 ) -> Programs:
     static = (sampler, structure)
     leaves, chain = jax.tree.unflatten(layout, shapes)
-    init, options = _init.lower(static, leaves, chain.position), compiler_options()
+    init = jax.jit(partial(_init, static)).lower(leaves, chain.position)
+    options = compiler_options()
     carry = (init.out_info, chain.proposals, chain.w_moments)
 
     def iterate() -> jax.stages.Compiled:
-        return _iterate.lower(static, leaves, chain.seed, carry, 0, 0, 0, 0).compile(options)
+        jitted = jax.jit(partial(_iterate, static), donate_argnames="carry")
+        return jitted.lower(leaves, chain.seed, carry, 0, 0, 0, 0).compile(options)
 
     # Tracing holds the interpreter, and compiling does not.
     iterates, starts = both(iterate, partial(init.compile, options))
@@ -178,12 +181,10 @@ def _room_for_w(target: Target) -> int:
     return int(np.clip(32_000_000 // target.n_latent, 4, REFRESH))
 
 
-@partial(jax.jit, static_argnums=0)
 def _init(static: Compiled, leaves: list[Array], position: Position) -> State:
     return static[0].init(unflatten(static[1], leaves), position)
 
 
-@partial(jax.jit, static_argnums=0, donate_argnames="carry")
 def _iterate(
     static: Compiled,
     leaves: list[Array],

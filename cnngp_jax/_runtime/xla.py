@@ -1,9 +1,10 @@
 """How the package asks XLA for fast, single-threaded code. See docs/architecture.md."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, wraps
-from typing import Any, TypeVar, TypeVarTuple
+from typing import Any, TypeVar, TypeVarTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ Result = TypeVar("Result")
 Tree = TypeVar("Tree")  # any pytree of arrays
 
 _ALIGNMENT = 64  # bytes
+# Of one function. JAX would keep thousands, and their memory maps would pass Linux's limit.
+_MOST_PROGRAMS = 48
 # Values in a call of an `elementwise` function: enough to hide the call, and few to pad small data.
 _CHUNK = 4096
 _WANTED_OPTIONS: dict[str, bool | str] = {
@@ -55,8 +58,19 @@ def compiler_options() -> dict[str, bool | str]:
 
 def host_jit(function: Callable[[*Arguments], Result]) -> Callable[[*Arguments], Result]:
     """`jax.jit` with those options, for functions that are never called inside a trace."""
-    # Finding the options starts the backend, which importing must not do.
-    jitted = cache(lambda: jax.jit(function, compiler_options=compiler_options()))
+
+    @cache  # Finding the options starts the backend, which importing must not do.
+    def jitted() -> Callable[[*Arguments], Result]:
+        traces = itertools.count(1)
+
+        @wraps(function)
+        def traced(*arguments: *Arguments) -> Result:
+            if next(traces) == _MOST_PROGRAMS:
+                jitted.cache_clear()
+            return function(*arguments)
+
+        compiled = jax.jit(traced, compiler_options=compiler_options())
+        return cast(Callable[[*Arguments], Result], compiled)
 
     @wraps(function)
     def call(*arguments: *Arguments) -> Result:

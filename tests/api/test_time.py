@@ -18,8 +18,9 @@ from scipy.special import expit
 
 import cnngp_jax as cn
 from cnngp_jax._cli.main import main
-from cnngp_jax._gp.graph import build_graph, reconnected
+from cnngp_jax._gp.graph import visit_graph
 from cnngp_jax._gp.space_time import time_step
+from cnngp_jax._infer.joint.elimination import by_levels
 from cnngp_jax._infer.starts import Start, settle_priors
 from cnngp_jax._infer.target import Process
 from cnngp_jax._options import ModelOptions
@@ -111,11 +112,12 @@ def test_the_density_is_the_dense_gps_when_every_earlier_site_is_a_neighbour(lon
         assert ours == pytest.approx(law.logpdf(w), abs=1e-4)
 
 
-def test_new_neighbours_keep_the_slots_and_are_the_nearest_earlier_in_two_metrics():
+def test_visits_are_stored_after_their_neighbours_which_are_the_nearest_in_two_metrics():
     metric = np.diag([1.0, 1.0, 9.0])
-    old = build_graph(np.random.default_rng(0).random((80, 3)), 6)
-    new = reconnected(old, metric)
-    np.testing.assert_array_equal(new.points, old.points)
+    visits = np.random.default_rng(0).random((80, 3))
+    new = by_levels(visit_graph(visits, 6, metric))
+    np.testing.assert_array_equal(new.points[new.slot_of_site], visits)
+    assert np.all(new.neighbors <= np.arange(80)[:, None])
     seen = (new.points @ metric)[new.sequence]
     assert dense.maximin(seen) == list(range(80))
     for rank in range(6, 80):

@@ -11,6 +11,8 @@ from scipy.linalg import block_diag
 import cnngp_jax as cn
 from cnngp_jax._gp import host
 from cnngp_jax._gp.interpolation import Interpolation, _spread_ranks
+from cnngp_jax._gp.sharing import factorize
+from cnngp_jax._gp.whitening import Residuals
 from cnngp_jax.kernels import Exponential, Matern
 
 RNG = np.random.default_rng(0)
@@ -41,6 +43,17 @@ def test_conditionals_made_in_pieces_are_those_made_at_once(monkeypatch):
     monkeypatch.setattr(host, "_SITES_AT_ONCE", 128)
     for pair in zip(host.host_site_conditionals(*given), whole, strict=True):
         np.testing.assert_allclose(*pair, atol=1e-12)
+
+
+def test_kept_residuals_whiten_as_the_factors_do(x64):
+    own, vectors = geometry(n_clusters=10), np.random.default_rng(1).normal(size=(3, 300))
+    sharing, neighbors = own._sharing.with_room(4), own._graph.neighbors
+    factors = factorize(sharing, Exponential(phi=11.0))
+    log_sd = -np.log(factors.inverse_sd[sharing.representatives])
+    residuals = Residuals.of(sharing.anchoring, neighbors, vectors)
+    expected = (vectors - np.sum(factors.weights * vectors[:, neighbors], 2)) * factors.inverse_sd
+    found = residuals.whitened(sharing, neighbors, factors, log_sd, vectors)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_equals_its_formula_away_from_the_anchor(x64):

@@ -2,8 +2,9 @@
 
 import dense
 import numpy as np
+import numpyro.distributions as dist
 import pytest
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 import cnngp_jax as cn
 from cnngp_jax._infer.laplace import normal
@@ -28,7 +29,9 @@ TABLE = TABLE.assign(
     + BY_BOAT[1] * TABLE["v"]
     + np.exp(TABLE["v"] / 2) * RNG.normal(0, 0.5, N + 60),
 )
-TABLE = TABLE.assign(catch=TABLE["mass"] * TABLE["present"])
+TABLE = TABLE.assign(
+    catch=TABLE["mass"] * TABLE["present"], uneven=TABLE["z"] * np.exp(2 * TABLE["x"])
+)
 DATA, NEW = TABLE[:N], TABLE[N:]
 
 
@@ -79,6 +82,7 @@ def test_with_the_parameters_held_it_is_kriging(monkeypatch, factored):
         ("share ~ u", {"family": "beta"}),
         ("wild ~ u", {"family": "student_t"}),
         ("grouped ~ u + (1 + v | boat)", {"noise": "~ v"}),
+        ("uneven ~ u", {"nonstationary": True}),
         ("z + wild ~ u", {}),
         ("z ~ u", {"varying": "u", "time": "year"}),
         ("catch ~ u", {"family": "gamma", "hurdle": True}),
@@ -131,3 +135,42 @@ def test_it_cross_validates_and_has_no_chains_to_extend():
 def test_the_parts_of_a_sum_keep_their_order():
     draws = fit("z ~ u", kernel="exponential + exponential").to_arviz()["posterior"]
     assert np.mean(np.asarray(draws["part2_phi"] > draws["part1_phi"])) > 0.97
+
+
+def test_the_intercepts_sd_counts_the_tail_towards_long_ranges():
+    """Against the dense GP on a grid of the decay and the variance."""
+    data, decays = DATA[:150], np.geomspace(1e-3, 30, 60)
+    laws = {"phi": dist.LogUniform(1e-3, 30.0), "sigma_sq": dist.LogNormal(1.0, 2.5)}
+    summary = fit("z ~ u", data, priors=cn.Priors(**laws, tau_sq=0.2), neighbors=25).summary()
+    points, columns = data[["x", "y"]].to_numpy(), np.c_[np.ones(150), data[["u", "z"]]]
+    logs, heights, variances = np.linspace(-3, 10, 130), [], []
+    for phi in decays:
+        sizes, axes = np.linalg.eigh(dense.covariance(points, points, 1, phi))
+        for log in logs:
+            diagonal, turned = np.exp(log) * sizes + 0.2, axes.T @ columns
+            root = np.linalg.cholesky(products := turned.T @ (turned / diagonal[:, None]))
+            fitted = (
+                np.log(diagonal).sum() + 2 * np.log(root.diagonal()[:2]).sum() + root[2, 2] ** 2
+            )
+            heights.append(-(fitted + ((log - 1) / 2.5) ** 2) / 2)
+            variances.append(np.linalg.inv(products[:2, :2])[0, 0])
+    shares = softmax(heights)
+    assert shares @ variances > 4 * variances[np.argmax(heights)]
+    assert summary.loc["Intercept", "sd"] == pytest.approx(np.sqrt(shares @ variances), rel=0.3)
+
+
+@pytest.mark.long
+def test_as_a_pilot_it_shortens_the_warmup_only_where_it_is_trusted():
+    points = np.tile(np.random.default_rng(1).random((150, 2)), (5, 1))
+    table = dense.simulate(150, points=points[:150], phi=5).iloc[np.arange(750) % 150]
+    root = np.linalg.cholesky(dense.covariance(points[:150], points[:150], 1, 8))
+    fresh, noise = np.random.default_rng(2).standard_normal((2, 5, 150))
+    table = table.assign(year=np.arange(750) // 150, still=table["z"] + 0.4 * noise.ravel())
+    table = table.assign(moving=table["still"] + (fresh @ root.T).ravel())
+    lengths = [
+        fit(
+            f"{y} ~ u", table, time="year", method="latent", max_draws=50
+        )._record.continuation.run.warmup
+        for y in ("moving", "still")
+    ]
+    assert lengths[0] < 500 <= lengths[1]

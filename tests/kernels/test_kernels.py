@@ -8,7 +8,9 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import cnngp_jax as cn
-from cnngp_jax._gp.lanes import lane_conditionals
+from cnngp_jax._gp.graph import neighborhoods
+from cnngp_jax._gp.host_lanes import factored, in_lanes
+from cnngp_jax._gp.lanes import LANES, lane_conditionals
 from cnngp_jax.kernels import Exponential, Kernel, Matern, Spherical, SquaredExponential
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -124,6 +126,18 @@ def test_lanes_equal_dense_algebra_and_skip_padding(count):
         assert not np.any(weights[slot][~present])
         assert log_sd[slot] == pytest.approx(np.log(variance) / 2, abs=1e-8)
     assert np.all(np.abs(log_sd[-1]) < 1e-9)
+
+
+@pytest.mark.parametrize(("count", "m"), [(2, 1), (700, 1), (150, 7), (1100, 31), (70, 40)])
+def test_the_hosts_one_program_equals_dense_algebra_at_any_size(count, m):
+    graph = cn.build_geometry(np.random.default_rng(0).random((count, 2)), m)._graph
+    shapes, decays = neighborhoods(graph, np.arange(count)), 3.0 + np.arange(-(-count // LANES))
+    weights, log_sd = factored(Exponential(phi=decays), in_lanes(shapes))
+    for slot, neighbors in enumerate(graph.neighbors):
+        present, phi = neighbors != slot, decays[slot // LANES]
+        expected, variance = dense.conditional(graph.points, slot, neighbors[present], phi)
+        np.testing.assert_allclose(weights[slot, 0][present], expected, atol=1e-7)
+        assert log_sd[slot, 0] == pytest.approx(np.log(variance) / 2, abs=1e-7)
 
 
 def test_a_kernel_cannot_take_the_name_of_another_parameter():

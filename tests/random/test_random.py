@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cnngp_jax._runtime.random import make_key, standard_gamma
+from cnngp_jax._runtime.random import make_key, standard_gamma, standard_normal
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -25,3 +25,10 @@ def test_generator_is_splitmix64_and_its_streams_are_uncorrelated():
 def test_gamma_draws_follow_scipy(shape):
     draws = jax.vmap(standard_gamma, (0, None))(jax.random.split(make_key(SEED), 50_000), shape)
     assert stats.kstest(np.asarray(draws), stats.gamma(shape).cdf).pvalue > 0.001
+
+
+def test_normal_draws_follow_scipy_and_are_uncorrelated():
+    draws = np.asarray(standard_normal(make_key(SEED), (3, 20_000)))
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 0.001
+    for each in (draws, draws**2):
+        assert np.abs(np.corrcoef(each) - np.eye(3)).max() < 4.5 / np.sqrt(20_000)

@@ -13,18 +13,20 @@ from joint import for_each, rows, seeds
 from scipy import stats
 from scipy.linalg import block_diag
 
-from cnngp_jax._gp import substitution
+from cnngp_jax._gp import geometry, substitution
+from cnngp_jax._gp.graph import build_graph
 from cnngp_jax._gp.substitution import solve, solve_transposed, times_transposed
 from cnngp_jax._infer.joint import elimination, layered, moves
+from cnngp_jax._infer.joint import mixture as mixtures
 from cnngp_jax._infer.joint.guide import Correction
 from cnngp_jax._infer.joint.guiding import make_guide
-from cnngp_jax._infer.joint.layout import Layout
+from cnngp_jax._infer.joint.layout import Kind, Layout
 from cnngp_jax._infer.joint.mixture import fit_mixture, fit_skew, log_stretch, skewed, straightened
 from cnngp_jax._infer.joint.nearest import NearestNormal
 from cnngp_jax._infer.joint.roots import coupled_root, lumped_factor
 from cnngp_jax._infer.latent import LatentSampler
 from cnngp_jax._infer.sampler import Factored, Jointly
-from cnngp_jax._infer.steps import draw_variance
+from cnngp_jax._infer.steps import draw_variance, either, swing
 from cnngp_jax._infer.target import Process, Target
 from cnngp_jax._model.parameters import Parameter, labelled
 from cnngp_jax._runtime.random import make_key
@@ -37,6 +39,7 @@ COUNT = 6000
 MOVES = (
     "parameters",
     "rotation",
+    "second turn",
     "shift",
     "family",
     "variances",
@@ -53,7 +56,7 @@ def assert_moves_keep_the_law(case, names):
         joint.guided(target, start, response, True).guide,
         LatentSampler.of(target).layout,
     )
-    walk, step, *_ = moves.joint_proposals(target, guide)
+    walk, step, *_ = moves.joint_proposals(target)
     step, in_time = step._replace(log_step=np.log(0.6)), isinstance(layout, layered.Layered)
     applies = {
         "family": target.family_parameters,
@@ -66,12 +69,16 @@ def assert_moves_keep_the_law(case, names):
     @for_each
     def apply(seed, position, response, number):
         given, (first, key) = target._replace(response=response), jax.random.split(make_key(seed))
-        state, count = (
-            Jointly(position, tuple(map(Factored.blank, given.processes))),
-            jnp.where(number == 0, 3, 0),
-        )
-        framed = moves.update_parameters_with_w(first, layout, given, guide, state, walk, count)[0]
+        blank = Jointly(position, tuple(map(Factored.blank, given.processes)))
+        kinds = jnp.array([Kind.SWING, *[Kind.MIXTURE] * 4, *[Kind.LEAP] * in_time, Kind.SWING])
+        update = partial(moves.update_parameters_with_w, first, layout, given, guide)
+        framed = update(moves.unframed(layout, given, guide, blank), walk, kinds[:0], False)[0]
         state = Jointly(position, framed.frame.factored)
+
+        def turned():
+            """The parameters, and perhaps first w, whose move must leave the frame in order."""
+            rotated = moves.update_w_by_rotation(key, given, framed, step)[0]
+            return update(either(number == 0, framed, rotated), walk, kinds, True)[0].position
 
         def of_family(end=position):
             for i, name in enumerate(given.family_parameters):
@@ -81,8 +88,9 @@ def assert_moves_keep_the_law(case, names):
             return end
 
         every = {
-            "parameters": lambda: framed.position,
-            "rotation": lambda: moves.update_w_by_rotation(key, given, framed, step)[0],
+            "parameters": turned,
+            "second turn": turned,
+            "rotation": lambda: moves.update_w_by_rotation(key, given, framed, step)[0].position,
             "shift": lambda: moves.shift_coefficients(
                 key, given, framed.frame, position, guide.imitation.fields, step
             )[0],
@@ -92,7 +100,9 @@ def assert_moves_keep_the_law(case, names):
             "rescaling": lambda: layered.rescale_predictor(key, given, position),
             "exchange": lambda: layered.exchange_lasting(key, given, state).position,
         }
-        return jax.lax.switch(number, [every[name] for name in usable])
+        distinct = list(dict.fromkeys(every[name] for name in usable))
+        branch = jnp.array([distinct.index(every[name]) for name in usable])[number]
+        return jax.lax.switch(branch, distinct)
 
     before = joint.statistics(target, graphs, start, response)
     for number in (usable.index(name) for name in names if name in usable):
@@ -113,6 +123,7 @@ def test_each_joint_move_keeps_the_joint_distribution(case):
     [
         ("gamma", "parameters", moves, "mixture_log_density", lambda *_: 0.0),
         ("gamma", "parameters", moves, "log_stretch", lambda _, point: -point.sum()),
+        ("gamma", "parameters", mixtures, "swing", lambda *given: (swing(*given)[0], 0.0)),
         ("gamma", "rotation", moves, "inner", lambda *_: 0.0),
         (
             "gamma",
@@ -177,10 +188,15 @@ def as_matrix(sites, weights, diagonal):
     return np.asarray(diagonal)[:, None] * matrix
 
 
-@pytest.mark.parametrize("cache", [0, 10_000])
-def test_substitution_equals_dense_algebra(monkeypatch, cache):
+@pytest.mark.parametrize(("cache", "in_order"), [(0, False), (10_000, False), (0, True)])
+def test_substitution_equals_dense_algebra(monkeypatch, cache, in_order):
     monkeypatch.setattr(substitution, "_FITS_THE_CACHE", cache)
+    if in_order:
+        monkeypatch.setattr(
+            geometry, "build_graph", lambda *a, **k: elimination.by_levels(build_graph(*a, **k))
+        )
     sites, factors, precision = prior_of(60, 5)
+    assert bool(sites.in_order) == in_order
     a, vector = as_matrix(sites, *factors[:2]), np.random.default_rng(1).standard_normal(60)
     np.testing.assert_allclose(a.T @ a, precision, atol=1e-6)
     inverse = np.linalg.inv(a)

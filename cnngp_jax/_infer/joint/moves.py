@@ -162,7 +162,7 @@ def update_parameters_with_w(
         return either(kind == Kind.LEAP, (free + layout.leap(key, target), jnp.zeros(())), found)
 
     def attempt(number: Array, carry: tuple[Framed, Outcome]) -> tuple[Framed, Outcome]:
-        (old, outcome), first, kind = carry, number == 0, kinds[number - 1]
+        (old, outcome), first, kind = carry, number == 0, kinds[number]
         proposal_key, accept_key = jax.random.split(jax.random.fold_in(key, number))
         free, odds = stored(proposed(proposal_key, kind, packing.pack(old.position.values)))
         moved = either(first, old.position.values, old.position.values | packing.unpack(free))
@@ -177,7 +177,7 @@ def update_parameters_with_w(
         failed = outcome.failed | ((kind == Kind.SWING) & ~usable & jnp.isfinite(new.rest))
         return kept, report(acceptance)._replace(failed=failed)
 
-    count = len(kinds) * bool(len(mixture.root))
+    count, kinds = len(kinds) * bool(len(mixture.root)), jnp.append(Kind.MIXTURE, kinds)
     return lax.fori_loop(jnp.int64(has_frame), count + 1, attempt, (framed, report(jnp.ones(()))))
 
 
