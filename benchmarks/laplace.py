@@ -10,6 +10,7 @@ import time
 import warnings
 from pathlib import Path
 
+import jax
 import pandas as pd
 import peers
 from datasets import OPTIONS, load, random_field
@@ -50,6 +51,7 @@ def index(folder: Path, names: list[str]) -> None:
     tows, grid = cn.read_table(folder / "pcod.csv"), cn.read_table(folder / "pcod_grid.csv")
     totals, seconds = [], []
     for method in ("laplace", "latent"):
+        jax.clear_caches()  # Each pays for its own compiling.
         began = time.perf_counter()
         fit = cn.fit(data=tows, time="year", method=method, progress=False, **COD)
         prediction = fit.predict(grid, times=tows["year"].unique(), target="signal", progress=False)

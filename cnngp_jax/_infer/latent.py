@@ -27,6 +27,7 @@ from cnngp_jax._infer.joint.layout import AFFORDABLE, Layout
 from cnngp_jax._infer.joint.mixture import Mixture, fit_mixture
 from cnngp_jax._infer.joint.moves import joint_proposals, joint_step
 from cnngp_jax._infer.sampler import (
+    BRIEF_WARMUP,
     FEW_SITES,
     LONG_WARMUP,
     SHORT_WARMUP,
@@ -53,7 +54,6 @@ _LEAST_PRIOR_SHARE, _MOST_PRIOR_SHARE = 0.4, 0.96
 _TOO_SLOW, _TOO_SLOW_FOR_SUMS, _TOO_SLOW_IF_WEAK = 0.04, 0.08, 0.15
 
 _WEAK_SHARE = 0.88
-_BRIEF_WARMUP = 60  # The sweep tunes one step, and many sites make a narrow posterior.
 _MOST_RESIDUALS = 6_000_000  # values of the vectors: with four fields, a quarter of a gigabyte
 _LEAST_SD = 0.005  # of a proposal, on the free scale
 # Iterations between new proposals, where the checks alone are too few to learn theta's ridges.
@@ -98,12 +98,13 @@ class LatentSampler(Sampler):
 
     def shortest_warmup(self, target: Target) -> int:
         """The more there is to learn, the longer. Few sites leave long tails, and cost little."""
-        if target.guide is not None and target.guide.pilot is not None and not target.components:
-            return SHORT_WARMUP
-        if self.layout.ridged or target.components:
+        informed = target.guide is None or target.guide.pilot is not None
+        if target.components or (self.layout.ridged and not informed):
             return LONG_WARMUP
-        if target.guide is None and target.n_latent > AFFORDABLE:
-            return _BRIEF_WARMUP
+        if informed and target.n_latent > AFFORDABLE:
+            return BRIEF_WARMUP
+        if informed and target.guide is not None:
+            return SHORT_WARMUP
         return max(super().shortest_warmup(target), 200 * (target.guide is not None))
 
     def first_tuning(
@@ -146,14 +147,15 @@ class LatentSampler(Sampler):
             return Tuning(learn_reference(target, recent.typical(np.mean)))
         w = jax.tree.map(lambda *each: np.mean(each, axis=0), *(each.w for each in current))
         mixture, guide_at = _mixture(target, recent), partial(make_guide, self.layout, target)
+        pilot = target.guide and target.guide.pilot
         try:
-            guide = guide_at(typical._replace(w=w), mixture, free.shape[1] > 40)
+            guide = guide_at(
+                typical._replace(w=w), mixture, pilot is not None or free.shape[1] > 40
+            )
         except CannotFactor:  # The medians need not be a point that any chain has been at.
             guide = guide_at(current[0], mixture, False)
         cycles = self.layout.cycles(target, None if checks_left else rate)
-        return Tuning(
-            guide=guide._replace(cycles=np.array(cycles), pilot=target.guide and target.guide.pilot)
-        )
+        return Tuning(guide=guide._replace(cycles=np.array(cycles), pilot=pilot))
 
     def refreshes(self, check: int) -> Sequence[int]:
         return range(2 * _REFRESH, check, _REFRESH) if self.layout.ridged else ()

@@ -17,8 +17,9 @@ from cnngp_jax._runtime.types import Array
 
 # With fewer sites theta's posterior is far from normal, and an iteration costs little.
 FEW_SITES = 1000
-# Iterations of warm-up that are enough to tune the steps, and that are enough for any model.
-SHORT_WARMUP, LONG_WARMUP = 100, 500
+# Iterations of warm-up: to tune steps in the narrow posterior of many sites, or in any; and to
+# learn all of any model.
+BRIEF_WARMUP, SHORT_WARMUP, LONG_WARMUP = 60, 100, 500
 
 
 class Operator(NamedTuple):

@@ -17,7 +17,7 @@ from cnngp_jax._infer.plan import StoppingRule
 from cnngp_jax._infer.progress import Progress
 from cnngp_jax._infer.record import Continuation, Timings
 from cnngp_jax._infer.runner import Run, rounds, start_run
-from cnngp_jax._infer.sampler import LONG_WARMUP, SHORT_WARMUP, Tuning
+from cnngp_jax._infer.sampler import BRIEF_WARMUP, LONG_WARMUP, Tuning
 from cnngp_jax._infer.starts import revived
 from cnngp_jax._infer.steps import Proposal
 from cnngp_jax._infer.target import Position, Target
@@ -54,7 +54,7 @@ def first_continuation(
 ) -> Continuation:
     checks = warmup_checks(warmup, early=tuning.guide is not None)
     if tuning.guide is not None and tuning.guide.pilot is not None:  # It knows more than few draws.
-        checks = tuple(check for check in checks if check >= warmup_checks(SHORT_WARMUP)[-1])
+        checks = tuple(check for check in checks if check >= warmup_checks(BRIEF_WARMUP)[-1])
     return Continuation(start_run(starts, warmup, seed), checks, tuning)
 
 
@@ -221,7 +221,9 @@ def _longer_warmup(run: Run, target: Target) -> int | None:
     recent = run.between(run.iteration // 2).draws
     draws = np.dstack([recent.beta, *recent.values.values()])
     rate = least_rate(draws)
-    enough = rate * draws[..., 0].size >= (_ENOUGH_IF_GUIDED if target.guide else _ENOUGH)
+    piloted = target.guide is not None and target.guide.pilot is not None
+    wanted = 0 if piloted else _ENOUGH_IF_GUIDED if target.guide else _ENOUGH
+    enough = rate * draws[..., 0].size >= wanted
     if enough and (rate >= _SLOW or run.warmup >= LONG_WARMUP):
         return None
     return next((length for length in _LENGTHS if length > run.warmup), None)

@@ -23,6 +23,7 @@ from cnngp_jax._infer.joint.guiding import make_guide
 from cnngp_jax._infer.joint.layout import Kind, Layout
 from cnngp_jax._infer.joint.mixture import fit_mixture, fit_skew, log_stretch, skewed, straightened
 from cnngp_jax._infer.joint.nearest import NearestNormal
+from cnngp_jax._infer.joint.ridges import walk_ridges
 from cnngp_jax._infer.joint.roots import coupled_root, lumped_factor
 from cnngp_jax._infer.latent import LatentSampler
 from cnngp_jax._infer.sampler import Factored, Jointly
@@ -46,6 +47,7 @@ MOVES = (
     "runaway",
     "rescaling",
     "exchange",
+    "ridges",
 )
 
 
@@ -62,6 +64,7 @@ def assert_moves_keep_the_law(case, names):
         "family": target.family_parameters,
         "runaway": target.runaway is not None,
         "rescaling": in_time,
+        "ridges": in_time,
     }
     applies["exchange"] = in_time and target.n_responses == 1
     usable = [name for name in MOVES if applies.get(name, True)]
@@ -97,6 +100,7 @@ def assert_moves_keep_the_law(case, names):
             "family": of_family,
             "variances": lambda: moves.update_variances_given_w(key, given, state).position,
             "runaway": lambda: moves.update_runaway(key, given, position),
+            "ridges": lambda: walk_ridges(key, given, guide, state).position,
             "rescaling": lambda: layered.rescale_predictor(key, given, position),
             "exchange": lambda: layered.exchange_lasting(key, given, state).position,
         }

@@ -19,9 +19,10 @@ from scipy import sparse
 from cnngp_jax._gp.kernel import Kernel
 from cnngp_jax._gp.sharing import Factors
 from cnngp_jax._gp.substitution import Sites, solve, solve_transposed, times_transposed
-from cnngp_jax._infer.joint.guide import Correction, Imitation
+from cnngp_jax._infer.joint.guide import Correction, Guide, Imitation
 from cnngp_jax._infer.joint.layout import AFFORDABLE, Kind, Layout
 from cnngp_jax._infer.joint.nearest import PROBES, HostProcess, NearestNormal
+from cnngp_jax._infer.joint.ridges import ridge_of, walk_ridges
 from cnngp_jax._infer.joint.roots import (
     LumpedRoot,
     Processes,
@@ -33,7 +34,6 @@ from cnngp_jax._infer.joint.roots import (
 from cnngp_jax._infer.sampler import Jointly
 from cnngp_jax._infer.steps import accept, either, follow_ridge, slice_step
 from cnngp_jax._infer.target import LAG_SHARES, Fields, Nesting, Position, Process, Target
-from cnngp_jax._model.packing import decays_of
 from cnngp_jax._model.parameters import Values, labelled
 from cnngp_jax._runtime.random import standard_normal
 from cnngp_jax._runtime.types import Array, Floats
@@ -219,10 +219,7 @@ class Layered(Layout):
         names, directions = target.packing.names, []
         for process in target.processes:
             covariance = process.covariance
-            shapes = [decays_of(angle)[1] for angle in covariance.turns]
-            ridge = {
-                name: float("phi" in name and name not in shapes) for name in covariance.sampled
-            }
+            ridge = dict(zip(covariance.sampled, ridge_of(covariance), strict=True))
             ridge = labelled(
                 ridge | {"sigma_sq": -3.0 if covariance.kernel._smooth else -1.0}, covariance.label
             )
@@ -234,14 +231,14 @@ class Layered(Layout):
         size = standard_normal(normal_key) * _SHORTEST * (_LONGEST / _SHORTEST) ** reach
         return size * jnp.array(directions)[(choice * len(directions)).astype(int)]
 
-    def further_moves(self, key: Array, target: Target, state: Jointly) -> Jointly:
-        keys = jax.random.split(key)
+    def further_moves(self, key: Array, target: Target, guide: Guide, state: Jointly) -> Jointly:
+        keys = jax.random.split(key, 3)
         sampled = [each.covariance.parameters["sigma_sq"].sampled for each in target.processes]
         if all(sampled) and target.family.has_trials:
             state = state._replace(position=rescale_predictor(keys[0], target, state.position))
         if sampled[0] and target.n_responses == 1:
             state = exchange_lasting(keys[1], target, state)
-        return state
+        return walk_ridges(keys[2], target, guide, state)
 
     def cycles(self, target: Target, rate: float | None) -> int:
         """Each has several turns already."""

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from cnngp_jax._gp.sharing import Factors
-from cnngp_jax._infer.joint.guide import Correction
+from cnngp_jax._infer.joint.guide import Correction, Guide
 from cnngp_jax._infer.joint.nearest import NearestNormal
 from cnngp_jax._infer.joint.roots import LumpedRoot, Root, coupled_root, lumped_factor
 from cnngp_jax._infer.sampler import FEW_SITES, Jointly
@@ -72,7 +72,7 @@ class Layout:
         """A step of the packed parameters, as likely as its opposite."""
         raise NotImplementedError
 
-    def further_moves(self, key: Array, target: Target, state: Jointly) -> Jointly:
+    def further_moves(self, key: Array, target: Target, guide: Guide, state: Jointly) -> Jointly:
         return state
 
     def cycles(self, target: Target, rate: float | None) -> int:

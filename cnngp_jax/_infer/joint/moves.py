@@ -96,7 +96,7 @@ def joint_step(
         state = Jointly(position, framed.frame.factored)
         if len(target.processes) > 1:  # Their pilots are rough.
             state = update_variances_given_w(keys[3], target, state)
-        position = layout.further_moves(keys[4], target, state).position
+        position = (state := layout.further_moves(keys[4], target, guide, state)).position
         if target.runaway is not None:
             position = update_runaway(keys[5], target, position)
         for name, own_key, proposal in zip(_alone(target), keys[6:], own_walks, strict=True):

@@ -26,6 +26,7 @@ from cnngp_jax._runtime.workers import shared_out
 # Between the points along the ridge, in sds. The walk ends once the log density has fallen so far.
 _STRIDES, _FALL = (1.4, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0), 3.0
 _MOST_SHIFT = 0.7  # sds, for skew
+_VAGUENESS = 0.6  # so that the check fails where a decay that is not traced has an sd above one
 # A draw whose log prior is so far below its ridge's has crossed a soft wall, and is drawn back.
 _WALL = 15.0
 _DRAWS_AT_ONCE = 32
@@ -78,6 +79,12 @@ class Approximation(NamedTuple):
         error = (
             float(np.abs(skew).max(initial=0) + np.abs(root.T @ mode.gradient).max(initial=0))
             + doubtful
+        )
+        # A decay that the data hardly tell spreads over its whole prior, which no normal follows.
+        decays = [kind_of(name).startswith("phi") for name in search.names]
+        error = max(
+            error,
+            _VAGUENESS * np.linalg.norm(across[np.flatnonzero(decays)], axis=1).max(initial=0),
         )
         shift = across @ np.clip(skew, -_MOST_SHIFT, _MOST_SHIFT)
         return cls(sorted(ridge, key=attrgetter("distance")), across, shift, response, error)
