@@ -101,12 +101,10 @@ def run_pilot(
     table: Table,
     effort: int = 1,
     noiseless: bool = False,
-    tolerance: float = 0.02,
 ) -> Pilot:
     """A `noise_ratio` in the table ties tau_sq to sigma_sq. `effort` multiplies the sample's size.
 
     If `noiseless`, it keeps to kernels that can be factored without their noise too, as w's must.
-    The `tolerance` is of the mode, on the free scale.
     """
     packing, guess = Packing((), table), guesses(table)
     sample = _draw_sample(graph, slot, response, design, effort)
@@ -138,11 +136,9 @@ def run_pilot(
         )
     if names:
         starts = [start, *(s for s in _other_starts(names, start, guess) if np.isfinite(cost(s)))]
-        start = min((_descend(cost, point, tolerance) for point in starts), key=cost)
+        start = min((_descend(cost, point) for point in starts), key=cost)
         if not allows(start):
-            start = _descend(
-                lambda point: cost(point) if allows(point) else np.inf, starts[0], tolerance
-            )
+            start = _descend(lambda point: cost(point) if allows(point) else np.inf, starts[0])
     root = _covariance_root(lambda point: -likelihood(point), start)
     return Pilot(packing, start, root, allows)
 
@@ -158,10 +154,9 @@ def _other_starts(names: list[str], start: Floats, guess: dict[str, float]) -> I
             yield np.where(decays, 2 * start[decays].mean() - start, start)
 
 
-def _descend(cost: Callable[[Floats], float], start: Floats, tolerance: float) -> Floats:
+def _descend(cost: Callable[[Floats], float], start: Floats) -> Floats:
     simplex = np.vstack([start, start - 0.7 * np.eye(len(start))])
-    ends = {"xatol": tolerance, "fatol": 2.5 * tolerance}
-    options = {"initial_simplex": simplex, "adaptive": len(start) > 2} | ends
+    options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": 0.05, "adaptive": len(start) > 2}
     return minimize(cost, start, method="Nelder-Mead", options=options).x
 
 

@@ -18,7 +18,6 @@ from cnngp_jax._runtime.types import Array, Floats, Ints
 _MOST_KEPT = 0.65  # the correlation at the usual lag in time
 _STRETCH = 3.0  # a change in the metric past this factor calls for new neighbours
 _NEIGHBORS = 15
-_TOLERANCE = 0.2  # It need only be near enough for Laplace's method to go on from.
 
 
 class _Total(Kernel):
@@ -98,7 +97,7 @@ def run_time_pilot(
     for _ in range(2):
         graph = visit_graph(visits, _NEIGHBORS, before := metric())
         data = (graph, graph.slot_of_site[visit_index], response, design)
-        pilot = run_pilot(*data, kernels, table, effort=2, noiseless=True, tolerance=_TOLERANCE)
+        pilot = run_pilot(*data, kernels, table, effort=2, noiseless=True)
         table = with_guesses(table, pilot.step_from_mode(0.0))
         if np.linalg.cond(np.linalg.solve(before, metric())) < _STRETCH:
             break

@@ -25,6 +25,7 @@ from cnngp_jax._runtime.workers import shared_out
 
 # Between the points along the ridge, in sds. The walk ends once the log density has fallen so far.
 _STRIDES, _FALL = (1.4, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0), 3.0
+_MOST_CORRECTIONS = 3
 _MOST_SHIFT = 0.7  # sds, for skew
 _VAGUENESS = 0.6  # so that the check fails where a decay that is not traced has an sd above one
 # A draw whose log prior is so far below its ridge's has crossed a soft wall, and is drawn back.
@@ -128,6 +129,17 @@ def _about(search: Search, mode: Point, curvature: Floats) -> tuple[Floats, Floa
     return root, thirds, (means[0] - means[1]) @ inverse / 2, bool(np.any(sizes <= 0))
 
 
+def _on_ridge(search: Search, free: Floats, point: Point, across: Floats) -> tuple[Point, Floats]:
+    """A point within an sd of the ridge, and the centre beside it. Farther off, slopes mislead."""
+    for _ in range(_MOST_CORRECTIONS):
+        point = search.at(free, point)
+        correction = across @ (off := across.T @ point.gradient)
+        free = free + correction / max(1, np.abs(correction).max() / LONGEST_STEP)
+        if off @ off < 1:
+            return point, free
+    raise CannotFactor("The ridge is lost.")
+
+
 def _walk(
     search: Search, first: Stop, sign: int, along: Floats, across: Floats, decay: int
 ) -> tuple[list[Stop], bool]:
@@ -144,25 +156,24 @@ def _walk(
         return float(np.diff(logarithms(free, free + 1e-3 * along))[0]) / 1e-3
 
     stops, fallen, own = [first], 0.0, np.arange(len(along)) == decay
-    heading = along / pace(first.center)
+    heading, variance = along / pace(first.center), search.target.processes[0].covariance.variance
     for stride in _STRIDES:
         free = (last := stops[-1]).center + sign * stride * along
         here, there = logarithms(last.center, free)
         free = np.where(own, free, last.center + heading * (there - here))
         try:
-            point = search.at(free, last.point)
+            point, center = _on_ridge(search, free, last.point, across)
         except _FAILURES:
             break
-        correction = across @ across.T @ point.gradient
-        center = free + correction / max(1, np.abs(correction).max() / LONGEST_STEP)
         before, heading = heading, (center - last.center) / (there - here + sign * 1e-12)
         # Only along the ridge's own tangent is the slope the same a little to one side of it.
         tangent = np.where(own, along, (heading + (heading - before) / 2) * pace(center))
         stops.append(
             Stop(center, last.distance + sign * stride, float(point.gradient @ tangent), point)
         )
-        # A longer range counts for more, since the intercept's variance grows in step with it.
-        fallen -= sign * stride * (last.slope + stops[-1].slope) / 2 + max(0, here - there)
+        # A larger variance counts for more, since the intercept's grows in step with it.
+        growth = np.diff(np.log(search.values(np.array([last.center, center]))[0][variance]))[0]
+        fallen -= sign * stride * (last.slope + stops[-1].slope) / 2 + max(0, growth)
         if fallen > _FALL:
             break
     return stops[1:], fallen > _FALL / 2
