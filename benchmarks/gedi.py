@@ -101,7 +101,7 @@ def main() -> None:
             n_jobs=arguments.jobs,
             progress=False,
         )
-        prediction = fit.predict(pixels, n_jobs=arguments.jobs, progress=False)
+        prediction = fit.predict(pixels, calibrate=False, n_jobs=arguments.jobs, progress=False)
         prediction.save(arguments.out / f"{label}map-{name}.tif")
         summary = fit.summary()
         summary.loc["phi", ["mean", "sd", "lower", "upper"]] *= 1000  # per km

@@ -36,7 +36,9 @@ def satellite(folder: Path) -> None:
     priors = cn.Priors(phi=7, noise_ratio=1e-6)
     fit = data.fit(method="conjugate", priors=priors, clustering="exact")
     print(fit, f"fitted in {time.perf_counter() - start:.1f} s", sep="\n")
-    show_scores(fit.predict(data.test, joint=False, neighbors=15), data.test[data.truth])
+    show_scores(
+        fit.predict(data.test, joint=False, neighbors=15, calibrate=False), data.test[data.truth]
+    )
 
 
 def meuse(folder: Path) -> None:

@@ -66,7 +66,9 @@ def measure(data: Dataset, method: str, n: int, m: int, seed: int) -> dict[str, 
         )
         summary = fit.summary()
         # As the paper predicts, and not by our joint method.
-        prediction = fit.predict(data.test, joint=False, neighbors=m, draws=200, progress=False)
+        prediction = fit.predict(
+            data.test, joint=False, neighbors=m, draws=200, calibrate=False, progress=False
+        )
         row = prediction.score(observed).to_dict() | {
             "seconds": sum(fit.timings.values()) - fit.timings["compile"],
             "waic": waic_given_w(fit, data.train),

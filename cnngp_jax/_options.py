@@ -291,6 +291,13 @@ class PredictOptions:
     extrapolate: bool = option(
         False, "Go on where places or covariates seem to be in other units than the fitted.", bool
     )
+    calibrate: bool = option(
+        True,
+        "Where the fitted rows show a need, let the variance follow the local roughness, and turn "
+        "to the trend between regions far from any data. Without it, the fitted model "
+        "predicts alone.",
+        bool,
+    )
     joint: bool = option(
         True, "Condition new sites on each other too, and not on the fitted ones alone.", bool
     )

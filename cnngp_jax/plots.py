@@ -1,6 +1,6 @@
 """Figures. Each function returns a Matplotlib `Figure`, and shows nothing by itself."""
 
-from cnngp_jax._plots.charts import calibration, radius_curve, totals, traces, variogram
+from cnngp_jax._plots.charts import calibration, radius_curve, residuals, totals, traces, variogram
 from cnngp_jax._plots.maps import folds, maps, maps_by_time
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "maps",
     "maps_by_time",
     "radius_curve",
+    "residuals",
     "totals",
     "traces",
     "variogram",

@@ -71,6 +71,20 @@ class Fit:
         """
         return self._fitted.check()
 
+    def residuals(self, response: str | None = None) -> pd.DataFrame:
+        """For each fitted row in turn: its coordinates, its `observed` value and its `residual`.
+
+        These are randomised quantile residuals, from what the model would predict had the row been
+        left out. Under a right model of any family they are standard normal.
+
+        Args:
+            response: Which one, of several. Rows that lack it are left out.
+        """
+        rows = self._fitted.every_row(self._record.observations.response_number(response))
+        observations = self._fitted.all_rows
+        where = pd.DataFrame(observations.coordinates[rows.rows], columns=observations.space.coords)
+        return where.assign(observed=rows.observed, residual=rows.residuals).set_axis(rows.rows)
+
     def clustering_cost(self) -> pd.Series:
         """`n_clusters`, their `share` of the sites, and the KL from the exact NNGP in nats.
 

@@ -1,53 +1,43 @@
 """`Fit.check`: each check, its figure, and the argument that mends what it finds."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr
+from scipy.special import ndtri
 
 from cnngp_jax._evaluate.checks import (
     CHAIN_REMEDY,
+    ERRORS,
     MAX_DIVERGENCE,
     MAX_ERROR,
     MAX_R_HAT,
     MIN_ESS,
+    Check,
     clustering_remedy,
     sampled_summary,
 )
-from cnngp_jax._evaluate.leave_out import LeaveOut, leave_out
-from cnngp_jax._evaluate.scores import TREND_REMEDIES
-from cnngp_jax._infer.dependence import Dependence
-from cnngp_jax._infer.record import Chosen, FitRecord, Fitted
-from cnngp_jax._infer.trend import least_squares_trend
+from cnngp_jax._evaluate.leave_out import LeaveOut
+from cnngp_jax._evaluate.residual_checks import residual_checks
+from cnngp_jax._infer.record import Fitted
 from cnngp_jax._model.families.marginals import ALPHA
 from cnngp_jax._model.model import Model
 from cnngp_jax._model.observations import Observations
-from cnngp_jax._model.parameters import kind_of
 from cnngp_jax._runtime.types import Floats
 
-# A check of the model's form fails only past both so many standard errors and a gap that matters.
-_ERRORS = 3.3
 _COVERAGE_GAP, _ZEROS_GAP, _MEAN_GAP, _NEGATIVE_SHARE = 0.035, 0.03, 0.05, 0.01
 
 
-class Check(NamedTuple):
-    name: str
-    figure: float
-    passed: bool
-    finding: str
-    remedy: str
-
-
-def check_table(fitted: Fitted, further: Iterable[Check]) -> pd.DataFrame:
+def check_table(
+    fitted: Fitted, left_out: Sequence[LeaveOut], further: Iterable[Check] = ()
+) -> pd.DataFrame:
     checks, observations = [*_of_draws(fitted)], fitted.first.observations
-    for suffix, rows in zip(observations.suffixes, leave_out(fitted.first), strict=True):
-        own = [*_of_coverage(rows, observations)]
+    for suffix, rows in zip(observations.suffixes, left_out, strict=True):
+        own = [*_of_coverage(rows, observations), *residual_checks(rows, observations)]
         if rows.observed.min() >= 0 and (rows.undone or not rows.transformed):
             own += _of_amounts(rows, observations.model)
         checks += [each._replace(name=each.name + suffix) for each in own]
-    checks += [*_of_trend(fitted.first), *further]
+    checks += further
     table = pd.DataFrame(checks).set_index("name").rename_axis(None).astype({"passed": bool})
     return table.assign(remedy=table["remedy"].mask(table["passed"], ""))
 
@@ -73,39 +63,9 @@ def _of_draws(fitted: Fitted) -> Iterator[Check]:
     yield Check("clustering", divergence, divergence <= MAX_DIVERGENCE, finding, remedy)
 
 
-def _of_trend(record: FitRecord) -> Iterator[Check]:
-    """Hausman's test: under the model, the learned trend differs from least squares by chance."""
-    observations, posterior = record.observations, record.posterior
-    model, (y, matrix, known) = observations.model, observations.sample(0)
-    if model.trend or not model.family.additive or "tau_sq" not in posterior.parameters:
-        return
-    (plain, contrasts), learned = (
-        least_squares_trend(observations),
-        posterior.beta.mean(axis=(0, 1)),
-    )
-    errors = [np.linalg.norm(y - known.offset - matrix @ beta) for beta in (learned, plain)]
-    if not (passed := (ratio := float(errors[0] / errors[1])) <= 1 + _MEAN_GAP):
-        chosen = posterior.choose(64)
-        decays = next(
-            own for name, own in posterior.values(chosen).items() if "phi" in kind_of(name)
-        )
-        middle = Chosen(*(each[np.argsort(decays)[[len(decays) // 2]]] for each in chosen))
-        values, parts = (
-            posterior.values(middle),
-            Dependence(record, middle).covariance_of(contrasts),
-        )
-        covariance = sum(values[name][0] * part for name, part in parts.items())
-        distance = (learned - plain) @ np.linalg.solve(covariance, learned - plain)
-        passed = chdtrc(len(plain), max(distance, 0)) > 2 * ndtr(-_ERRORS)
-    finding = (
-        f"Without the spatial effect, its errors are {ratio:.2f} times those of least squares."
-    )
-    yield Check("trend", ratio, passed, finding, TREND_REMEDIES)
-
-
 def _of_coverage(rows: LeaveOut, observations: Observations) -> Iterator[Check]:
     """The figure is that of the fifth which is farthest from 95%."""
-    model, inside = observations.model, np.abs(rows.pit - 0.5) <= (1 - ALPHA) / 2
+    model, inside = observations.model, np.abs(rows.errors) <= ndtri(1 - ALPHA / 2)
     if len(inside) < 5 or model.family.has_trials:
         return
     remedies = _coverage_remedies(
@@ -121,7 +81,7 @@ def _of_coverage(rows: LeaveOut, observations: Observations) -> Iterator[Check]:
             f"By fifths, from the {first}, 95% intervals cover "
             f"{', '.join(f'{share:.0%}' for share in shares)} of left-out values."
         )
-        passed = abs(worst - (1 - ALPHA)) <= max(_COVERAGE_GAP, _ERRORS * error)
+        passed = abs(worst - (1 - ALPHA)) <= max(_COVERAGE_GAP, ERRORS * error)
         yield Check(f"coverage by {name}", worst, passed, finding, remedy)
 
 
@@ -160,7 +120,7 @@ def _of_amounts(rows: LeaveOut, model: Model) -> Iterator[Check]:
         finding = f"The mean of the predictions is {ratio:.2f} times the observed one."
         remedy = "Totals will be off as much. Use family='gamma', which models the mean itself"
         remedy += ", or another transform; and hurdle=True for the zeros." if has_zeros else "."
-        passed = abs(ratio - 1) <= max(_MEAN_GAP, _ERRORS * error)
+        passed = abs(ratio - 1) <= max(_MEAN_GAP, ERRORS * error)
         yield Check("back-transformed mean", ratio, passed, finding, remedy)
 
 
@@ -169,7 +129,7 @@ def check_of_zeros(rows: LeaveOut, remedy: str) -> Check:
     gap, error = zeros.mean() - expected, _error_of_mean(zeros - rows.chance_of_zero)
     finding = f"{zeros.mean():.1%} of the values are zero, and the model expects {expected:.1%}."
     return Check(
-        "share of zeros", gap, abs(gap) <= max(_ZEROS_GAP, _ERRORS * error), finding, remedy
+        "share of zeros", gap, abs(gap) <= max(_ZEROS_GAP, ERRORS * error), finding, remedy
     )
 
 

@@ -1,5 +1,7 @@
 """Warnings that a fit may mislead."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,16 @@ MIN_CORRELATION = 0.15
 # Of an approximate posterior, in its sds. Beyond it, a 95% interval may cover under 90%.
 MAX_ERROR = 0.6
 CHAIN_REMEDY = "Run the chain, with method='latent'."
+# A check of the model's form fails only past both so many standard errors and a gap that matters.
+ERRORS = 3.3
+
+
+class Check(NamedTuple):
+    name: str
+    figure: float
+    passed: bool
+    finding: str
+    remedy: str
 
 
 def warn_if_unreliable(fitted: Fitted) -> None:

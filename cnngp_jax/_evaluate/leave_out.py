@@ -1,17 +1,20 @@
 """What a fit predicts for its own rows, had each been left out."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
 from cnngp_jax._evaluate.pointwise import left_out
 from cnngp_jax._infer.record import FitRecord
-from cnngp_jax._runtime.types import Floats
+from cnngp_jax._predict.calibration import Calibration
+from cnngp_jax._runtime.types import Floats, Ints
 
 _DRAWS = 32
+_LEAST_CHANCE = 1e-15  # that double precision can tell from one
 # A normal law costs far less than the others' integrals.
 _MOST_NORMAL_ROWS, _MOST_ROWS = 20_000, 2500
 # The errors of the very nearest rows echo a row's own, so roughness is read beyond them.
@@ -19,7 +22,7 @@ _ROUGHNESS_RANKS = (7, 31)
 
 
 class LeaveOut(NamedTuple):
-    """At a sample of one response's rows. A transform is undone, if it can be."""
+    """At one response's rows, or a sample of them. A transform is undone, if it can be."""
 
     observed: Floats
     mean: Floats
@@ -28,15 +31,30 @@ class LeaveOut(NamedTuple):
     roughness: Floats
     transformed: bool
     undone: bool
+    rows: Ints  # of the observations
+    variance: Floats  # by which a prediction there is calibrated
+
+    @property
+    def residuals(self) -> Floats:
+        """Randomised quantile residuals (Dunn and Smyth 1996), of the model as it was fitted."""
+        return np.asarray(ndtri(np.clip(self.pit, _LEAST_CHANCE, 1 - _LEAST_CHANCE)))
+
+    @property
+    def errors(self) -> Floats:
+        """The same of calibrated predictions."""
+        return self.residuals / np.sqrt(self.variance)
 
 
-def leave_out(record: FitRecord) -> list[LeaveOut]:
+def leave_out(
+    record: FitRecord, calibrations: Sequence[Calibration], every: bool = False
+) -> list[LeaveOut]:
     """By response. The draws are weighted to take out what each has learned from the row."""
     observations, family = record.observations, record.observations.model.family
     group, row, y, known = observations.observed_values()
     count = observations.responses.shape[1]
     most, rng = _MOST_NORMAL_ROWS if family.quadratic else _MOST_ROWS, np.random.default_rng(0)
-    samples = [rng.permutation(np.flatnonzero(group == g))[:most] for g in range(count)]
+    samples = [np.flatnonzero(group == g) for g in range(count)]
+    samples = samples if every else [rng.permutation(each)[:most] for each in samples]
     laws, undone = [family] * len(samples), [False] * len(samples)
     for g in range(count):
         with suppress(ValueError):
@@ -63,10 +81,10 @@ def leave_out(record: FitRecord) -> list[LeaveOut]:
         weights = softmax(-np.clip(log_densities, -1e300, 1e300), axis=0)
         mean, pit, zero = np.sum(weights * by_draw, axis=1)
         roughness = _roughness(points[group == g], np.abs(errors[group == g]), points[rows])
-        transformed = observations.is_transformed(g)
-        results.append(
-            LeaveOut(laws[g].reported(y[rows]), mean, pit, zero, roughness, transformed, undone[g])
-        )
+        predicted = laws[g].reported(y[rows]), mean, pit, zero
+        scales = observations.is_transformed(g), undone[g]
+        variance = calibrations[g].left_out(record, g)[row[rows]]
+        results.append(LeaveOut(*predicted, roughness, *scales, row[rows], variance))
     return results
 
 

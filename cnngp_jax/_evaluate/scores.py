@@ -6,10 +6,7 @@ import pandas as pd
 from cnngp_jax._model.families.marginals import ALPHA, Marginals, central_columns
 from cnngp_jax._runtime.types import Floats, caution
 
-TREND_REMEDIES = (
-    "Try trend='least_squares', and add the covariates' means over wider areas, as in "
-    "focal(ndvi, 90)."
-)
+TREND_REMEDIES = "Add the covariates' means over wider areas, as in focal(ndvi, 90)."
 
 
 def row_scores(marginals: Marginals, observed: Floats) -> pd.DataFrame:

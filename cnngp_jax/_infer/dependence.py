@@ -38,7 +38,7 @@ class Dependence:
         for k, _, column in drawn.fields:
             geometry, surface = record.geometries[k], drawn.surfaces.get(k)
             local = surface.given(surface.mosaic.fitted_shares())[:, 0] if surface else 1.0
-            root = _root(geometry, record.kernels(self._values, k)._draw(0), local)
+            root = root_in_sequence(geometry, record.kernels(self._values, k)._draw(0), local)
             loading = ones if column is None else observations.matrix[:, column]
             order = geometry._graph.site_of_slot[geometry._graph.sequence]
             to_rows = incidence(
@@ -84,7 +84,7 @@ class Dependence:
         return to_rows, (sparse.block_diag(priors) + (to_rows.T / self._noise) @ to_rows).tocsr()
 
 
-def _root(geometry: Geometry, kernel: Kernel, local: Floats | float) -> sparse.csr_array:
+def root_in_sequence(geometry: Geometry, kernel: Kernel, local: Floats | float) -> sparse.csr_array:
     """`local` multiplies each slot's conditional variance."""
     graph, (weights, log_sd) = geometry._graph, host_site_conditionals(geometry._sharing, kernel)
     root = sparse_root(graph.neighbors, weights, np.exp(-log_sd) / np.sqrt(local))

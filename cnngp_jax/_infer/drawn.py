@@ -103,13 +103,19 @@ class Drawn:
         terms: Mapping[int, TermRows],
         cells: Shares | None,
         draws: slice = slice(None),
+        variances: Floats | None = None,
     ) -> dict[str, Floats]:
-        """For the family at some rows. Each array broadcasts to (rows, draws)."""
+        """For the family at some rows. Each array broadcasts to (rows, draws).
+
+        `variances` multiply those of the rows' noise, which a dispersion divides.
+        """
         scales = [
             np.exp(terms[n].weight @ own[:, draws]) for n, own in self._noise.items() if n in terms
         ]
         if self._noise_surface is not None and cells is not None:
             scales.append(self._noise_surface.given(cells, draws))
+        if variances is not None:
+            scales.append(variances[:, None] ** (1 if self._family.additive else -1))
         return self._family.with_noise(
             {name: each[None, draws] for name, each in self.parameters.items()},
             reduce(np.multiply, scales) if scales else None,

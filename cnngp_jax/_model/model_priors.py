@@ -116,8 +116,8 @@ def _beta_prior(spec: Specification) -> BetaPrior:
         if given is None:
             mean[own], precision[own, own] = separation.mean, separation.precision
             notice(
-                f"The covariates predict {separation.rows.sum():,} rows perfectly, as when a level "
-                "has only zeros (separation), so the data do not bound "
+                f"The covariates predict {separation.rows.sum():,} rows perfectly, or nearly, as "
+                "when a level has only zeros or one catch (separation), so the data do not bound "
                 f"{names[own][separation.coefficients].tolist()}. A weak prior holds those rows "
                 "near the others. To choose it yourself, give Priors(beta=...)."
             )

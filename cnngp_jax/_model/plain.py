@@ -1,7 +1,8 @@
 """Plain regression: the same formula and family, with no spatial term.
 
 It scales the default priors, is the baseline of every score, and finds separation: counts that the
-covariates predict perfectly, for which a flat prior leaves no posterior.
+covariates predict perfectly, for which a flat prior leaves no posterior. Amounts that stand nearly
+alone in their level are held in the same way.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from scipy.optimize import linprog, minimize
 
 from cnngp_jax._model.families.base import Known, Likelihood
 from cnngp_jax._model.families.integrated import HostGiven
+from cnngp_jax._model.families.links import LOG
 from cnngp_jax._model.parameters import Table, guesses
 from cnngp_jax._runtime.types import Bools, Floats, Ints
 
@@ -25,6 +27,11 @@ _LINKED_VARIANCE = 2.0
 # Of the linear predictor of separated rows about the average: odds or means 3,000 times off are
 # still within two.
 _PRIOR_SD = 4.0
+
+# With a few amounts alone in a level, a flat prior on their log mean leaves the mean itself with no
+# finite expectation. Past the first sd they are held near the other rows, as widely as those
+# differ and by the second sd more, within two of which lies a factor of seven.
+_FEW_VALUES_SD, _AMOUNT_SD = 0.6, 1.0
 
 _TOLERANCE = 1e-7
 
@@ -60,10 +67,15 @@ def plain_regression(family: Likelihood, sample: Sample) -> PlainRegression:
     if family.quadratic:
         return least_squares(sample)
     plain = _by_newton(family, sample, None)
-    if family.additive or np.sum((sample.matrix @ plain.root) ** 2, axis=1).max() < _SUSPECT_SD**2:
-        return plain
-    ends = family.support.ends(sample.y, sample.known.columns)
-    separation = find_separation(sample.matrix, ends, family.pooled(sample.y, sample.known))
+    sds, separation = np.linalg.norm(sample.matrix @ plain.root, axis=1), None
+    if not family.additive and sds.max() >= _SUSPECT_SD:
+        ends = family.support.ends(sample.y, sample.known.columns)
+        separation = find_separation(sample.matrix, ends, family.pooled(sample.y, sample.known))
+    never_zero = family.link == LOG and family.support.excludes(np.zeros(1), {})[0]
+    if separation is None and never_zero and not (few := sds > _FEW_VALUES_SD).all():
+        others = sample.matrix[~few] @ plain.coefficients
+        sd = float(np.hypot(_AMOUNT_SD, others.std()))
+        separation = _holding(sample.matrix, few, float(others.mean()), sd)
     return _by_newton(family, sample, separation) if separation else plain
 
 
@@ -135,8 +147,7 @@ def _given(values: dict[str, float], known: Known) -> HostGiven:
 
 def find_separation(matrix: Floats, direction: Ints, average: float) -> Separation | None:
     """`direction` is -1 where a count is zero, 1 where it is at its most, and 0 in between."""
-    basis, triangle = np.linalg.qr(matrix)
-    basis *= np.sqrt(len(basis))
+    basis = np.linalg.qr(matrix)[0] * np.sqrt(len(matrix))
     free = _unconstrained(basis[direction == 0])
     at_ends = np.flatnonzero(direction)
     if not free.size or not at_ends.size:
@@ -151,8 +162,16 @@ def find_separation(matrix: Floats, direction: Ints, average: float) -> Separati
         if not moved.any():
             break
         rows[at_ends[moved]] = True
-    runaway = _unconstrained(basis[~rows])
-    if not rows.any() or not runaway.size:
+    return _holding(matrix, rows, average, _PRIOR_SD)
+
+
+def _holding(matrix: Floats, rows: Bools, average: float, sd: float) -> Separation | None:
+    """The prior of those rows' eta, if some coefficients rest on them alone."""
+    if not rows.any():
+        return None
+    basis, triangle = np.linalg.qr(matrix)
+    basis *= np.sqrt(len(basis))
+    if not (runaway := _unconstrained(basis[~rows])).size:
         return None
     # Where the directions concern different rows, as those of levels do, pivoting parts them.
     effects = basis[rows] @ runaway
@@ -161,7 +180,7 @@ def find_separation(matrix: Floats, direction: Ints, average: float) -> Separati
     steps = (to_user @ runaway @ np.linalg.inv(effects[pivots])).T
     sizes = np.abs(steps) * np.abs(matrix).max(axis=0)
     # The leverages give each direction the weight of one observation.
-    weights = np.linalg.norm(orth(effects), axis=1) / _PRIOR_SD
+    weights = np.linalg.norm(orth(effects), axis=1) / sd
     mean = np.linalg.lstsq(weights[:, None] * basis[rows], weights * average, rcond=_TOLERANCE)[0]
     weighted = weights * matrix[rows].T
     involved = sizes.max(axis=0) > 1e-6

@@ -15,7 +15,8 @@ from cnngp_jax._data.columns.cells import column, first_rows, numbers
 from cnngp_jax._data.columns.column_types import ColumnType
 from cnngp_jax._data.formulas.parsing import Side, right_side, split_terms
 from cnngp_jax._evaluate.check_table import check_of_zeros, check_table
-from cnngp_jax._evaluate.leave_out import leave_out
+from cnngp_jax._evaluate.leave_out import LeaveOut
+from cnngp_jax._evaluate.residual_checks import check_of_shape
 from cnngp_jax._model.families.base import Likelihood
 from cnngp_jax._model.families.links import own_scale
 from cnngp_jax._model.observations import Observations
@@ -96,15 +97,16 @@ class Hurdle(Single):
                 own, number, "the chance of presence", record.observations.model.family
             )
             settings = settings._replace(seed=settings.seed + PART_SEEDS)
-            return OfPredictor(record, estimand, table, settings, options.unseen, self.all_rows)
+            return OfPredictor(
+                record, estimand, table, settings, *self._reading(PRESENCE, estimand, options)
+            )
 
         def positive(settings: Settings) -> OfPredictor:
             own = replace(
                 options, target="signal" if target == "signal" else "y", back_transform=True
             )
-            return OfPredictor(
-                self.first, self._estimand(own), table, settings, options.unseen, self.all_rows
-            )
+            reading = self._reading("", estimand := self._estimand(own), options)
+            return OfPredictor(self.first, estimand, table, settings, *reading)
 
         if target in self.further_targets:
             return (presence if target == "presence" else positive)(settings)
@@ -113,10 +115,22 @@ class Hurdle(Single):
         return super().predictive(options, table, settings)
 
     def check(self) -> pd.DataFrame:
-        remedy = "Give presence other covariates, with hurdle='~ ...'."
-        checks = (check_of_zeros(rows, remedy) for rows in leave_out(self.parts[PRESENCE]))
-        pairs = zip(checks, self.first.observations.suffixes, strict=True)
-        return check_table(self, (each._replace(name=each.name + suffix) for each, suffix in pairs))
+        remedy, checks = "Give presence other covariates, with hurdle='~ ...'.", []
+        for rows, suffix in zip(self.left_out[PRESENCE], self.all_rows.suffixes, strict=True):
+            zeros, shape = check_of_zeros(rows, remedy), check_of_shape(rows, self.all_rows)
+            checks += [zeros._replace(name=zeros.name + suffix)]
+            checks += [shape._replace(name=shape.name + suffix + PRESENCE)]
+        return check_table(self, self.left_out[""], checks)
+
+    def every_row(self, response: int, label: str = "") -> LeaveOut:
+        """A zero lies anywhere within its chance, and any other value above that."""
+        positive, rows = super().every_row(response), super().every_row(response, PRESENCE)
+        if (present := rows.observed > 0).sum() != len(positive.rows):
+            raise ValueError("This fit's two parts have other rows. Fit it again for residuals.")
+        observed, pit = rows.observed.copy(), rows.pit.copy()
+        zero, observed[present] = rows.chance_of_zero[present], positive.observed
+        pit[present] = zero + (1 - zero) * positive.pit
+        return rows._replace(observed=observed, pit=pit)
 
     def observed(self) -> Floats:
         """On each column's own scale, with its zeros."""

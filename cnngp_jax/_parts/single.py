@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import pandas as pd
 
 from cnngp_jax._data.columns.column_types import ColumnType
 from cnngp_jax._evaluate.check_table import check_table
+from cnngp_jax._evaluate.leave_out import LeaveOut, leave_out
 from cnngp_jax._infer.plan import Chains, Checkpoint, StoppingRule
 from cnngp_jax._infer.record import FitRecord, Fitted
 from cnngp_jax._infer.trend import extend_part, fit_part
@@ -16,6 +17,7 @@ from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.zeros import require_no_pile_of_zeros
 from cnngp_jax._options import ModelOptions, PredictOptions
 from cnngp_jax._parts.specifying import Specified, specify
+from cnngp_jax._predict.calibration import Calibration
 from cnngp_jax._predict.predicting import OF_RESPONSE, Estimand
 from cnngp_jax._predict.predictive import OfLocalSd, OfPredictor, Predictive
 from cnngp_jax._predict.stream import Settings
@@ -32,6 +34,15 @@ class Single(Fitted):
     curves: ClassVar[dict[str, str]] = {"": "{}"}
     remark: ClassVar[str] = ""  # after the formula, in a title
     further_targets: ClassVar[tuple[str, ...]] = ()
+
+    @cached_property
+    def _calibrations(self) -> dict[tuple[str, int], Calibration]:
+        return {}
+
+    def calibration(self, label: str, response: int) -> Calibration:
+        if (label, response) not in self._calibrations:
+            self._calibrations[label, response] = Calibration.of(self.parts[label], response)
+        return self._calibrations[label, response]
 
     @classmethod
     def specify(cls, options: ModelOptions, declared: Mapping[str, ColumnType]) -> list[Specified]:
@@ -80,7 +91,15 @@ class Single(Fitted):
     ) -> Predictive:
         observations, estimand = self.first.observations, self._estimand(options)
         kind = OfLocalSd if estimand.is_local_sd(observations) else OfPredictor
-        return kind(self.first, estimand, table, settings, options.unseen, self.all_rows)
+        return kind(self.first, estimand, table, settings, *self._reading("", estimand, options))
+
+    def _reading(
+        self, label: str, estimand: Estimand, options: PredictOptions
+    ) -> tuple[str, Observations, Calibration]:
+        """How a part takes new rows. Its parameters, such as w, are shown as they were fitted."""
+        wanted = options.calibrate and estimand.target in OF_RESPONSE
+        calibration = self.calibration(label, estimand.response) if wanted else Calibration()
+        return options.unseen, self.all_rows, calibration
 
     def _estimand(self, options: PredictOptions) -> Estimand:
         estimand = Estimand.of(
@@ -96,7 +115,20 @@ class Single(Fitted):
         return target in (*OF_RESPONSE, *self.further_targets)
 
     def check(self) -> pd.DataFrame:
-        return check_table(self, ())
+        return check_table(self, self.left_out[""])
+
+    @cached_property
+    def left_out(self) -> dict[str, list[LeaveOut]]:
+        """By part and response, at a sample of the rows."""
+        count = len(self.all_rows.suffixes)
+        return {
+            label: leave_out(part, [self.calibration(label, g) for g in range(count)])
+            for label, part in self.parts.items()
+        }
+
+    def every_row(self, response: int, label: str = "") -> LeaveOut:
+        plain = [Calibration()] * len(self.all_rows.suffixes)
+        return leave_out(self.parts[label], plain, every=True)[response]
 
     @classmethod
     def truth(cls, first: Observations, table: pd.DataFrame, response: int) -> Floats:

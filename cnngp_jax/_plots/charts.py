@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
 
 from cnngp_jax._api.result import Fit
 from cnngp_jax._api.validation import CrossValidation
@@ -48,6 +49,25 @@ def variogram(fit: Fit) -> Figure:
     axes.set(xlabel=f"distance{unit}", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
     axes.set_title(f"Residuals of {literal(fit._record.observations.responses.columns[0])}")
     axes.legend()
+    return figure
+
+
+def residuals(fit: Fit) -> Figure:
+    """The first response's quantile residuals against the normal's, and against fitted values.
+
+    A hurdle has a row of panels for each part. Large data are sampled.
+    """
+    parts, name = fit._fitted.left_out, fit._record.observations.responses.columns[0]
+    figure, panels = new_figure(len(parts), 2, 10, 4 * len(parts))
+    for (left, right), (label, (rows, *_)) in zip(panels, parts.items(), strict=True):
+        count = len(rows.rows)
+        style = {"s": np.clip(5000 / count, 0.5, 15), "linewidths": 0, "rasterized": True}
+        left.scatter(ndtri((np.arange(count) + 0.5) / count), np.sort(rows.residuals), **style)
+        left.axline((0, 0), slope=1, color="gray", linestyle="--")
+        left.set(xlabel="normal quantile", ylabel=f"residual of {literal(name)} {label[1:-1]}")
+        right.scatter((np.argsort(np.argsort(rows.mean)) + 0.5) / count, rows.residuals, **style)
+        right.axhline(0, color="gray", linestyle="--")
+        right.set(xlabel="rank of the fitted value")
     return figure
 
 

@@ -14,14 +14,14 @@ from cnngp_jax._model.families.links import LOG
 from cnngp_jax._model.families.marginals import Marginals, NormalMarginals
 from cnngp_jax._model.known import require_support
 from cnngp_jax._model.observations import Observations
+from cnngp_jax._predict.calibration import Calibration
 from cnngp_jax._predict.new_rows import NewRows, held_out_values, read_new_rows
 from cnngp_jax._predict.predicting import Estimand, make_predictor
 from cnngp_jax._predict.predictor import Part, RowDesign
 from cnngp_jax._predict.stream import Settings, fingerprint
 from cnngp_jax._runtime.random import TabledGenerator
-from cnngp_jax._runtime.types import Floats, Ints, caution
+from cnngp_jax._runtime.types import Floats, Ints
 
-_MANY_OUT_OF_RANGE = 0.1
 _ROWS_AT_ONCE = 16_384
 _MOST_KEPT = 2**26  # values
 Rows: TypeAlias = Ints | slice
@@ -73,15 +73,16 @@ class _OfOnePart(Predictive):
         settings: Settings,
         unseen: str,
         seen: Observations,
+        calibration: Calibration,
     ) -> None:
         self.estimand, self._observations = estimand, record.observations
+        self._calibration = calibration
         self._predictor, self._drawn = make_predictor(record, estimand, settings)
         self.source = self._predictor.source
         self._reading = estimand.needs(record.observations), unseen, seen
         self._read(table)
         if settings.sheet is not None:
             self._predictor = self._predictor.on(settings.sheet)
-        self._warn_if_out_of_range()
         # Totals nearly always follow a prediction through time, and need the same draws again.
         self.marginals = self._find_marginals(self._predictor.visits is not None)
 
@@ -97,22 +98,22 @@ class _OfOnePart(Predictive):
 
     def _read(self, table: pd.DataFrame) -> None:
         self.rows = rows = read_new_rows(self._observations, table, *self._reading)
+        variances = self._calibration.variances(rows.visits)
+        shifts = self._calibration.shifts(rows.points, rows.matrix)
+        self._design = RowDesign(rows.matrix, rows.terms, variances, shifts)
         if (sheet := self._predictor.settings.sheet) is not None:
             cells = sheet.grid.cells(rows.places.plane[rows.usable])
             self._predictor = self._predictor._replace(cells=cells)
-
-    def _warn_if_out_of_range(self) -> None:
-        """Only the linear predictor falls back on anything."""
 
     @abstractmethod
     def _find_marginals(self, with_draws: bool) -> Marginals: ...
 
     def _given(self, some: Rows) -> Mapping[str, Floats]:
         """For the family, in some usable rows, by posterior draw."""
-        rows, terms = self.rows, {n: each.at(some) for n, each in self.rows.terms.items()}
-        return self._drawn.given(
-            rows.known.at(rows.usable[some]), terms, self._drawn.cells_at(rows.points[some])
-        )
+        rows, (_, terms, variances, _) = self.rows, self._design.at(some)
+        known, cells = rows.known.at(rows.usable[some]), self._drawn.cells_at(rows.points[some])
+        local = variances if self._calibration.scales_noise else None
+        return self._drawn.given(known, terms, cells, variances=local)
 
     def _chunks(self) -> list[slice]:
         return [slice(k, k + _ROWS_AT_ONCE) for k in range(0, len(self.rows.usable), _ROWS_AT_ONCE)]
@@ -198,26 +199,12 @@ class OfPredictor(_OfOnePart):
 
     @property
     def _where(self) -> tuple[Floats, RowDesign]:
-        return self.rows.visits, RowDesign(self.rows.matrix, self.rows.terms)
+        return self.rows.visits, self._design
 
     def _marginals(self, mean: Floats, variance: Floats, given: Mapping[str, Floats]) -> Marginals:
         family = self.estimand.family
         law = family.marginals if self.estimand.noisy else family.signal_marginals
         return law(mean + self.rows.known.offset, np.sqrt(variance), given)
-
-    def _warn_if_out_of_range(self) -> None:
-        points = self.rows.visits
-        if (
-            len(points)
-            and not self._observations.model.trend
-            and (share := self._predictor.share_out_of_range(points)) > _MANY_OUT_OF_RANGE
-        ):
-            caution(
-                f"{share:.0%} of the prediction sites lie beyond the fitted range from any data. "
-                "There the prediction falls back on the fitted trend, which can be worse than "
-                "plain regression's. Compare it with trend='least_squares' by cross-validation "
-                "with large hexagons."
-            )
 
 
 class OfLocalSd(_OfOnePart):

@@ -13,7 +13,6 @@ import numpy as np
 from scipy.spatial import KDTree
 from tqdm.auto import tqdm
 
-from cnngp_jax._gp.host import host_correlation
 from cnngp_jax._gp.sites import distinct_sites
 from cnngp_jax._infer.drawn import EffectDraws
 from cnngp_jax._model.terms.base import TermRows
@@ -60,9 +59,29 @@ class DrawnField(NamedTuple):
 class RowDesign(NamedTuple):
     matrix: Floats
     terms: dict[int, TermRows]  # by the number of their component
+    variances: Floats | None = None  # that multiply those of the trend and the fields together
+    shifts: Floats | None = None  # added to them
 
     def at(self, rows: Ints | slice) -> "RowDesign":
-        return RowDesign(self.matrix[rows], {n: each.at(rows) for n, each in self.terms.items()})
+        terms = {n: each.at(rows) for n, each in self.terms.items()}
+        further = (None if each is None else each[rows] for each in (self.variances, self.shifts))
+        return RowDesign(self.matrix[rows], terms, *further)
+
+    def calibrated(self, draws: FieldDraws) -> FieldDraws:
+        """It overwrites `expected`."""
+        expected, deviation, variance = draws
+        if self.variances is not None:
+            sd = np.sqrt(self.variances)[:, None]
+            center = expected.mean(axis=1, keepdims=True)
+            expected *= sd
+            expected += (1 - sd) * center
+            deviation, variance = (
+                deviation * sd if draws.deviates else deviation,
+                variance * self.variances,
+            )
+        if self.shifts is not None:
+            expected += self.shifts[:, None]
+        return FieldDraws(expected, deviation, variance)
 
 
 class Visits(NamedTuple):
@@ -221,16 +240,6 @@ class Predictor(NamedTuple):
         points[same, :-1] = self.sites[nearest[same]]
         return points
 
-    def share_out_of_range(self, points: Floats) -> float:
-        """The share of points whose correlation with the nearest fitted site is below 0.05."""
-        points = points[:: 1 + len(points) // 20_000]
-        in_space = _to_nearest(points[:, : self.sites.shape[1]], self.sites, self.settings.metric)
-        lags = [in_space] * len(self.terms)
-        if self.visits is not None:
-            lags[-1] = _to_nearest(points, *self.visits)
-        kernels = (term.field.kernels._median() for term in self.terms)
-        return float(np.mean(np.max(list(map(host_correlation, kernels, lags)), axis=0) < 0.05))
-
 
 def _rows_at(site_index: Ints, n_sites: int, sites: Ints) -> Ints:
     """Sites are in order of first appearance, so with no repeats they are the rows."""
@@ -241,11 +250,6 @@ def _rows_at(site_index: Ints, n_sites: int, sites: Ints) -> Ints:
 
 def _moments_and_draws(field: FieldDraws, variance_of: Callable[[Floats], Floats]) -> Floats:
     return np.hstack([field.moments(variance_of).T, field.draws()])
-
-
-def _to_nearest(points: Floats, sites: Floats, metric: Floats | None) -> Floats:
-    seen, queries = (each if metric is None else each @ metric for each in (sites, points))
-    return points - sites[KDTree(seen).query(queries)[1]]
 
 
 class _Combination(NamedTuple):
@@ -278,8 +282,8 @@ class _Combination(NamedTuple):
         count = _VALUES_AT_ONCE // len(self.source)
         for start in range(0, len(rows), count):
             part = slice(start, start + count)
-            matrix, terms = design.at(part)
-            total = self._combine(matrix, fields, [place[part] for place in places])
+            matrix, terms, *_ = own = design.at(part)
+            total = own.calibrated(self._combine(matrix, fields, [place[part] for place in places]))
             for number in sorted(terms.keys() & self.effects):
                 total = FieldDraws(*map(np.add, total, self._of_effects(number, terms[number])))
             yield rows[part], digest(total)

@@ -102,9 +102,7 @@ def test_values_on_a_grid_line_up_whatever_the_order_of_its_axes(fit):
         assert prediction.score(same)["mae"] == 0
 
 
-def test_warns_beyond_the_range_and_when_plain_regression_wins(fit):
-    with pytest.warns(cn.ReliabilityWarning, match="100% of the prediction sites lie beyond"):
-        fit.predict(GRID.assign(x=GRID["x"] + 3))
+def test_warns_when_plain_regression_wins(fit):
     prediction, line = fit.predict(GRID), np.polyfit(DATA["u"], DATA["z"], 1)
     plain = np.polyval(line, GRID["u"])
     assert prediction.baseline_score(plain)["mae"] < 1e-12

@@ -181,7 +181,7 @@ def test_the_command_line_takes_them_all(tmp_path, monkeypatch):
     ("formula", "remedies"),
     [
         ("even ~ u", {}),
-        ("z ~ u", {"coverage by roughness": "nonstationary=True"}),
+        ("z ~ u", {}),  # Predictions follow the roughness by themselves.
         ("mass ~ u", {"share of zeros": "hurdle=True", "negative predictions": "hurdle=True"}),
     ],
 )
@@ -245,3 +245,14 @@ def test_heavy_tails_mix_where_some_rows_have_almost_no_noise():
     fit = cn.fit("z ~ u", rows, family="student_t", noise="~ v", neighbors=8, n_jobs=1)
     assert fit.summary().loc[["phi", "sigma_sq"], "ess_bulk"].min() > 100
     assert_recovered(fit, {"phi": 8, "sigma_sq": 0.5})
+
+
+def test_a_level_with_one_catch_has_a_mean_like_the_others():
+    rng = np.random.default_rng(0)
+    table = dense.simulate(121, phi=8).assign(kg=rng.gamma(0.5, 20, 121), year=np.arange(121) // 40)
+    table.loc[120, "kg"] = 10.0
+    with pytest.warns(cn.DataNotice, match="one catch"):
+        fit = cn.fit("kg ~ C(year)", table, family="gamma", chains=1, draws=400, progress=False)
+    means = fit.predict(table, target="signal").aggregate(table["year"])["mean"]
+    assert 5 < means[3] < 60
+    assert means[0] == pytest.approx(table["kg"][:40].mean(), rel=0.25)

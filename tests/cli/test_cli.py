@@ -104,7 +104,7 @@ def test_cv_and_report_make_one_page_in_which_names_stay_text(folder):
     inputs = ("--new", folder / "grid.csv", "--cv", folder / "cv.csv", "--show-plots")
     assert run("report", folder / "fit.nc", *inputs, "--out", folder / "page.html").exit_code == 0
     page = (folder / "page.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 8
+    assert page.count('src="data:image/png') == page.count("src=") == 9
     assert "&lt;b&gt;" in page
     assert "<b>" not in page
     assert "plain regression" in page

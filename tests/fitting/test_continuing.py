@@ -224,7 +224,7 @@ def left_in_file(tmp_path, monkeypatch):
 
 def test_a_large_fit_predicts_without_its_geometry_and_outlives_its_file(whole, left_in_file):
     path, loaded = left_in_file
-    loaded.predict(DATA.assign(x=DATA["x"] + 0.01))
+    loaded.predict(DATA.assign(x=DATA["x"] + 0.01), calibrate=False)
     assert not loaded._record.geometries._items
     path.unlink()
     assert_same_draws(loaded.extend(600, n_jobs=1, progress=False), whole)

@@ -49,16 +49,11 @@ def test_a_saved_fit_goes_on_as_one_long_run_does(tmp_path):
     np.testing.assert_allclose(extended.w_moments[0].mean, whole.w_moments[0].mean, atol=1e-4)
 
 
-def test_check_finds_a_covariate_that_acts_at_a_wider_scale():
+def test_the_coefficients_are_those_of_least_squares_where_a_covariate_acts_at_a_wider_scale():
     table = dense.simulate(600, phi=8, sigma_sq=0.3, tau_sq=0.05)
     broad = 2 * np.sin(14 * table["x"]) * np.cos(12 * table["y"])
     table = table.assign(v=table["u"] / 2 + broad, mass=table["z"] - 2 * table["u"] + 2 * broad)
     options = {"method": "conjugate", "progress": False}
-    row = cn.fit("mass ~ v", table, **options).check().loc["trend"]
-    assert not row["passed"]
-    assert "trend='least_squares'" in row["remedy"]
-    assert "focal(" in row["remedy"]
-    assert cn.fit("z ~ u", table, **options).check().loc["trend", "passed"]
     plain = cn.fit("mass ~ v", table, trend="least_squares", **options)
     assert plain.summary().loc["v", "mean"] == pytest.approx(
         np.polyfit(table["v"], table["mass"], 1)[0]

@@ -106,8 +106,7 @@ def test_a_crs_that_contradicts_the_values_is_named():
 def test_new_data_of_another_kind_are_named(fit, new, cause):
     with pytest.raises(ValueError, match=cause):
         means(fit, new)
-    with pytest.warns(cn.ReliabilityWarning, match="beyond the fitted range"):
-        fit.predict(new, extrapolate=True, draws=20)
+    assert fit.predict(new, extrapolate=True, draws=20).to_frame()["mean"].notna().all()
 
 
 def test_a_crs_lost_by_merging_or_stacking_is_named(fit):

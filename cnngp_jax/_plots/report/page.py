@@ -225,6 +225,11 @@ def _workings(
         yield table(validation.scores, **NUMBER_FORMATS)
         if show_plots:
             yield image(maps.folds(validation), "Rows of one colour were held out together")
+    yield heading("Residuals", 3)
+    yield paragraph(
+        "The points should follow the line on the left, and show no pattern on the right."
+    )
+    yield image(charts.residuals(fit), "Quantile residuals")
     if has_variogram(fit._record):
         yield heading("Residual variogram", 3)
         yield paragraph("Points far from the band at short distances call for another kernel.")

@@ -44,9 +44,21 @@ _MEANINGS = {
         "The predictions are right on average, as totals need.",
         "The predictions are off on average, and so are the totals.",
     ),
-    "trend": (
-        "Far from the data, the map falls back on a trend that suits them.",
-        "Far from the data, the map falls back on a trend that suits them poorly.",
+    "dispersion": (
+        "The values scatter about as much as the model expects.",
+        "The values scatter more or less than the model expects, so its intervals are off.",
+    ),
+    "tails": (
+        "Extreme values are about as rare as the model expects.",
+        "Extreme values are more common than the model expects.",
+    ),
+    "shape": (
+        "The model follows the data along each covariate.",
+        "The model misses a pattern along a covariate.",
+    ),
+    "pile at a limit": (
+        "No values pile up at a limit, such as one of detection.",
+        "Many values lie at one limit, which the model takes for measurements.",
     ),
 }
 
