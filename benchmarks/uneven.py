@@ -51,7 +51,7 @@ def roughness(data: Dataset, fit: cn.Fit) -> np.ndarray:
 
 
 def show(label: str, data: Dataset, fit: cn.Fit, order: np.ndarray, checks: bool) -> None:
-    prediction = fit.predict(data.test, back_transform=True, progress=False)
+    prediction = fit.predict(data.test, back_transform=True, calibrate=False, progress=False)
     truth, frame, summary = data.test[data.truth], prediction.to_frame(), fit.summary()
     inside = truth.between(frame["lower"], frame["upper"]).to_numpy()[order]
     fifths = [round(float(part.mean()), 3) for part in np.array_split(inside, 5)]

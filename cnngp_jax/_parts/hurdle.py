@@ -116,7 +116,9 @@ class Hurdle(Single):
 
     def check(self) -> pd.DataFrame:
         remedy, checks = "Give presence other covariates, with hurdle='~ ...'.", []
-        for rows, suffix in zip(self.left_out[PRESENCE], self.all_rows.suffixes, strict=True):
+        for rows, suffix in zip(
+            self.left_out[PRESENCE], self.first.observations.suffixes, strict=True
+        ):
             zeros, shape = check_of_zeros(rows, remedy), check_of_shape(rows, self.all_rows)
             checks += [zeros._replace(name=zeros.name + suffix)]
             checks += [shape._replace(name=shape.name + suffix + PRESENCE)]
