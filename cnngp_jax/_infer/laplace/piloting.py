@@ -1,7 +1,7 @@
 """The approximation as the pilot of chains on several processes.
 
 Their own pilots are rough, and a warm-up takes hundreds of iterations to learn what this gives.
-With one process, a whole warm-up takes no longer than the approximation does.
+One process is left to its own pilot, since its warm-up costs about what the approximation does.
 """
 
 from typing import NamedTuple
