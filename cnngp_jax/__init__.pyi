@@ -14,6 +14,7 @@ from ._gp.geometry import Geometry as Geometry
 from ._gp.geometry import build_geometry as build_geometry
 from ._gp.leader import Leader as Leader
 from ._gp.sharing import Exact as Exact
+from ._model.families.own import Family as Family
 from ._model.priors import Priors as Priors
 from ._numpyro.blocks import gibbs_block as gibbs_block
 from ._numpyro.blocks import krige as krige

@@ -13,13 +13,14 @@ from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar, cast
 
 from cnngp_jax._model import METHODS
-from cnngp_jax._model.families import FAMILIES
+from cnngp_jax._model.families import FAMILIES, LINKS
 
 if TYPE_CHECKING:
     import os
 
     from cnngp_jax._gp.geometry import Clustering
     from cnngp_jax._gp.kernel import Kernel
+    from cnngp_jax._model.families.own import Family
     from cnngp_jax._model.priors import Priors
 
 UNSEEN = ("error", "missing", "new")
@@ -136,14 +137,31 @@ class ModelOptions:
     neighbors: int = option(
         15, "m, the number of earlier sites that each site conditions on.", int, estimator=True
     )
-    family: str | None = option(
+    family: str | Family | None = option(
         None,
         f"The distribution of the response: {', '.join(f'`{name}`' for name in FAMILIES)}. By "
-        "default `gaussian`, unless the response piles up at zero; then you must choose.",
+        "default `gaussian`, unless the response piles up at zero; then you must choose. In Python "
+        "also a `Family` of your own.",
         tuple(FAMILIES),
     )
+    link: str | None = option(
+        None,
+        "Instead of the family's usual one: `log` for measurements; `softplus` for amounts and "
+        "counts; `probit`, `cloglog` or `cauchit` for chances, shares and classes.",
+        LINKS,
+    )
+    below: str | None = option(
+        None,
+        "A column that is true where the real value is at most the one given, as at a limit of "
+        "detection. A response written as `<0.01` says the same.",
+        metavar="COLUMN",
+    )
+    above: str | None = option(None, "The same, where it is at least that.", metavar="COLUMN")
+    weights: str | None = option(
+        None, "A column by which each row's log likelihood is multiplied.", metavar="COLUMN"
+    )
     trials: str | int | None = option(
-        None, "For the binomial, a column or a number. By default one.", metavar="COLUMN|NUMBER"
+        None, "For the binomials, a column or a number. By default one.", metavar="COLUMN|NUMBER"
     )
     offset: str | None = option(
         None, "A known part of the linear predictor: a column, or such as `'log(area)'`."

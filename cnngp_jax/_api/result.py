@@ -24,6 +24,7 @@ from cnngp_jax._infer.record import FitRecord
 from cnngp_jax._io.atomic import require_writable
 from cnngp_jax._io.printout import Printout
 from cnngp_jax._io.reading.origins import files_of
+from cnngp_jax._model.families.own import Family
 from cnngp_jax._options import UNSEEN, ExtendOptions, PredictOptions, method_takes
 from cnngp_jax._parts.single import Single
 from cnngp_jax._predict.new_rows import require_like_fitted
@@ -211,6 +212,6 @@ class Fit:
         )
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a file written by `Fit.save`. Runs no code from it."""
-    return Fit(read_fit(path))
+def load(path: str | os.PathLike[str], *, family: Family | None = None) -> Fit:
+    """Open a file written by `Fit.save`. It holds no code, so give your own `Family` again."""
+    return Fit(read_fit(path, family))

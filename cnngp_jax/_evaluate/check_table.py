@@ -18,7 +18,7 @@ from cnngp_jax._evaluate.checks import (
     sampled_summary,
 )
 from cnngp_jax._evaluate.leave_out import LeaveOut
-from cnngp_jax._evaluate.residual_checks import residual_checks
+from cnngp_jax._evaluate.residual_checks import more_noise, residual_checks
 from cnngp_jax._infer.record import Fitted
 from cnngp_jax._model.families.marginals import ALPHA
 from cnngp_jax._model.model import Model
@@ -34,7 +34,11 @@ def check_table(
     checks, observations = [*_of_draws(fitted)], fitted.first.observations
     for suffix, rows in zip(observations.suffixes, left_out, strict=True):
         own = [*_of_coverage(rows, observations), *residual_checks(rows, observations)]
-        if rows.observed.min() >= 0 and (rows.undone or not rows.transformed):
+        if (
+            rows.observed.min() >= 0
+            and not rows.side.any()
+            and (rows.undone or not rows.transformed)
+        ):
             own += _of_amounts(rows, observations.model)
         checks += [each._replace(name=each.name + suffix) for each in own]
     checks += further
@@ -66,7 +70,7 @@ def _of_draws(fitted: Fitted) -> Iterator[Check]:
 def _of_coverage(rows: LeaveOut, observations: Observations) -> Iterator[Check]:
     """The figure is that of the fifth which is farthest from 95%."""
     model, inside = observations.model, np.abs(rows.errors) <= ndtri(1 - ALPHA / 2)
-    if len(inside) < 5 or model.family.has_trials:
+    if len(inside) < 5 or model.family.support.bounded:
         return
     remedies = _coverage_remedies(
         observations, zeros=float(np.mean(rows.observed == 0)) > _ZEROS_GAP
@@ -90,7 +94,7 @@ def _coverage_remedies(observations: Observations, zeros: bool) -> tuple[str, st
     model, names = observations.model, list(observations.design.ranges)[:3]
     last = "Try another family, such as family='student_t', or a transform of the response."
     if model.family.noise_parameter is None:
-        return ("Use family='negative_binomial', whose noise can be larger.",) * 2
+        return (more_noise(model.family),) * 2
     local = (
         last
         if model.nonstationary
@@ -106,7 +110,7 @@ def _coverage_remedies(observations: Observations, zeros: bool) -> tuple[str, st
 def _of_amounts(rows: LeaveOut, model: Model) -> Iterator[Check]:
     """For a response that is never negative."""
     has_zeros = 0 in rows.observed
-    if has_zeros and not model.family.has_trials:
+    if has_zeros and not model.family.support.bounded:
         yield check_of_zeros(rows, "Set the zeros apart, with hurdle=True.")
     if model.family.additive:
         share = float(np.mean(rows.mean < 0))

@@ -10,6 +10,8 @@ from scipy.special import ndtri, softmax
 
 from cnngp_jax._evaluate.pointwise import left_out
 from cnngp_jax._infer.record import FitRecord
+from cnngp_jax._model.families.observed import levels_in, log_chances
+from cnngp_jax._model.families.support import SIDE, WEIGHT
 from cnngp_jax._predict.calibration import Calibration
 from cnngp_jax._runtime.types import Floats, Ints
 
@@ -33,6 +35,7 @@ class LeaveOut(NamedTuple):
     undone: bool
     rows: Ints  # of the observations
     variance: Floats  # by which a prediction there is calibrated
+    side: Floats  # of a limit, as `SIDE`
 
     @property
     def residuals(self) -> Floats:
@@ -62,6 +65,7 @@ def leave_out(
             undone[g] = laws[g] is not family
     found, errors = [list[Floats]() for _ in samples], np.zeros(len(y))
     working, has_zeros = family.working_response(y, known.columns), 0 in y
+    side, weight = known.columns.get(SIDE, 0 * y), known.columns.get(WEIGHT, 1 + 0 * y)
     for each in left_out(record, record.posterior.choose(_DRAWS)):
         errors += working - each.mean
         for own, rows, law in zip(found, samples, laws, strict=True):
@@ -71,8 +75,9 @@ def leave_out(
                 if has_zeros
                 else 0 * y[rows]
             )
-            values = marginals.moments()[0], marginals.pit(law.reported(y[rows])), zero
-            own.append(np.stack([marginals.log_density(y[rows]), *values]))
+            given = marginals, law.support, y[rows], law.reported(y[rows]), side[rows]
+            values = marginals.moments()[0], levels_in(*given[:2], *given[3:]), zero
+            own.append(np.stack([weight[rows] * log_chances(*given), *values]))
     results, points = [], observations.points[row]
     metric = record.priors.covariances[0].kernel._metric(points.shape[1])
     points = points if metric is None else points @ metric
@@ -84,7 +89,7 @@ def leave_out(
         predicted = laws[g].reported(y[rows]), mean, pit, zero
         scales = observations.is_transformed(g), undone[g]
         variance = calibrations[g].left_out(record, g)[row[rows]]
-        results.append(LeaveOut(*predicted, roughness, *scales, row[rows], variance))
+        results.append(LeaveOut(*predicted, roughness, *scales, row[rows], variance, side[rows]))
     return results
 
 

@@ -21,9 +21,10 @@ from cnngp_jax._gp.whitening import whiten
 from cnngp_jax._infer.drawn import Drawn, fitted_terms
 from cnngp_jax._infer.record import Chosen, FitRecord, Fitted
 from cnngp_jax._model.families.base import Likelihood
-from cnngp_jax._model.families.integrated import HostGiven
 from cnngp_jax._model.families.links import own_scale
 from cnngp_jax._model.families.marginals import Marginals
+from cnngp_jax._model.families.observed import log_chances
+from cnngp_jax._model.families.support import SIDE, WEIGHT, HostGiven
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.terms.surfaces import SurfaceDraws
 from cnngp_jax._runtime.types import Array, Floats, Ints, caution
@@ -91,18 +92,15 @@ def pointwise_terms(fitted: Fitted, most: int) -> Iterator[Floats]:
 def _terms(record: FitRecord, chosen: Chosen) -> Iterator[Floats]:
     """On the scale of z for a response such as log(z). A root's zero has the mass below it."""
     observations = record.observations
-    (response, _, y, _), family = observations.observed_values(), observations.model.family
-    jacobian = np.zeros(len(y))
+    (response, _, y, known), family = observations.observed_values(), observations.model.family
+    jacobian, side = np.zeros(len(y)), known.columns.get(SIDE, 0 * y)
     for g in range(observations.responses.shape[1]):
         if not family.support.whole and (transform := observations.transform(g)):
             jacobian[response == g] = transform.log_slope(y[response == g])
-    zeros = np.isinf(jacobian)
+    side = np.where(np.isinf(jacobian), -1, side)
     for each in left_out(record, chosen):
-        marginals = each.marginals(family)
-        terms = marginals.log_density(y) + jacobian
-        if zeros.any():
-            terms[zeros] = np.log(np.maximum(1 - marginals.at(zeros).exceedance(0.0), 1e-16))
-        yield terms
+        terms = log_chances(each.marginals(family), family.support, y, y, side)
+        yield known.columns.get(WEIGHT, 1) * (terms + np.where(side, 0, jacobian))
 
 
 def left_out(record: FitRecord, chosen: Chosen) -> Iterator[LeftOut]:
@@ -149,8 +147,9 @@ def left_out(record: FitRecord, chosen: Chosen) -> Iterator[LeftOut]:
             each.given(observations.known, terms, cells[g], one) for g, each in enumerate(responses)
         ]
         given = {name: by_value(each[name] for each in own) for name in own[0]}
+        given |= {name: known.columns[name] for name in known.columns.keys() & {SIDE, WEIGHT}}
         yield _without_own_w(
-            observations.model.family, _Sites(of_row, loadings, precisions, pulls), y, eta, given
+            observations.likelihood, _Sites(of_row, loadings, precisions, pulls), y, eta, given
         )
 
 

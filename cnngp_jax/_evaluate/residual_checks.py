@@ -18,6 +18,7 @@ _SPREAD_GAP, _MEAN_GAP = 0.14, 0.2
 _EXTREME, _MOST_EXTREME = 0.002, 0.01
 # A pile holds this share of the rows, and so many times as many as any of the values beside it.
 _PILE, _TOWERS = 0.05, 4
+_NOISIER = {"binomial": "beta_binomial", "poisson": "negative_binomial"}
 _OTHER = "Try another family, or a transform of the response."
 
 
@@ -28,15 +29,15 @@ def residual_checks(rows: LeaveOut, observations: Observations) -> Iterator[Chec
     yield _of_dispersion(rows.errors, family)
     yield _of_tails(rows.errors, family)
     yield check_of_shape(rows, observations)
-    if not family.has_trials:
-        yield _of_limits(rows.observed, family)
+    if not family.support.bounded and (measured := rows.observed[rows.side == 0]).size:
+        yield _of_limits(measured, family)
 
 
 def _of_dispersion(errors: Floats, family: Likelihood) -> Check:
     sd = float(np.sqrt(np.mean(errors**2)))
     passed = abs(sd - 1) <= max(_SPREAD_GAP, ERRORS / np.sqrt(2 * len(errors)))
     finding = f"The residuals spread {sd:.2f} times as widely as the model expects."
-    return Check("dispersion", sd, passed, finding, _more_noise(family) if sd > 1 else _OTHER)
+    return Check("dispersion", sd, passed, finding, more_noise(family) if sd > 1 else _OTHER)
 
 
 def _of_tails(errors: Floats, family: Likelihood) -> Check:
@@ -46,9 +47,7 @@ def _of_tails(errors: Floats, family: Likelihood) -> Check:
     share, chance = count / len(errors), pdtrc(count - 1, _EXTREME * len(errors))
     passed = share <= _MOST_EXTREME or chance > 2 * ndtr(-ERRORS)
     finding = f"{share:.1%} of the values are so extreme that the model expects {_EXTREME:.1%}."
-    return Check(
-        "tails", share, passed, finding, f"Look for mistaken values. {_more_noise(family)}"
-    )
+    return Check("tails", share, passed, finding, f"Look for mistaken values. {more_noise(family)}")
 
 
 def check_of_shape(rows: LeaveOut, observations: Observations) -> Check:
@@ -84,16 +83,14 @@ def _of_limits(observed: Floats, family: Likelihood) -> Check:
     share = count / len(observed)
     finding = f"{share:.0%} of the values equal {value:.4g}, and none lies beyond it."
     remedy = (
-        "Values at a limit of detection are no measurements. Model whether a value passes the "
-        "limit, with family='binomial', or how far it does, with hurdle=True."
+        "Values at a limit of detection are no measurements. Mark them with below or above, "
+        "or write them as <0.01."
     )
     finding = finding if count else "No values pile up at either end."
     return Check("pile at a limit", share, share <= _PILE, finding, remedy)
 
 
-def _more_noise(family: Likelihood) -> str:
-    if family.has_trials:
-        return "If a row's trials are alike, give each row an effect of its own, as in (1 | row)."
-    if family.noise_parameter is None:
-        return "Use family='negative_binomial', whose noise can be larger."
+def more_noise(family: Likelihood) -> str:
+    if family.name in _NOISIER:
+        return f"Use family={_NOISIER[family.name]!r}, whose noise can be larger."
     return "Try family='student_t', or a transform of the response." if family.quadratic else _OTHER

@@ -17,7 +17,7 @@ def has_variogram(record: FitRecord) -> bool:
     """Whether the residuals are w and even normal noise, and nothing else."""
     observations = record.observations
     plain = len(observations.terms) == len(observations.suffixes) and not observations.known.columns
-    return plain and observations.model.family.quadratic
+    return plain and observations.likelihood.quadratic
 
 
 def residual_variogram(record: FitRecord) -> pd.DataFrame:

@@ -58,7 +58,7 @@ def stack(observations: Observations, slot_of_row: Ints) -> Stacked:
         orthonormal, triangle = np.linalg.qr(observations.matrix[row[group == g]])
         design[block, group == g] = orthonormal.T
         transform[block, block] = solve_triangular(triangle, np.eye(p))
-    response, known = responses[row, group], observations.known.at(row)
+    response, known = responses[row, group], observations.known_of(row, group)
     trend = np.zeros(len(design))
     if observations.model.family.additive:
         response, known = response - known.offset, known._replace(offset=np.zeros(()))
@@ -82,7 +82,7 @@ def assemble(
         selectors = np.repeat(np.eye(len(suffixes)), p, axis=1)
         responses = responses._replace(of_row=stacked.response_number, selectors=selectors)
     return Target(
-        family=observations.model.family,
+        family=observations.likelihood,
         response=stacked.response,
         design=stacked.design,
         offset=stacked.known.offset,

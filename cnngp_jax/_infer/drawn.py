@@ -1,6 +1,6 @@
 """A fitted model's terms at some of its posterior draws, for one response."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from typing import NamedTuple
 
@@ -47,6 +47,7 @@ class Drawn:
     ) -> None:
         observations, posterior = record.observations, record.posterior
         self.values = values = posterior.values(chosen)
+        self._chosen = chosen
         beta, p = values["beta"], observations.matrix.shape[1]
         beta = beta + centered * (posterior.beta.mean(axis=(0, 1)) - beta.mean(axis=0))
         self.beta, self._family = (
@@ -93,6 +94,14 @@ class Drawn:
         )
         return sum(effects, matrix @ self.beta[draws].T)
 
+    def parts_in_rows(self, record: FitRecord) -> Iterator[tuple[int | None, Floats]]:
+        """Of the fitted rows' eta less the offset: the trend with the effects, and each field."""
+        matrix = record.observations.matrix
+        yield None, self.without_fields(matrix, fitted_terms(record.observations), slice(None))
+        for k, loading, column in () if record.collapsed else self.fields:
+            w = record.posterior.w[k][self._chosen][:, record.geometries[k].site_index].T
+            yield k, loading * w * (1 if column is None else matrix[:, [column]])
+
     def cells_at(self, points: Floats) -> Shares | None:
         """Those that the noise depends on."""
         return self._noise_surface and self._noise_surface.mosaic.new_shares(points)
@@ -115,7 +124,9 @@ class Drawn:
         if self._noise_surface is not None and cells is not None:
             scales.append(self._noise_surface.given(cells, draws))
         if variances is not None:
-            scales.append(variances[:, None] ** (1 if self._family.additive else -1))
+            scales.append(
+                variances[:, None] ** (-1 if self._family.noise_parameter == "dispersion" else 1)
+            )
         return self._family.with_noise(
             {name: each[None, draws] for name, each in self.parameters.items()},
             reduce(np.multiply, scales) if scales else None,

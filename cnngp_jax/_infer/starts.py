@@ -105,13 +105,14 @@ class Pilots:
     def __init__(self, spec: Specification, table: Table) -> None:
         self._spec, self.table, self.pilots = spec, table, list[tuple[Pilot, str]]()
         observations, fields = spec.observations, spec.observations.fields
+        self._family = observations.likelihood
         sites, site_index = observations.sites, observations.site_index
         if spec.collapsed:  # With noise on the diagonal, repeated rows can each be a site.
             sites, site_index = observations.points, np.arange(len(site_index))
         # Neighbours should be near in the kernel's own metric.
         metric = self._kernel(fields[0], guesses(table))._metric(sites.shape[1])
         graph = build_graph(sites, spec.neighbors, metric=metric)
-        may_sweep = observations.model.family.quadratic and len(fields) == 1
+        may_sweep = observations.likelihood.quadratic and len(fields) == 1
         self._graph = graph = graph if may_sweep else by_levels(graph)
         self.stacked = stacked = stack(observations, graph.slot_of_site[site_index])
         self._slot = graph.slot_of_site[site_index][stacked.row]
@@ -149,7 +150,10 @@ class Pilots:
 
     def _values(self, estimate: Callable[[Pilot], Values]) -> dict[str, Array]:
         found = {
-            name + label: x for pilot, label in self.pilots for name, x in estimate(pilot).items()
+            name + label: x
+            for pilot, label in self.pilots
+            for name, x in estimate(pilot).items()
+            if name != "tau_sq" or self._family.tau_is_of_eta
         }
         values = {
             name: np.asarray(found.get(name, each.guess), float)
@@ -178,9 +182,8 @@ class Pilots:
             names = (str(each.loadings[g]) for each in spec.observations.fields)
             self._adopt(dict(zip(names, loadings, strict=False)))
             working = working - (earlier @ loadings)[slot]
-        noise = self.table.get(
-            "tau_sq" + own.suffix, noise_parameter(float(np.var(working)) or 1.0)
-        )
+        noise = noise_parameter(float(np.var(working)) or 1.0)
+        noise = self.table["tau_sq" + own.suffix] if self._family.tau_is_of_eta else noise
         table, kernel = (
             self._rows_of(own) | {"tau_sq": noise},
             self._kernel(own, guesses(self.table)),
@@ -220,9 +223,11 @@ class Pilots:
 
     def _of_noise(self, own: Field, pilot: Pilot, rows: Bools, noise: Parameter) -> None:
         """What the pilot takes for noise tells of the family's own parameters."""
-        family, stacked = self._spec.observations.model.family, self.stacked
+        family, stacked = self._family, self.stacked
         y, variance = stacked.response[rows], pilot.step_from_mode(0.0).get("tau_sq", noise.guess)
-        self._adopt(labelled(family.start_from_noise(y, float(variance)), own.suffix))
+        plain = self._spec.observations.plain_regressions[own.response].parameters
+        start = family.start_from_noise(y, float(variance)) or plain
+        self._adopt({} if family.tau_is_of_eta else labelled(start, own.suffix))
         if family.noise_parameter is None and noise.sampled and "tau_sq" in pilot.packing.names:
             trend = (self.beta @ stacked.design + stacked.known.offset)[rows]
             least = float(np.quantile(pilot.sample()["tau_sq"], 0.01))

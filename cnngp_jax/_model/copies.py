@@ -28,9 +28,11 @@ def suspect_repeats(observations: Observations) -> Bools:
             visit, columns, _groups(responses) if responses.shape[1] > 1 else responses[:, 0]
         )
     found = np.zeros(len(visit), bool)
-    for values in responses.T:
-        rows = np.flatnonzero(np.isfinite(values))
-        working = family.working_response(values[rows], {}) - known.offset[rows]
+    for g, values in enumerate(responses.T):
+        # Limits and zeros are equal without being copies.
+        ends = family.support.ends(values, observations.known_of(slice(None), g).columns)
+        rows = np.flatnonzero(np.isfinite(values) & (ends == 0))
+        working = family.working_response(values[rows], known.at(rows).columns) - known.offset[rows]
         found[rows] |= _noiseless(visit[rows], observations.matrix[rows], working)
         y = _at_common_precision(visit[rows], values[rows])
         if _later(y, columns[rows]).any():

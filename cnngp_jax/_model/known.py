@@ -1,9 +1,11 @@
 """Each row's trials, offset and known error, and the check of a response against its family."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._data.columns.cells import first_rows, has_column, numbers
+from cnngp_jax._data.columns.cells import first_rows, has_column, numbers, require_finite
 from cnngp_jax._data.formulas.corners import corners_in
 from cnngp_jax._data.formulas.design import covariate_roles, evaluate_response
 from cnngp_jax._data.formulas.parsing import Side, parse_formula
@@ -14,11 +16,17 @@ from cnngp_jax._runtime.types import Floats, notice
 
 
 def known_columns(model: Model, table: pd.DataFrame) -> list[str]:
-    return _columns(model.trials, table) + _columns(model.offset, table)
+    return [*_columns(model.trials, table), *_columns(model.offset, table), *model.family.columns]
 
 
-def read_known(model: Model, table: pd.DataFrame, strict: bool) -> Known:
-    """New rows may lack the whole offset, for one unit. An unusable row has a NaN offset."""
+def read_known(model: Model, names: Sequence[str], table: pd.DataFrame, strict: bool) -> Known:
+    """With the family's columns of those `names`.
+
+    New rows may lack the whole offset, for one unit. An unusable row has a NaN offset.
+    """
+    columns = {name: numbers(table, name, strict) for name in names}
+    for name, values in columns.items() if strict else ():
+        require_finite(values, table.index, f"Column {name!r}")
     trials, offset = _read(model.trials, 1, table, strict), _read(model.offset, 0, table, strict)
     with np.errstate(invalid="ignore"):
         whole, finite = (trials >= 1) & (trials % 1 == 0), np.isfinite(offset)
@@ -35,8 +43,9 @@ def read_known(model: Model, table: pd.DataFrame, strict: bool) -> Known:
                 f"which is no logarithm. For an area or an effort, write "
                 f"offset='log({model.offset})'."
             )
-    trials, offset = np.where(whole & finite, [trials, offset], np.nan)
-    columns = {"trials": trials} if model.family.has_trials else {}
+    usable = np.all([whole, finite, *map(np.isfinite, columns.values())], axis=0)
+    trials, offset = np.where(usable, [trials, offset], np.nan)
+    columns |= {"trials": trials} if model.family.has_trials else {}
     if model.noise_sd and has_column(table, model.noise_sd):
         columns["known_variance"] = np.nan_to_num(_known_variance(model.noise_sd, table), posinf=0)
     elif model.noise_sd and not strict:
@@ -86,7 +95,9 @@ def require_support(
 
 
 def families_for(y: Floats) -> list[str]:
-    return [name for name in FAMILIES if not Likelihood.named(name).support.excludes(y, {}).any()]
+    """But for those that only the user can know to be meant."""
+    names = (name for name in FAMILIES if name not in ("ordinal", "beta_binomial"))
+    return [name for name in names if not Likelihood.named(name).support.excludes(y, {}).any()]
 
 
 def _expression(source: str, table: pd.DataFrame) -> Side | None:

@@ -1,7 +1,7 @@
 """`Model`: what the user chose for the response, checked before any data are read."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,66 +14,70 @@ from cnngp_jax._data.formulas.parsing import (
 )
 from cnngp_jax._model.families import FAMILIES
 from cnngp_jax._model.families.base import Likelihood
+from cnngp_jax._model.families.relinked import with_link
 from cnngp_jax._model.terms import CALLS
-from cnngp_jax._runtime.types import as_tuple, require_choice, require_count
+from cnngp_jax._runtime.types import Floats, as_tuple, require_choice, require_count
 
 
 class Model(NamedTuple):
     formula: str
     family: Likelihood  # under a hurdle, of the values above zero
-    varying: tuple[str, ...]
-    trials: str | int | None  # a column, an expression or a number
-    offset: str | None
+    varying: tuple[str, ...] = ()
+    trials: str | int | None = None  # a column, an expression or a number
+    offset: str | None = None
     hurdle: bool | str = False
     noise: str | None = None
     noise_sd: str | None = None
     nonstationary: bool = False
     time: str | None = None
     trend: str | None = None
+    link: str | None = None
+    below: str | None = None
+    above: str | None = None
+    weights: str | None = None
+    noise_trend: bool = True  # under `nonstationary`; fits of format 2 had none
 
     @classmethod
-    def of(
-        cls,
-        formula: str,
-        family: str | None,
-        varying: Sequence[str] | str,
-        trials: str | int | None,
-        offset: str | None,
-        hurdle: bool | str = False,
-        noise: str | None = None,
-        noise_sd: str | None = None,
-        nonstationary: bool = False,
-        time: str | None = None,
-        trend: str | None = None,
-    ) -> "Model":
-        """From the arguments of `fit`."""
-        chosen = Likelihood.named("gaussian" if family is None else family)
+    def of(cls, arguments: Mapping[str, Any]) -> "Model":
+        """From those of `fit`."""
+        given = cls(**{name: arguments[name] for name in cls._fields if name in arguments})
+        family, trials, hurdle = arguments["family"], given.trials, given.hurdle
+        if not isinstance(family, Likelihood):
+            family = Likelihood.named("gaussian" if family is None else family)
         if trials is not None and not isinstance(trials, str):
             trials = require_count("trials", trials, 1)
-        if trials is not None and not chosen.has_trials:
+        if trials is not None and not family.has_trials:
             takers = [name for name in FAMILIES if Likelihood.named(name).has_trials]
             raise ValueError(f"trials applies only to family={' or '.join(map(repr, takers))}.")
-        if not isinstance(offset, str | None):
+        if not isinstance(given.offset, str | None):
             raise TypeError("offset must name a column, or be an expression such as 'log(area)'.")
-        if not isinstance(nonstationary, bool | np.bool_):
-            raise TypeError(f"nonstationary must be True or False, not {nonstationary!r}.")
-        if not isinstance(time, str | None):
-            raise TypeError(f"time must name a column, not be {type(time).__name__}.")
-        if trend is not None:
-            require_choice("trend", trend, ["least_squares"])
-        hurdle = (
-            bool(hurdle)
-            if isinstance(hurdle, bool | np.bool_ | None)
-            else _formula("hurdle", hurdle)
+        if not isinstance(given.nonstationary, bool | np.bool_):
+            raise TypeError(f"nonstationary must be True or False, not {given.nonstationary!r}.")
+        for name in ("time", "noise_sd", "below", "above", "weights"):
+            if not isinstance(value := getattr(given, name), str | None):
+                raise TypeError(f"{name} must name a column, not be {type(value).__name__}.")
+        if given.trend is not None:
+            require_choice("trend", given.trend, ["least_squares"])
+        plain = isinstance(hurdle, bool | np.bool_ | None)
+        hurdle = bool(hurdle) if plain else _formula("hurdle", arguments["hurdle"])
+        parse_formula(given.formula, CALLS)
+        family = with_link(family.positive_part() if hurdle else family, given.link)
+        if given.noise_sd is not None and not family.has_added_noise:
+            raise ValueError(
+                f"noise_sd with family={family.name!r} has no meaning, as its noise is not added "
+                "to the linear predictor. Use noise='~ log(column)' instead."
+            )
+        return given._replace(
+            family=family,
+            varying=tuple(dict.fromkeys(as_tuple(given.varying))),
+            trials=trials,
+            hurdle=hurdle,
+            noise=_noise(given.noise, family),
+            nonstationary=bool(given.nonstationary),
         )
-        parse_formula(formula, CALLS)
-        return cls(
-            formula,
-            chosen.positive_part() if hurdle else chosen,
-            *(tuple(dict.fromkeys(as_tuple(varying))), trials, offset, hurdle),
-            *(_noise(noise, chosen), _noise_sd(noise_sd, chosen), bool(nonstationary), time),
-            trend,
-        )
+
+    def fitted_to(self, responses: Floats) -> "Model":
+        return self._replace(family=self.family.fitted_to(responses[np.isfinite(responses)]))
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -87,7 +91,7 @@ class Model(NamedTuple):
 
     def arguments(self) -> dict[str, object]:
         """The inverse of `of`, for a file."""
-        return self._asdict() | {"family": self.family.name}
+        return self._asdict() | {"family": self.family.identity}
 
 
 def _formula(argument: str, text: str) -> str:
@@ -101,20 +105,9 @@ def _noise(text: str | None, family: Likelihood) -> str | None:
     if family.noise_parameter is None:
         raise ValueError(
             f"noise with family={family.name!r} has no meaning, as the mean fixes its variance. "
-            "For counts with a dispersion, use family='negative_binomial'."
+            "For counts with a dispersion, use family='negative_binomial' or 'beta_binomial'."
         )
     terms = list(map(str, parse_covariates("noise", text).formula))
     if "1" not in terms or group_terms(f"y {_formula('noise', text)}"):
         raise ValueError(f"noise must keep its intercept, and can have no groups, unlike {text!r}.")
     return _formula("noise", text) if len(terms) > 1 else None
-
-
-def _noise_sd(name: str | None, family: Likelihood) -> str | None:
-    if not isinstance(name, str | None):
-        raise TypeError(f"noise_sd must name a column, not be {type(name).__name__}.")
-    if name is not None and family.noise_parameter != "tau_sq":
-        raise ValueError(
-            f"noise_sd with family={family.name!r} has no meaning, as its noise is not added to "
-            "the response. Use noise='~ log(column)' instead."
-        )
-    return name

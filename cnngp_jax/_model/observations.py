@@ -34,6 +34,7 @@ from cnngp_jax._data.formulas.parsing import Side, parse_covariates, parse_formu
 from cnngp_jax._data.places.cf import meaning
 from cnngp_jax._data.places.space import Space
 from cnngp_jax._model.known import known_columns, read_known, require_support
+from cnngp_jax._model.limits import read_marks
 from cnngp_jax._model.model import Model
 from cnngp_jax._model.plain import least_squares
 from cnngp_jax._model.rows import FittedRows
@@ -102,11 +103,12 @@ def observe(
     used, responses = table.iloc[rows], responses.iloc[rows].reset_index(drop=True)
     coordinates, crs = space.read(used, strict=True)
     place = merge(space.points(coordinates, crs))
-    known = read_known(model, used, strict=True)
+    known = read_known(model, model.family.columns, used, strict=True)
+    model = model.fitted_to(responses.to_numpy())
     for name, values in responses.items():
         require_support(model.family, name, values.to_numpy(), known, used.index)
     covariates = clean_covariates(kept, used, types)
-    design, matrix = learn_design(right, covariates, types)
+    design, matrix = learn_trend(model, covariates, types)
     observations = Observations(
         model,
         space,
@@ -118,9 +120,20 @@ def observe(
         known,
         *place,
         types,
+        read_marks(model, used, responses),
     )
     _require_estimable(observations)
     return observations, rows
+
+
+def learn_trend(
+    model: Model, covariates: pd.DataFrame, types: dict[str, ColumnType]
+) -> tuple[Design, Floats]:
+    """Among a hurdle's values above zero, a cell of an interaction may have no rows."""
+    design, matrix = learn_design(model.sides[1], covariates, types)
+    if model.hurdle is not True or len(matrix) <= len(design.names):
+        return design, matrix
+    return design.without_aliased(matrix)
 
 
 def kept_roles(model: Model, table: pd.DataFrame) -> dict[str, Role]:
@@ -138,6 +151,7 @@ def used_columns(model: Model) -> dict[str, Use]:
             with suppress(ValueError):  # A column may be called "area (ha)".
                 own = _uses(parse_formula(f"y ~ I({text})")[1])
                 pairs += [(name, Use.CLASSES if whole else use) for name, use in own]
+    pairs += ((name, Use.AS_IT_IS) for name in model.family.columns)
     pairs += (pair for side in _sides(model) for pair in _uses(side))
     return {name: max(use for other, use in pairs if other == name) for name in dict(pairs)}
 
@@ -203,5 +217,6 @@ def _require_estimable(observations: Observations) -> None:
             raise ValueError(f"The response {name!r} is constant, so there is nothing to model.")
         if np.all(family.support.ends(y, known.columns) > 0):
             raise ValueError(f"Every trial of {name!r} succeeded, so there is nothing to model.")
+        family.require_possible(name, y, known.columns)
         if family.additive and least_squares(sample).variance < 1e-26 * np.mean(y**2):
             raise ValueError(f"The response {name!r} is an exact linear function of {names}.")

@@ -12,8 +12,8 @@ from scipy.linalg import null_space, orth, qr
 from scipy.optimize import linprog, minimize
 
 from cnngp_jax._model.families.base import Known, Likelihood
-from cnngp_jax._model.families.integrated import HostGiven
 from cnngp_jax._model.families.links import LOG
+from cnngp_jax._model.families.support import HostGiven
 from cnngp_jax._model.parameters import Table, guesses
 from cnngp_jax._runtime.types import Bools, Floats, Ints
 
@@ -68,9 +68,11 @@ def plain_regression(family: Likelihood, sample: Sample) -> PlainRegression:
         return least_squares(sample)
     plain = _by_newton(family, sample, None)
     sds, separation = np.linalg.norm(sample.matrix @ plain.root, axis=1), None
-    if not family.additive and sds.max() >= _SUSPECT_SD:
+    unit = plain.variance**0.5 if family.additive else 1.0
+    if sds.max() >= _SUSPECT_SD * unit:
         ends = family.support.ends(sample.y, sample.known.columns)
-        separation = find_separation(sample.matrix, ends, family.pooled(sample.y, sample.known))
+        average = family.pooled(sample.y, sample.known)
+        separation = find_separation(sample.matrix, ends, average, unit)
     never_zero = family.link == LOG and family.support.excludes(np.zeros(1), {})[0]
     if separation is None and never_zero and not (few := sds > _FEW_VALUES_SD).all():
         others = sample.matrix[~few] @ plain.coefficients
@@ -103,11 +105,11 @@ def _by_newton(
     )
     bounds = (min(-30 * unit, working.min() - 10), max(30 * unit, working.max() + 10))
     # The ridge keeps the estimate finite until any separation is known.
-    ridge = 0 if family.additive else 1e-4 / len(y)
-    precision, shift = ridge * np.eye(len(triangle)), np.zeros(len(triangle))
+    ridge = 1e-4 / len(y) / unit**2
+    precision, shift = ridge * np.eye(len(triangle)), ridge * coefficients * family.additive
     if separation:
         precision += transform.T @ separation.precision @ transform
-        shift = separation.mean @ separation.precision @ transform
+        shift += separation.mean @ separation.precision @ transform
     for _ in range(25):
         eta = np.clip(matrix @ (transform @ coefficients) + known.offset, *bounds)
         values = _best_parameters(family, table, values, y[some], eta[some], known.at(some))
@@ -118,7 +120,7 @@ def _by_newton(
         if step @ information @ step < 1e-8:
             break
     root = transform @ np.linalg.cholesky(np.linalg.inv(information))
-    variance = values.get("tau_sq", variance) if family.additive else variance
+    variance = values["tau_sq"] if family.additive and family.tau_is_of_eta else variance
     return PlainRegression(transform @ coefficients, root, values, variance, separation)
 
 
@@ -145,8 +147,10 @@ def _given(values: dict[str, float], known: Known) -> HostGiven:
     return known.columns | {name: np.array(value) for name, value in values.items()}
 
 
-def find_separation(matrix: Floats, direction: Ints, average: float) -> Separation | None:
-    """`direction` is -1 where a count is zero, 1 where it is at its most, and 0 in between."""
+def find_separation(
+    matrix: Floats, direction: Ints, average: float, unit: float = 1.0
+) -> Separation | None:
+    """`direction` is that of `Support.ends`, and `unit` that of eta."""
     basis = np.linalg.qr(matrix)[0] * np.sqrt(len(matrix))
     free = _unconstrained(basis[direction == 0])
     at_ends = np.flatnonzero(direction)
@@ -162,7 +166,7 @@ def find_separation(matrix: Floats, direction: Ints, average: float) -> Separati
         if not moved.any():
             break
         rows[at_ends[moved]] = True
-    return _holding(matrix, rows, average, _PRIOR_SD)
+    return _holding(matrix, rows, average, _PRIOR_SD * unit)
 
 
 def _holding(matrix: Floats, rows: Bools, average: float, sd: float) -> Separation | None:

@@ -18,9 +18,13 @@ from cnngp_jax._data.times import Timeline
 from cnngp_jax._gp.sites import distinct_sites
 from cnngp_jax._model.families.base import Known, Likelihood
 from cnngp_jax._model.families.links import Transform, own_scale
+from cnngp_jax._model.families.observed import Observed
+from cnngp_jax._model.families.support import SIDE, WEIGHT
 from cnngp_jax._model.model import Model
 from cnngp_jax._model.plain import PlainRegression, Sample, plain_regression
-from cnngp_jax._runtime.types import Floats, Ints
+from cnngp_jax._runtime.types import Bools, Floats, Ints
+
+SHIFT = "(shift)"  # of the offset
 
 
 class ObservedValues(NamedTuple):
@@ -45,6 +49,19 @@ class FittedRows:
     points: Floats  # by row, near repeats merged
     same_site: float  # points this near each other are one site
     types: dict[str, ColumnType]  # of every column that the model uses
+    marks: dict[str, Floats]  # `SIDE`, `WEIGHT` or `SHIFT` of each value, shaped as the responses
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """Of the observed values. The model's family is that of true ones."""
+        family = self.model.family
+        return Observed(family) if self.marks.keys() & {SIDE, WEIGHT} else family
+
+    def known_of(self, row: Ints | Bools | slice, response: Ints | int) -> Known:
+        """Of those values, with their marks."""
+        offset, columns = self.known.at(row)
+        columns |= {name: each[row, response] for name, each in self.marks.items()}
+        return Known(offset + columns.pop(SHIFT) if SHIFT in columns else offset, columns)
 
     @property
     def suffixes(self) -> list[str]:
@@ -112,17 +129,17 @@ class FittedRows:
     def sample(self, response: int) -> Sample:
         values = self.responses.iloc[:, response].to_numpy()
         seen = slice(None) if np.isfinite(values).all() else np.isfinite(values)
-        return Sample(values[seen], self.matrix[seen], self.known.at(seen))
+        return Sample(values[seen], self.matrix[seen], self.known_of(seen, response))
 
     def observed_values(self) -> ObservedValues:
         values = self.responses.to_numpy().T
         response, row = np.nonzero(np.isfinite(values))
-        return ObservedValues(response, row, values[response, row], self.known.at(row))
+        return ObservedValues(response, row, values[response, row], self.known_of(row, response))
 
     @cached_property
     def plain_regressions(self) -> list[PlainRegression]:
         samples = map(self.sample, range(self.responses.shape[1]))
-        return [plain_regression(self.model.family, sample) for sample in samples]
+        return [plain_regression(self.likelihood, sample) for sample in samples]
 
     @property
     def sites(self) -> Floats:

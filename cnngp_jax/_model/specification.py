@@ -111,7 +111,8 @@ def require_supported(observations: Observations, clustering: Clustering, priors
     for field in fields:
         field.require_possible(clustering)
     obstacles = {
-        f"family={model.family.name!r}": model.family.noise_parameter != "tau_sq",
+        f"family={model.family.name!r}": not model.family.has_added_noise,
+        "limits or weights": bool(observations.marks),
         "several responses": len(observations.suffixes) > 1,
         "a prior on beta": priors.beta is not None,
     }
@@ -150,6 +151,8 @@ def choose_method(
 def _obstacles_to_collapsing(observations: Observations) -> Iterator[str]:
     if not observations.model.family.quadratic:
         yield f"family={observations.model.family.name!r}"
+    if observations.marks:
+        yield "limits or weights"
     if len(observations.suffixes) > 1:
         yield "several responses"
     yield from (term.description for term in observations.terms[1:])

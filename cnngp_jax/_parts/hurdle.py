@@ -1,30 +1,34 @@
 """A hurdle: one model of the values above zero, and a binomial one of whether a value is.
 
 The likelihood is a product of the two, so they are independent, also given the data. The zeros are
-set apart before any transform.
+set apart before any transform. `effort.py` ties them where there is an offset.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._data.columns.cells import column, first_rows, numbers
+from cnngp_jax._data.columns.cells import column, first_rows, has_column, numbers
 from cnngp_jax._data.columns.column_types import ColumnType
 from cnngp_jax._data.formulas.parsing import Side, right_side, split_terms
 from cnngp_jax._evaluate.check_table import check_of_zeros, check_table
 from cnngp_jax._evaluate.leave_out import LeaveOut
 from cnngp_jax._evaluate.residual_checks import check_of_shape
+from cnngp_jax._infer.plan import Chains, Checkpoint, StoppingRule
+from cnngp_jax._infer.record import FitRecord
+from cnngp_jax._infer.trend import extend_part, fit_part
 from cnngp_jax._model.families.base import Likelihood
 from cnngp_jax._model.families.links import own_scale
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.priors import Priors
 from cnngp_jax._model.specification import COLLAPSED
 from cnngp_jax._options import ModelOptions, PredictOptions
+from cnngp_jax._parts.effort import Effort, OfEffort, log_unit, with_effort
 from cnngp_jax._parts.hurdle_law import OfHurdle
-from cnngp_jax._parts.single import PART_SEEDS, Single
+from cnngp_jax._parts.single import Single
 from cnngp_jax._parts.specifying import Specified, model_of, priors_of, specify
 from cnngp_jax._predict.predicting import OF_RESPONSE, Estimand, targets
 from cnngp_jax._predict.predictive import OfPredictor, Predictive
@@ -33,7 +37,10 @@ from cnngp_jax._runtime.types import Floats, require_choice
 
 # Appended to the names of the parameters of presence.
 PRESENCE = "[presence]"
+# Between the seeds of the parts, so that they share no random numbers.
+_PART_SEEDS = 2**40
 _SHARED = (
+    "weights",
     "data",
     "coords",
     "lonlat",
@@ -71,6 +78,11 @@ class Hurdle(Single):
         first = replace(options, data=table, priors=positive, method=options.method or "latent")
         left = " + ".join(f"I(`{name}` > 0)" for name in names)
         shared = {name: getattr(options, name) for name in _SHARED}
+        positive_part = specify(first, declared)
+        if options.offset and (unit := log_unit(positive_part.spec.observations)):
+            named = f"`{options.offset}`" if has_column(table, options.offset) else options.offset
+            effort = options.offset if unit == 1 else f"{unit} * ({named})"
+            shared |= {"offset": effort, "link": "cloglog"}
         second = ModelOptions(
             f"{left} ~ {right_side(model.formulas[-1])}",
             **shared,
@@ -78,11 +90,40 @@ class Hurdle(Single):
             priors=presence,
             method=first.method,
         )
-        return [specify(first, declared), specify(second, declared)]
+        return [positive_part, specify(second, declared)]
 
     @classmethod
     def require_described(cls, observations: Observations) -> None:
-        """The zeros have a model of their own."""
+        """The zeros have a model of their own, but an effort needs a law that multiplies."""
+        if (offset := observations.model.offset) and "log" in offset and not log_unit(observations):
+            raise ValueError(
+                f"The offset {offset} is a logarithm, but the response is modelled by none. Give "
+                "family='gamma' or a family of counts, or take the log of the response."
+            )
+
+    @classmethod
+    def fit(
+        cls,
+        parts: Sequence[Specified],
+        chains: Chains,
+        rule: StoppingRule,
+        checkpoints: Sequence[Checkpoint],
+    ) -> Self:
+        (positive, _), (presence, _) = parts
+        of_presence = chains._replace(seed=chains.seed + _PART_SEEDS)
+        if presence.observations.model.offset:
+            second = fit_part(presence, of_presence, rule, checkpoints[1])
+            positive = positive._replace(observations=with_effort(positive.observations, second))
+            first = fit_part(positive, chains, _as_long(rule, second), checkpoints[0])
+        else:
+            first = fit_part(positive, chains, rule, checkpoints[0])
+            second = fit_part(presence, of_presence, _as_long(rule, first), checkpoints[1])
+        return cls(_levelled(rule, first, second))
+
+    def extend(self, rule: StoppingRule) -> Self:
+        first = extend_part(self.first, rule)
+        second = extend_part(self.parts[PRESENCE], _as_long(rule, first))
+        return replace(self, parts=_levelled(rule, first, second))
 
     def predictive(
         self, options: PredictOptions, table: pd.DataFrame, settings: Settings
@@ -96,7 +137,7 @@ class Hurdle(Single):
             estimand = Estimand(
                 own, number, "the chance of presence", record.observations.model.family
             )
-            settings = settings._replace(seed=settings.seed + PART_SEEDS)
+            settings = settings._replace(seed=settings.seed + _PART_SEEDS)
             return OfPredictor(
                 record, estimand, table, settings, *self._reading(PRESENCE, estimand, options)
             )
@@ -108,10 +149,14 @@ class Hurdle(Single):
             reading = self._reading("", estimand := self._estimand(own), options)
             return OfPredictor(self.first, estimand, table, settings, *reading)
 
+        laws = presence, positive, self.all_rows, len(table), settings
+        if record.observations.model.offset and target in (*OF_RESPONSE, "positive"):
+            effort = Effort.of(observations, record.observations, number)
+            return OfEffort(effort, target == "positive", *laws)
         if target in self.further_targets:
             return (presence if target == "presence" else positive)(settings)
         if target in OF_RESPONSE:
-            return OfHurdle(presence, positive, self.all_rows, len(table), settings)
+            return OfHurdle(*laws)
         return super().predictive(options, table, settings)
 
     def check(self) -> pd.DataFrame:
@@ -157,6 +202,20 @@ class Hurdle(Single):
     def values_of(self, response: int) -> Floats:
         law = self.first.observations.own_law(response)[1]
         return np.r_[0, law.reported(super().values_of(response))]
+
+
+def _as_long(rule: StoppingRule, done: FitRecord) -> StoppingRule:
+    return rule._replace(draws=done.continuation.run.draws or rule.draws)
+
+
+def _levelled(rule: StoppingRule, *records: FitRecord) -> dict[str, FitRecord]:
+    """The shorter chains go on to the length of the longer."""
+    most = max(each.continuation.run.draws for each in records)
+    rule = rule._replace(draws=most, min_ess=None)
+    level = (
+        each if each.continuation.run.draws == most else extend_part(each, rule) for each in records
+    )
+    return dict(zip(Hurdle.subjects, level, strict=True))
 
 
 def _split_priors(given: Priors) -> tuple[Priors, Priors]:

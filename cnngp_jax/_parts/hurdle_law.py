@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from copy import copy
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from cnngp_jax._model.families.links import LOG
 from cnngp_jax._model.families.marginals import Marginals, NormalMarginals
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._predict.new_rows import held_out_values
-from cnngp_jax._predict.predictive import OfPredictor, Predictive
+from cnngp_jax._predict.predictive import Normals, OfPredictor, Predictive
 from cnngp_jax._predict.predictor import Part
 from cnngp_jax._predict.stream import Settings
 from cnngp_jax._runtime.types import Bools, Floats, Ints
@@ -112,8 +113,8 @@ class OfHurdle(Predictive):
 
     def _combine(self) -> None:
         self.rows, self.source = self._positive.rows, self._positive.source
-        mixture = self._mixed(self._presence.marginals, self._positive.marginals)
-        self.marginals = mixture if self.estimand.noisy else self._product()
+        noisy = self.estimand.noisy
+        self.marginals = self._mixed(attrgetter("normals")) if noisy else self._product()
 
     def draws(self) -> Iterator[Part]:
         """The parts go through the rows in different orders, so the presences are kept, packed."""
@@ -124,13 +125,13 @@ class OfHurdle(Predictive):
             kept[rows] = np.packbits(draws > 0, axis=1) if noisy else draws
         for rows, draws in self._positive.draws():
             present = np.unpackbits(kept[rows], axis=1, count=count) if noisy else kept[rows]
-            known = np.isfinite(self._presence.mean[rows])
+            known = np.isfinite(self._presence.normals.mean[rows])
             yield rows[known], (draws * present)[known]
 
     def baseline(self) -> Marginals:
         if not self.estimand.noisy:
             return super().baseline()
-        return self._mixed(self._presence.baseline(), self._positive.baseline())
+        return self._mixed(OfPredictor.plain)
 
     def require_possible(self, observed: Floats) -> None:
         super().require_possible(np.where(observed == 0, np.nan, observed))
@@ -139,16 +140,22 @@ class OfHurdle(Predictive):
         left = parse_formula(f"`{self.estimand.name}` ~ 1")[0]
         return held_out_values(self._all_rows, left, self.rows, table, raw)
 
-    def _mixed(self, presence: Marginals, positive: Marginals) -> HurdleMarginals:
+    def _mixed(self, of: Callable[[OfPredictor], Normals]) -> Marginals:
+        presence, positive = (each.law(of(each)) for each in (self._presence, self._positive))
         return HurdleMarginals(presence.moments()[0], positive)
+
+    def _factors(self) -> tuple[Marginals, NormalMarginals, Floats | float]:
+        """The law of the chance, that of the other part's eta, and what multiplies the product."""
+        (mean, sd, _), offset = self._positive.normals, self.rows.known.offset
+        return self._presence.marginals, NormalMarginals(mean + offset, sd), 1.0
 
     def _product(self) -> NormalMarginals:
         """With the right mean and sd; log-normal, unless the signal can be negative."""
-        part, (chance, sd) = self._positive, self._presence.marginals.moments()
-        predictor = NormalMarginals(part.mean + part.rows.known.offset, np.sqrt(part.variance))
+        presence, predictor, factor = self._factors()
+        chance, sd = presence.moments()
 
         def signal(values: Floats) -> Floats:
-            return self.estimand.family.signal(values, part.given)
+            return factor * self.estimand.family.signal(values, self._positive.normals.given)
 
         mean = chance * predictor.expectation(signal)
         square = (chance**2 + sd**2) * predictor.expectation(lambda values: signal(values) ** 2)

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._data.columns.cells import column, first_rows, same_name
+from cnngp_jax._data.columns.cells import column, first_rows, read_cells, same_name
 from cnngp_jax._data.columns.column_types import ColumnType
 from cnngp_jax._data.columns.no_data import spellings, without_codes
 from cnngp_jax._data.covariates.layers import Use
@@ -18,6 +18,7 @@ from cnngp_jax._data.places.frames import as_table, require_used_axes
 from cnngp_jax._data.places.space import coordinate_names, find_space
 from cnngp_jax._io.reading.covariate_sources import open_covariates
 from cnngp_jax._model.copies import suspect_repeats
+from cnngp_jax._model.limits import with_limits_apart
 from cnngp_jax._model.model import Model
 from cnngp_jax._model.observations import used_columns
 from cnngp_jax._options import ModelOptions, PredictOptions
@@ -40,6 +41,7 @@ class Settling:
         places = [*coordinate_names(table, options.coords), *filter(None, [model.time])]
         used = used_columns(model) | dict.fromkeys(places, Use.AS_IT_IS)
         require_used_axes(table, [*used, *model.sides[0].columns], options.coords is None)
+        table = with_limits_apart(model, _with_classes_numbered(model, table))
         options = self.with_covariates(
             self.without_no_data(replace(options, data=table), used), model
         )
@@ -131,6 +133,21 @@ class Settling:
                 "dispersion finite)."
             )
         return options, parts
+
+
+def _with_classes_numbered(model: Model, table: pd.DataFrame) -> pd.DataFrame:
+    """Of an ordinal response. Only an ordered categorical says which label is the higher."""
+    for name in model.sides[0].columns if model.family.name == "ordinal" else ():
+        values = column(table, name)
+        if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
+            notice(f"The classes of {name!r} are numbered from 1: {list(values.cat.categories)}.")
+            table = table.assign(**{values.name: (values.cat.codes + 1).where(values.notna())})
+        elif read_cells(values).is_text.any():
+            raise ValueError(
+                f"The order of the classes of {name!r} is not known. Number them, or make the "
+                "column an ordered pandas categorical."
+            )
+    return table
 
 
 def _duplicates(table: pd.DataFrame) -> Bools:

@@ -1,8 +1,8 @@
 """`Single`: a call that fits one model. `Hurdle` overrides what differs where it fits two."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import ClassVar, Self
 
 import pandas as pd
@@ -11,7 +11,7 @@ from cnngp_jax._data.columns.column_types import ColumnType
 from cnngp_jax._evaluate.check_table import check_table
 from cnngp_jax._evaluate.leave_out import LeaveOut, leave_out
 from cnngp_jax._infer.plan import Chains, Checkpoint, StoppingRule
-from cnngp_jax._infer.record import FitRecord, Fitted
+from cnngp_jax._infer.record import Fitted
 from cnngp_jax._infer.trend import extend_part, fit_part
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.zeros import require_no_pile_of_zeros
@@ -22,9 +22,6 @@ from cnngp_jax._predict.predicting import OF_RESPONSE, Estimand
 from cnngp_jax._predict.predictive import OfLocalSd, OfPredictor, Predictive
 from cnngp_jax._predict.stream import Settings
 from cnngp_jax._runtime.types import Floats, require_count
-
-# Between the seeds of the parts, so that they share no random numbers.
-PART_SEEDS = 2**40
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,30 +58,10 @@ class Single(Fitted):
         rule: StoppingRule,
         checkpoints: Sequence[Checkpoint],
     ) -> Self:
-        def task(number: int) -> Callable[[StoppingRule], FitRecord]:
-            own = chains._replace(seed=chains.seed + number * PART_SEEDS)
-            return partial(fit_part, parts[number].spec, own, checkpoint=checkpoints[number])
-
-        return cls._of_one_length(map(task, range(len(parts))), rule)
+        return cls({"": fit_part(parts[0].spec, chains, rule, checkpoints[0])})
 
     def extend(self, rule: StoppingRule) -> Self:
-        tasks = (partial(extend_part, part) for part in self.parts.values())
-        return replace(self._of_one_length(tasks, rule), inputs=self.inputs)
-
-    @classmethod
-    def _of_one_length(
-        cls, tasks: Iterable[Callable[[StoppingRule], FitRecord]], rule: StoppingRule
-    ) -> Self:
-        records = []
-        for task in tasks:
-            records.append(task(rule))
-            rule = rule._replace(draws=records[-1].continuation.run.draws or rule.draws)
-        rule = rule._replace(min_ess=None)
-        level = (
-            each if each.continuation.run.draws in (0, rule.draws) else extend_part(each, rule)
-            for each in records
-        )
-        return cls(dict(zip(cls.subjects, level, strict=True)))
+        return replace(self, parts={"": extend_part(self.first, rule)})
 
     def predictive(
         self, options: PredictOptions, table: pd.DataFrame, settings: Settings

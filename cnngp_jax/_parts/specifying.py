@@ -64,7 +64,7 @@ def _on_phi(priors: Priors) -> bool:
 
 
 def model_of(options: ModelOptions) -> Model:
-    return Model.of(**{name: getattr(options, name) for name in Model._fields})
+    return Model.of(vars(options))
 
 
 def priors_of(options: ModelOptions) -> Priors:

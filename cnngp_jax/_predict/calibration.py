@@ -18,8 +18,6 @@ from cnngp_jax._gp.kernel import Kernel, Noisy
 from cnngp_jax._gp.sites import sum_by
 from cnngp_jax._infer.drawn import Drawn, fitted_terms
 from cnngp_jax._infer.record import Chosen, FitRecord
-from cnngp_jax._model.families.base import Likelihood
-from cnngp_jax._model.families.integrated import HostGiven
 from cnngp_jax._predict import far_trend, local_variance
 from cnngp_jax._predict.far_trend import FarTrend
 from cnngp_jax._predict.local_variance import LocalVariance
@@ -141,9 +139,9 @@ def _trend(record: FitRecord, response: int, draw: Chosen) -> tuple[Nearest, Far
 def _variance(
     record: FitRecord, response: int, draw: Chosen
 ) -> tuple[Nearest, LocalVariance] | None:
-    """A variance that is modelled, or held, is left as it is."""
-    k, modelled = _finest(record, response), record.observations.model.nonstationary
-    if modelled or record.priors.forms[k].variance in record.fixed:
+    """One that is modelled or held is left as it is. Weighted rows are no draw from the model."""
+    k, model = _finest(record, response), record.observations.model
+    if model.nonstationary or model.weights or record.priors.forms[k].variance in record.fixed:
         return None
     graph, kernel = record.geometries[k]._graph, _kernel(record, draw, k)
     if isinstance(kernel, Noisy):
@@ -184,30 +182,18 @@ def _as_normal(
         observations.responses.iloc[:, response].notna().to_numpy(),
         fitted_terms(observations),
     )
-    family, y = observations.model.family, observations.sample(response).y
-    rest = (
-        observations.known.offset + drawn.without_fields(observations.matrix, terms, slice(1))[:, 0]
-    )
-    own = np.zeros(len(rest))
-    for number, loading, column in () if record.collapsed else drawn.fields:
-        w = record.posterior.w[number][draw][0][record.geometries[number].site_index]
-        part = loading[0] * w * (1 if column is None else observations.matrix[:, column])
-        own, rest = (own + part, rest) if number == k else (own, rest + part)
+    family, (y, _, known) = observations.model.family, observations.sample(response)
+    parts = {number: part[rows, 0] for number, part in drawn.parts_in_rows(record)}
+    own, slot = parts.pop(k, 0 * y), record.geometries[k]._row_slots[rows]
+    rest = sum(parts.values(), known.offset)
     given = {
-        name: np.broadcast_to(each, (len(rest), 1))[rows, 0]
+        name: np.broadcast_to(each, (len(rows), 1))[rows, 0]
         for name, each in drawn.given(observations.known, terms, None).items()
     }
-    slot, own, rest = record.geometries[k]._row_slots[rows], own[rows], rest[rows]
-    if family.quadratic:
+    if observations.likelihood.quadratic:
         return slot, y - rest, given["tau_sq"]
     (mean, above), (variance, _) = family.host_moments(rest + np.c_[[0, 1e-3]], given)
     noise = variance * (1e-3 / np.maximum(np.abs(above - mean), 1e-100)) ** 2 + 1e-100
-    return slot, own + np.sqrt(noise) * _quantile_errors(family, y, rest + own, given), noise
-
-
-def _quantile_errors(family: Likelihood, y: Floats, eta: Floats, given: HostGiven) -> Floats:
-    chance = family.cdf(y, eta, given, False)
-    if family.support.whole:
-        below = family.cdf(y - 1, eta, given, False)
-        chance = below + np.random.default_rng(0).random(len(y)) * (chance - below)
-    return np.asarray(ndtri(np.clip(chance, 1e-12, 1 - 1e-12)))
+    cdf = partial(family.cdf, eta=rest + own, given=given, upper=False)
+    errors = ndtri(np.clip(family.support.random_level(cdf, y, known.columns), 1e-12, 1 - 1e-12))
+    return slot, own + np.sqrt(np.minimum(noise, 1e100)) * errors, noise

@@ -22,10 +22,11 @@ from cnngp_jax._data.places.places import Places, check_places, read_places
 from cnngp_jax._data.places.sphere import wrap_longitudes
 from cnngp_jax._data.times import Timeline
 from cnngp_jax._model.families.base import Known
+from cnngp_jax._model.families.support import SIDE
 from cnngp_jax._model.known import known_columns, read_known
 from cnngp_jax._model.model import Model
 from cnngp_jax._model.observations import Observations
-from cnngp_jax._model.terms.base import TermRows
+from cnngp_jax._model.terms.base import TermRows, point_columns
 from cnngp_jax._runtime.types import Floats, Ints, notice, silenced
 
 # A column that marks the rows to leave empty, for a reason that the user has been told.
@@ -54,6 +55,7 @@ class Needs(NamedTuple):
 
     fixed_design: Floats | None  # for all rows, which then need no covariates
     model: Model  # with only the trials, offset and known error that matter
+    columns: tuple[str, ...]  # of the family's own
     timeline: Timeline
     components: list[int]
 
@@ -62,14 +64,14 @@ def read_new_rows(
     observations: Observations, table: pd.DataFrame, needs: Needs, unseen: str, seen: Observations
 ) -> NewRows:
     """`seen` holds all fitted rows, of which `observations` may be a part with fewer levels."""
-    fixed_design, model, timeline, numbers = needs
+    fixed_design, model, columns, timeline, numbers = needs
     table, space = observations.conform(table), observations.space
     times = timeline.read(table)
     # A raster's cells hold one layer, or else say which axes they have.
     modelled = () if "grid" in table.attrs else list(observations.covariates)
     places = read_places(space, table, observations.model.time, modelled)
     points = space.points(places.coords, places.crs)
-    known = read_known(model, table, strict=False)
+    known = read_known(model, columns, table, strict=False)
     skipped = table[SKIPPED].to_numpy(bool) if SKIPPED in table else np.zeros(len(table), bool)
     usable = np.isfinite(points).all(axis=1) & np.isfinite(known.offset) & ~skipped
     usable &= np.isfinite(times)
@@ -77,6 +79,9 @@ def read_new_rows(
     components = {number: observations.components[number] for number in numbers}
     if seen is not observations and (fixed_design is None or components):
         covariates = _with_stand_ins(observations, seen, covariates)
+    covariates = covariates.assign(
+        **dict(zip(point_columns(points.shape[1]), points.T, strict=True))
+    )
     widest = {each.name: each for each in seen.components}
     for each in components.values():
         usable = widest.get(each.name, each).known_rows(covariates, usable, unseen)
@@ -127,8 +132,10 @@ def held_out_values(
 ) -> Floats:
     """The response in the rows that lie away from fitted sites or times, and NaN elsewhere.
 
-    `raw` stands in for the response's column.
+    `raw` stands in for the response's column. Where values can be limits, none is given.
     """
+    if SIDE in observations.marks:
+        return np.full(len(table), np.nan)
     unseen = np.zeros(len(table), dtype=bool)
     beside, table = (
         known_columns(observations.model, table),

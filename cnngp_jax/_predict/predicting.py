@@ -19,7 +19,7 @@ OF_RESPONSE, _LOCAL_SDS = ("y", "signal"), ("process_sd", "noise_sd")
 
 
 def targets(observations: Observations) -> tuple[str, ...]:
-    sds = _LOCAL_SDS[: 1 + (observations.model.family.noise_parameter == "tau_sq")]
+    sds = _LOCAL_SDS[: 1 + observations.model.family.has_added_noise]
     return *OF_RESPONSE, "w", *sds, *observations.model.varying
 
 
@@ -87,7 +87,8 @@ class Estimand(NamedTuple):
             if self.has_all_fields
             else observations.timeline.ignored(self.name)
         )
-        return Needs(fixed, model, timeline, components)
+        columns = self.family.columns if self.noisy else self.family.signal_columns
+        return Needs(fixed, model, columns, timeline, components)
 
 
 def make_predictor(

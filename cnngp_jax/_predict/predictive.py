@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from copy import copy
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,14 @@ from cnngp_jax._runtime.types import Floats, Ints
 _ROWS_AT_ONCE = 16_384
 _MOST_KEPT = 2**26  # values
 Rows: TypeAlias = Ints | slice
+
+
+class Normals(NamedTuple):
+    """Each row's eta less its offset, and what the family is given there."""
+
+    mean: Floats
+    sd: Floats
+    given: Mapping[str, Floats]
 
 
 class Predictive(ABC):
@@ -142,29 +150,40 @@ class OfPredictor(_OfOnePart):
         for chunk in self._chunks() or [slice(0)]:
             for name, draws in self._given(chunk).items():
                 own[name][chunk] = draws.mean(axis=1)
-        self.mean, self.variance = map(self._in_all_rows, (mean, variance))
-        self.given = {name: self._in_all_rows(values) for name, values in own.items()}
-        return self._marginals(self.mean, self.variance, self.given)
+        by_row = {name: self._in_all_rows(values) for name, values in own.items()}
+        self.normals = Normals(
+            self._in_all_rows(mean), self._in_all_rows(np.sqrt(variance)), by_row
+        )
+        return self.law(self.normals)
 
-    def draws(self) -> Iterator[Part]:
-        new, family, observations = self.rows, self.estimand.family, self._observations
+    def law(self, normals: Normals) -> Marginals:
+        family = self.estimand.family
+        law = family.marginals if self.estimand.noisy else family.signal_marginals
+        return law(normals.mean + self.rows.known.offset, normals.sd, normals.given)
+
+    def generator(self) -> np.random.Generator:
+        """For the noise of new values."""
+        new, observations = self.rows, self._observations
         visits, visit_index = observations.visits
         fitted = np.hstack([visits[visit_index, : new.visits.shape[1]], observations.matrix])
         seeds = [self._predictor.settings.seed, self.estimand.response]
         seeds += [fingerprint(np.hstack([new.visits, new.matrix]), fitted)]
         kind = TabledGenerator if self._predictor.lattices else np.random.Generator
-        rng = kind(np.random.PCG64(np.random.SeedSequence(seeds).spawn(1)[0]))
-        kept = ((some, self.mean[new.usable[some], None] + rest) for some, rest in self._kept)
+        return kind(np.random.PCG64(np.random.SeedSequence(seeds).spawn(1)[0]))
+
+    def predictor_draws(self) -> Iterator[tuple[Ints, Floats, Mapping[str, Floats]]]:
+        """Some rows, their draws of eta less the offset, and what the family is given."""
+        usable = self.rows.usable
+        kept = ((some, self.normals.mean[usable[some], None] + rest) for some, rest in self._kept)
         for some, draws in kept if self._kept else self._predictor.draws(*self._where):
-            draws = draws + new.known.offset[new.usable[some, None]]
-            own = {
-                name: each[:, self.source % each.shape[1]]
-                for name, each in self._given(some).items()
-            }
-            if self.estimand.noisy:
-                yield new.usable[some], family.simulate(rng, draws, own)
-            else:
-                yield new.usable[some], family.signal(draws, own)
+            own = self._given(some).items()
+            yield usable[some], draws, {n: each[:, self.source % each.shape[1]] for n, each in own}
+
+    def draws(self) -> Iterator[Part]:
+        family, rng = self.estimand.family, self.generator()
+        for rows, draws, given in self.predictor_draws():
+            eta, noisy = draws + self.rows.known.offset[rows, None], self.estimand.noisy
+            yield rows, family.simulate(rng, eta, given) if noisy else family.signal(eta, given)
 
     def for_sums(self) -> Self:
         if not self.estimand.undone_in_sums:
@@ -178,18 +197,21 @@ class OfPredictor(_OfOnePart):
             ) from None
         other = copy(self)
         other.estimand = self.estimand._replace(name=name, family=family, undone_in_sums=False)
-        other.marginals = other._marginals(self.mean, self.variance, self.given)
+        other.marginals = other.law(self.normals)
         return other
 
     def baseline(self) -> Marginals:
+        return self.law(self.plain())
+
+    def plain(self) -> Normals:
         plain, matrix = (
             self._observations.plain_regressions[self.estimand.response],
             self.rows.matrix,
         )
-        moments = matrix @ plain.coefficients, np.sum((matrix @ plain.root) ** 2, axis=1)
-        mean, variance = map(self._in_all_rows, moments)
+        moments = matrix @ plain.coefficients, np.linalg.norm(matrix @ plain.root, axis=1)
+        mean, sd = map(self._in_all_rows, moments)
         own = {name: np.asarray(x) for name, x in plain.parameters.items()}
-        return self._marginals(mean, variance, self.rows.known.columns | own)
+        return Normals(mean, sd, self.rows.known.columns | own)
 
     def held_out(self, table: pd.DataFrame, raw: Floats | None) -> Floats:
         left = self._observations.response_side(self.estimand.response)
@@ -200,11 +222,6 @@ class OfPredictor(_OfOnePart):
     @property
     def _where(self) -> tuple[Floats, RowDesign]:
         return self.rows.visits, self._design
-
-    def _marginals(self, mean: Floats, variance: Floats, given: Mapping[str, Floats]) -> Marginals:
-        family = self.estimand.family
-        law = family.marginals if self.estimand.noisy else family.signal_marginals
-        return law(mean + self.rows.known.offset, np.sqrt(variance), given)
 
 
 class OfLocalSd(_OfOnePart):

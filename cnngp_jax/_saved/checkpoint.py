@@ -17,11 +17,12 @@ from cnngp_jax._infer.plan import Chains, Checkpoint, Saved
 from cnngp_jax._infer.progress import Progress
 from cnngp_jax._infer.record import Timings
 from cnngp_jax._io.atomic import replacing, require_writable
+from cnngp_jax._model.families.support import SIDE, WEIGHT
 from cnngp_jax._model.model_priors import parameter_table
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.priors import UnsavedPrior
 from cnngp_jax._model.specification import Specification
-from cnngp_jax._runtime.types import notice
+from cnngp_jax._runtime.types import Floats, notice
 from cnngp_jax._saved.description import Arrays, Json, Readable, describe, restore
 from cnngp_jax._saved.geometries import describe_geometries, restore_geometries
 from cnngp_jax._saved.migrations.upgrades import first_format, upgrade_checkpoint, upgrade_identity
@@ -128,7 +129,9 @@ def _digest(observations: Observations) -> str:
     # Transformed values are rounded, since a logarithm's last bit differs between machines.
     (offset, known), model = observations.known, observations.model
     exposure = [known["trials"]] + [offset] * bool(model.offset) if "trials" in known else [offset]
-    transformed = (observations.responses.to_numpy(), *exposure)
+    transformed: tuple[Floats, ...] = (observations.responses.to_numpy(), *exposure)
+    transformed += tuple(known[name] for name in model.family.columns)
+    transformed += tuple(observations.marks[n] for n in (SIDE, WEIGHT) if n in observations.marks)
     columns: list[np.typing.ArrayLike] = [observations.coordinates]
     for mantissa, exponent in map(np.frexp, map(np.nan_to_num, transformed)):
         columns += [np.round(mantissa * 2**32), exponent]

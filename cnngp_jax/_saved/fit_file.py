@@ -16,7 +16,6 @@ import pandas as pd
 import xarray as xr
 
 from cnngp_jax._data.columns.column_types import ColumnType
-from cnngp_jax._data.formulas.design import learn_design
 from cnngp_jax._data.places.space import Space
 from cnngp_jax._evaluate.arviz_groups import groups, variable_name
 from cnngp_jax._gp.geometry import Geometry
@@ -24,9 +23,9 @@ from cnngp_jax._infer.chain import Moments
 from cnngp_jax._infer.record import FitRecord, Fitted, Posterior
 from cnngp_jax._io.atomic import by_way_of_memory, replacing
 from cnngp_jax._io.printout import ATTRIBUTE, Printout
-from cnngp_jax._model.families.base import Known
+from cnngp_jax._model.families.base import Known, Likelihood
 from cnngp_jax._model.model import Model
-from cnngp_jax._model.observations import Observations
+from cnngp_jax._model.observations import Observations, learn_trend
 from cnngp_jax._parts.hurdle import fitted_kind
 from cnngp_jax._parts.single import Single, file_suffix
 from cnngp_jax._saved.deferred import Deferred, Unread
@@ -95,20 +94,21 @@ def _state(record: FitRecord) -> xr.Dataset:
     )
 
 
-def read_fit(path: str | os.PathLike[str]) -> Single:
+def read_fit(path: str | os.PathLike[str], family: Likelihood | None = None) -> Single:
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     with _opened(path, path) as tree:
         found = tree.attrs.get("cnngp_format")
         if found in range(1, FORMAT_VERSION + 1):
-            first = _restore(tree, "", path)
+            first = _restore(tree, "", path, family)
             kind, names = (
                 fitted_kind(first.observations.model.hurdle),
                 json.loads(tree.attrs.get(_INPUTS, "[]")),
             )
             parts = {
-                label: _restore(tree, label, path) if label else first for label in kind.subjects
+                label: _restore(tree, label, path, None) if label else first
+                for label in kind.subjects
             }
             return kind(parts, tuple(path.resolve().parent / name for name in names))
     if found is None:
@@ -174,10 +174,11 @@ def _geometries_in(file: IO[bytes], path: Path, label: str, expected: str) -> tu
         return restore_geometries(description["geometries"], arrays)
 
 
-def _restore(tree: xr.DataTree, label: str, path: Path) -> FitRecord:
+def _restore(tree: xr.DataTree, label: str, path: Path, family: Likelihood | None) -> FitRecord:
     (description, arrays), draws = _contents(tree, label), tree["posterior"]
     geometries: Sequence[Geometry] = restore_geometries(description["geometries"], arrays)
-    observations = _restore_observations(description, arrays, geometries[0])
+    model = Model.of(description["model"] | {"family": _family(description, family, path)})
+    observations = _restore_observations(model, description, arrays, geometries[0])
     # They have passed their checksums, and a prediction does not need them. Windows could not
     # replace a file that is held open.
     if geometries[0].n_sites >= _MANY_SITES and os.name == "posix":
@@ -221,7 +222,8 @@ def _describe_observations(observations: Observations, arrays: Arrays) -> Json:
         coordinates=observations.coordinates,
         responses=observations.responses.to_numpy(),
         offset=observations.known.offset,
-        **observations.known.columns,
+        **{f"known_{name}": each for name, each in observations.known.columns.items()},
+        **{name.strip("()"): each for name, each in observations.marks.items()},
     )
     covariates = []
     for number, (name, values) in enumerate(observations.covariates.items()):
@@ -232,6 +234,7 @@ def _describe_observations(observations: Observations, arrays: Arrays) -> Json:
         )
     return {
         "known": list(observations.known.columns),
+        "marks": [name.strip("()") for name in observations.marks],
         "responses": list(observations.responses),
         "model": observations.model.arguments(),
         "covariates": covariates,
@@ -241,7 +244,23 @@ def _describe_observations(observations: Observations, arrays: Arrays) -> Json:
     }
 
 
-def _restore_observations(description: Json, arrays: Readable, geometry: Geometry) -> Observations:
+def _family(description: Json, given: Likelihood | None, path: Path) -> Likelihood | str:
+    if isinstance(saved := description["model"]["family"], str):
+        if given is not None:
+            raise ValueError(f"{path} has family={saved!r}, so leave family out.")
+        return saved
+    if given is None or getattr(given, "identity", None) != saved:
+        raise ValueError(
+            f"{path} was fitted with {'a' if given is None else 'another'} Family, whose arguments "
+            f"are {saved['arguments']}. No code is saved, so give that same one, with the same "
+            "priors, as in load(path, family=...)."
+        )
+    return given
+
+
+def _restore_observations(
+    model: Model, description: Json, arrays: Readable, geometry: Geometry
+) -> Observations:
     covariates = pd.DataFrame(index=pd.RangeIndex(len(arrays["responses"])))
     for number, covariate in enumerate(description["covariates"]):
         values, levels = arrays[f"covariate_{number}"], covariate["levels"]
@@ -249,9 +268,9 @@ def _restore_observations(description: Json, arrays: Readable, geometry: Geometr
             values if levels is None else pd.Categorical.from_codes(values, levels)
         )
     types = {name: ColumnType(**each) for name, each in description["types"].items()}
-    model = Model.of(**description["model"])
+    model = model.fitted_to(arrays["responses"])
     # Learning the transforms again from the same columns keeps their state out of the file.
-    design, matrix = learn_design(model.sides[1], covariates, types)
+    design, matrix = learn_trend(model, covariates, types)
     return Observations(
         model,
         Space(**restore(description["space"], arrays)),
@@ -260,8 +279,9 @@ def _restore_observations(description: Json, arrays: Readable, geometry: Geometr
         design,
         matrix,
         pd.DataFrame(arrays["responses"], columns=description["responses"]),
-        Known(arrays["offset"], {name: arrays[name] for name in description["known"]}),
+        Known(arrays["offset"], {name: arrays[f"known_{name}"] for name in description["known"]}),
         geometry.coords[geometry.site_index],
         description["same_site"],
         types,
+        {f"({name})": arrays[name] for name in description["marks"]},
     )

@@ -37,7 +37,7 @@ def write(path, values, grid=GRID, crs=UTM, names=None, **options):
 
 
 def sampled(term, source, points, space=PLANAR):
-    used = used_columns(Model.of(f"z ~ {term}", "gaussian", (), None, None))
+    used = used_columns(Model.of({"formula": f"z ~ {term}", "family": None}))
     table = pd.DataFrame(points, columns=["x", "y"])
     return open_covariates({"u": source}, used, space, ()).added_to(table)[0].iloc[:, 2].to_numpy()
 

@@ -1,6 +1,6 @@
 """From a formula and a table to matrices, for the fitting rows and for new ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -47,6 +47,16 @@ class Design:
     ranges: dict[str, tuple[float, float]]  # of the continuous ones
     learned: Learned
     dates: frozenset[str]
+    kept: Ints | None = None  # of the formula's columns, if not all
+
+    def without_aliased(self, matrix: Floats) -> tuple["Design", Floats]:
+        """Less the columns that the earlier ones determine in those rows."""
+        kept = np.arange(len(self.names))
+        while (aliased := _aliased(matrix[:, kept])[0]).size:
+            kept = np.delete(kept, aliased[0])
+        if len(kept) == len(self.names):
+            return self, matrix
+        return replace(self, names=[self.names[j] for j in kept], kept=kept), matrix[:, kept]
 
     def matrix(
         self, table: pd.DataFrame, wanted: Bools | bool = True, unseen: str = "error"
@@ -71,7 +81,8 @@ class Design:
             for name in self.ranges:
                 self._warn_if_far(name, frame[name].to_numpy(), table.index[complete])
             evaluator = Evaluator(frame, self.learned, self.dates)
-            result[complete] = _evaluate(self.spec, self.side, evaluator)[1]
+            found = _evaluate(self.spec, self.side, evaluator)[1]
+            result[complete] = found if self.kept is None else found[:, self.kept]
         return result
 
     def _read(self, table: pd.DataFrame, name: str) -> Floats | Ints:
@@ -263,13 +274,19 @@ def require_full_rank(matrix: Floats, names: list[str]) -> None:
         raise ValueError(
             f"{len(matrix)} rows with a response are too few for the coefficients {names}."
         )
-    norms = np.linalg.norm(matrix, axis=0)
-    triangle = cast(Floats, np.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="r"))
-    for last in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-10)[:1]:
+    aliased, triangle = _aliased(matrix)
+    for last in aliased[:1]:
         combination = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
         others = [names[i] for i in np.flatnonzero(np.abs(combination) > 1e-7)]
         relation = f"is a linear combination of {others}" if others else "is zero in every row"
         raise ValueError(f"The covariates are collinear: {names[last]!r} {relation}. Drop one.")
+
+
+def _aliased(matrix: Floats) -> tuple[Ints, Floats]:
+    """The first is a combination of the earlier columns. Also R, of columns of length one."""
+    norms = np.linalg.norm(matrix, axis=0)
+    triangle = cast(Floats, np.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="r"))
+    return np.flatnonzero(np.abs(np.diag(triangle)) < 1e-10), triangle
 
 
 def _evaluate(

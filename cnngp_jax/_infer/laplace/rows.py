@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from cnngp_jax._infer.components.noise import NoiseMove
 from cnngp_jax._infer.target import Target
-from cnngp_jax._model.families.integrated import HostGiven
+from cnngp_jax._model.families.support import HostGiven
 from cnngp_jax._model.parameters import Values
 from cnngp_jax._runtime.types import Floats
 

@@ -104,7 +104,7 @@ def _mark_shown(cell: str) -> str:
 
 
 def _could_be_number(cell: str) -> bool:
-    return is_number(cell.strip("()-")) or cell.lstrip("+-") in ("inf", "infinity")
+    return is_number(cell.strip("()-<>=≤≥ ")) or cell.lstrip("+-") in ("inf", "infinity")
 
 
 def _plain(
@@ -157,7 +157,10 @@ class Column:
         present = self.cells[~self.cells.str.lower().isin(MISSING_NUMBER)]
         if present.str.contains(WIDE_FORM).any():
             present = present.str.translate(WIDE_FORMS)
-        self.present = present
+        # Limits such as <0,01 keep their signs, and get the decimal mark of the other numbers.
+        signs = present.str.extract(r"^([<>]=?|[≤≥])(?=\s*[-\d.,])")[0].fillna("")
+        self.signs = signs if (signs == "").any() else signs.str[:0]
+        self.present = present.mask(self.signs != "", present.str.lstrip("<>=≤≥ "))
         self.reads = {mark: self.present.str.fullmatch(NUMBER[mark]) for mark in ".,"}
         self._move_signs_forward()
         self.infinite = self.present.str.fullmatch(r"(?i)[+-]?inf(?:inity)?")
@@ -176,12 +179,12 @@ class Column:
         mark = decimal or self._decimal(of_file, usual)
         plain = self.present.str.replace(GAP + ("|," if mark == "." else r"|\."), "", regex=True)
         plain = plain.str.replace(",", ".").where(self.reads[mark], self.present)
-        if not (self.reads[mark] | self.infinite).all():
+        if not (self.reads[mark] | self.infinite).all() or (self.signs != "").any():
             # Left as text, so that using the column names the cells that are not numbers.
             unread = ~self.reads[mark] & self.reads["," if mark == "." else "."]
             if unread.any():
                 raise self._unclear(unread, f"does not have the decimal mark {mark!r}")
-            return plain.reindex(self.cells.index).rename(self.name)
+            return (self.signs + plain).reindex(self.cells.index).rename(self.name)
         numbers = pd.Series(plain.to_numpy(dtype=object).astype(float), plain.index)
         numbers = numbers.reindex(self.cells.index)
         if plain.str.fullmatch(r"[+-]?\d{1,15}").all() and numbers.notna().all():

@@ -11,4 +11,9 @@ FAMILIES = {
     "gamma": "amounts.Gamma",
     "beta": "amounts.Beta",
     "student_t": "additive.StudentT",
+    "tweedie": "tweedie.Tweedie",
+    "lognormal": "amounts.LogNormal",
+    "beta_binomial": "counts.BetaBinomial",
+    "ordinal": "ordinal.Ordinal",
 }
+LINKS = ("identity", "log", "softplus", "logit", "probit", "cloglog", "cauchit")

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.scipy.special import log_ndtr
 from numpyro.distributions import Distribution
 from scipy.special import stdtr
 
 from cnngp_jax._model.families.base import Given, Likelihood
-from cnngp_jax._model.families.integrated import HostGiven
 from cnngp_jax._model.families.links import Link, Transform
 from cnngp_jax._model.families.marginals import NormalMarginals
 from cnngp_jax._model.families.quadrature import Transition
+from cnngp_jax._model.families.support import HostGiven
 from cnngp_jax._model.parameters import Parameter, Table, prior
 from cnngp_jax._runtime.random import standard_gammas
 from cnngp_jax._runtime.types import Array, Floats
@@ -27,14 +28,29 @@ def noise_parameter(variance: float) -> Parameter:
 
 
 @dataclass(frozen=True)
-class Gaussian(Likelihood):
-    name, quadratic, noise_parameter = "gaussian", True, "tau_sq"
+class Measured(Likelihood):
+    noise_parameter = "tau_sq"
+
+    @property
+    def has_added_noise(self) -> bool:
+        return True
+
+    def transition(self, y: Floats, given: HostGiven) -> Transition:
+        return Transition(y, np.sqrt(given["tau_sq"]))
+
+
+@dataclass(frozen=True)
+class Gaussian(Measured):
+    name, quadratic = "gaussian", True
 
     def distribution(self, eta: Array, given: Given) -> Distribution:
         return dist.Normal(eta, jnp.sqrt(given["tau_sq"]), validate_args=False)
 
     def parameters(self, y: Floats, variance: float) -> Table:
         return {"tau_sq": noise_parameter(variance)}
+
+    def log_tail(self, y: Array, eta: Array, given: Given, side: Array) -> Array:
+        return log_ndtr(jnp.where(side > 0, eta - y, y - eta) / jnp.sqrt(given["tau_sq"]))
 
     def slope_and_curvature(
         self, y: Floats, eta: Floats, given: HostGiven
@@ -69,15 +85,18 @@ class BackTransformed(Gaussian):
     def signal(self, eta: Floats, given: HostGiven) -> Floats:
         return self.transform.mean(eta, given["tau_sq"])
 
+    def eta_of(self, signal: Floats, given: HostGiven) -> Floats:
+        return self.transform.forward(signal / self.signal(np.zeros(()), given))
+
     def marginals(self, mean: Floats, sd: Floats, given: HostGiven) -> NormalMarginals:
         return replace(super().marginals(mean, sd, given), link=self.link)
 
 
 @dataclass(frozen=True)
-class StudentT(Likelihood):
+class StudentT(Measured):
     """Its density is not log-concave, so it tells the solvers how far they may trust a parabola."""
 
-    name, noise_parameter = "student_t", "tau_sq"
+    name = "student_t"
 
     def distribution(self, eta: Array, given: Given) -> Distribution:
         return dist.StudentT(given["df"], eta, jnp.sqrt(given["tau_sq"]), validate_args=False)
@@ -106,9 +125,6 @@ class StudentT(Likelihood):
 
     def cdf(self, y: Floats, eta: Floats, given: HostGiven, upper: bool) -> Floats:
         return stdtr(given["df"], (-1 if upper else 1) * (y - eta) / np.sqrt(given["tau_sq"]))
-
-    def transition(self, y: Floats, given: HostGiven) -> Transition:
-        return Transition(y, np.sqrt(given["tau_sq"]))
 
     def simulate(self, rng: np.random.Generator, eta: Floats, given: HostGiven) -> Floats:
         return eta + np.sqrt(given["tau_sq"]) * rng.standard_t(given["df"], eta.shape)

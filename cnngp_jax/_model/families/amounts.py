@@ -12,10 +12,11 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 from scipy.special import betainc, expit, gammainc, gammaincc, logit
 
-from cnngp_jax._model.families.base import POSITIVE, SHARES, Given, Likelihood
-from cnngp_jax._model.families.integrated import HostGiven
+from cnngp_jax._model.families.additive import Gaussian, noise_parameter
+from cnngp_jax._model.families.base import Given, Likelihood
 from cnngp_jax._model.families.links import LOG, LOGIT
 from cnngp_jax._model.families.quadrature import Transition
+from cnngp_jax._model.families.support import POSITIVE, SHARES, HostGiven
 from cnngp_jax._model.parameters import Parameter, Table, prior
 from cnngp_jax._runtime.types import Array, Floats
 
@@ -52,6 +53,34 @@ class Gamma(Likelihood):
 
     def simulate(self, rng: np.random.Generator, eta: Floats, given: HostGiven) -> Floats:
         return rng.gamma(given["dispersion"], np.exp(eta) / given["dispersion"])
+
+
+@dataclass(frozen=True)
+class LogNormal(Likelihood):
+    """With a mean mu, and a logarithm of variance tau_sq."""
+
+    name, support, link, noise_parameter = "lognormal", POSITIVE, LOG, "tau_sq"
+
+    @property
+    def tau_is_of_eta(self) -> bool:
+        return True
+
+    def distribution(self, eta: Array, given: Given) -> Distribution:
+        variance = given["tau_sq"]
+        return dist.LogNormal(eta - variance / 2, jnp.sqrt(variance), validate_args=False)
+
+    def parameters(self, y: Floats, variance: float) -> Table:
+        return {"tau_sq": noise_parameter(max(variance, float(np.log(y).var())))}
+
+    def log_tail(self, y: Array, eta: Array, given: Given, side: Array) -> Array:
+        return Gaussian().log_tail(jnp.log(y), eta - given["tau_sq"] / 2, given, side)
+
+    def transition(self, y: Floats, given: HostGiven) -> Transition:
+        variance = given["tau_sq"]
+        return Transition(np.log(np.clip(y, 1e-300, 1e300)) + variance / 2, np.sqrt(variance))
+
+    def simulate(self, rng: np.random.Generator, eta: Floats, given: HostGiven) -> Floats:
+        return rng.lognormal(eta - given["tau_sq"] / 2, np.sqrt(given["tau_sq"]))
 
 
 @dataclass(frozen=True)

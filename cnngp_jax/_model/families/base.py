@@ -8,7 +8,6 @@ quadrature. A family overrides the rest only where it knows a faster or a safer 
 array broadcasts against the others, and eta includes any offset.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
@@ -20,10 +19,16 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from cnngp_jax._model.families import FAMILIES
-from cnngp_jax._model.families.integrated import ContinuousMarginals, CountMarginals, HostGiven
+from cnngp_jax._model.families.chances import cdf_of
+from cnngp_jax._model.families.integrated import (
+    BinomialMarginals,
+    ContinuousMarginals,
+    CountMarginals,
+)
 from cnngp_jax._model.families.links import IDENTITY, Link, Transform
 from cnngp_jax._model.families.marginals import Marginals, NormalMarginals, SignalMarginals
 from cnngp_jax._model.families.quadrature import Transition
+from cnngp_jax._model.families.support import REAL, HostGiven, Support
 from cnngp_jax._model.parameters import Table
 from cnngp_jax._runtime.types import Array, Bools, Floats, Ints, require_choice
 from cnngp_jax._runtime.xla import elementwise
@@ -42,32 +47,9 @@ class Known(NamedTuple):
         return Known(self.offset[rows], {name: each[rows] for name, each in self.columns.items()})
 
 
-class Support(NamedTuple):
-    """The values that a response can take."""
-
-    wording: str
-    low: float = -np.inf
-    high: float = np.inf
-    whole: bool = False  # If so, `low` is among them, and any `trials` are the most.
-
-    def excludes(self, y: Floats, known: HostGiven) -> Bools:
-        if self.whole:
-            return (y < self.low) | (y > known.get("trials", self.high)) | (y % 1 != 0)
-        return (y <= self.low) | (y >= self.high)
-
-    def ends(self, y: Floats, known: HostGiven) -> Ints:
-        """-1 for a row at the least value, 1 for one at the most, and otherwise 0."""
-        return 1 * (y == known.get("trials", self.high)) - (y == self.low)
-
-
-REAL, POSITIVE = Support("a number"), Support("above 0", 0)
-SHARES = Support("strictly between 0 and 1", 0, 1)
-COUNTS = Support("a whole number from 0", 0, whole=True)
-
-
 @dataclass(frozen=True)
-class Likelihood(ABC):
-    """It holds no data, so under jit it is static, and a file stores just its `name`."""
+class Likelihood:
+    """It holds no data, so under jit it is static, and a file stores just its `identity`."""
 
     name: ClassVar[str]
     support: ClassVar[Support] = REAL
@@ -76,6 +58,9 @@ class Likelihood(ABC):
     quadratic: ClassVar[bool] = False  # whether the log density is so in eta
     noise_parameter: ClassVar[str | None] = None  # the one that a noise formula scales
     signal_needs_noise: ClassVar[bool] = False
+    # Of the table, that it is `given`: for a new value, and for the signal.
+    columns: ClassVar[tuple[str, ...]] = ()
+    signal_columns: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
@@ -87,8 +72,20 @@ class Likelihood(ABC):
         family: Likelihood = getattr(import_module(f"{__package__}.{module}"), kind)()
         return family
 
-    @abstractmethod
-    def distribution(self, eta: Array, given: Given) -> Distribution: ...
+    @property
+    def identity(self) -> object:
+        return self.name
+
+    def fitted_to(self, y: Floats) -> "Likelihood":
+        """With whatever it learns from the responses, such as their classes."""
+        return self
+
+    def require_possible(self, name: str, y: Floats, known: HostGiven) -> None:
+        """Refuse values that lie in the `support`, but have no density."""
+
+    def distribution(self, eta: Array, given: Given) -> Distribution:
+        """A family that has none must give `log_density`, `moments`, `chance` and `simulate`."""
+        raise NotImplementedError
 
     def parameters(self, y: Floats, variance: float) -> Table:
         """With their default priors. `variance` is typical of eta about its trend."""
@@ -99,9 +96,28 @@ class Likelihood(ABC):
         """Whether the response is eta plus noise, so that eta has the response's units."""
         return self.link == IDENTITY
 
+    @property
+    def has_added_noise(self) -> bool:
+        """Whether that noise is normal with the variance tau_sq, or is so given a random scale."""
+        return False
+
+    @property
+    def tau_is_of_eta(self) -> bool:
+        """Whether it has a tau_sq that is the noise of the `working_response`."""
+        return self.has_added_noise
+
     def positive_part(self) -> "Likelihood":
         """The law of the values above zero."""
+        if self.support.whole or self.support.atom:
+            raise ValueError(
+                f"hurdle with family={self.name!r} is not supported, because that family models "
+                "the zeros itself. Give the family of the values above zero, or leave hurdle out."
+            )
         return self
+
+    def linked(self, name: str) -> "Likelihood | None":
+        """Under that link, if it takes links in a way of its own."""
+        return None
 
     # Under jit.
 
@@ -113,6 +129,14 @@ class Likelihood(ABC):
         """The mean and the variance."""
         law = self.distribution(eta, given)
         return law.mean, law.variance
+
+    def chance(self, y: Array, eta: Array, given: Given) -> Array:
+        """Of at most y, which may lie outside the support."""
+        return cdf_of(self.distribution(eta, given), self.support, y)
+
+    def log_tail(self, y: Array, eta: Array, given: Given, side: Array) -> Array | None:
+        """Of at most y or, where `side` is positive, of at least y, if it has a closed form."""
+        return None
 
     def with_noise(
         self, parameters: Mapping[str, Rows], scale: Rows | None, known: Mapping[str, Rows]
@@ -142,11 +166,15 @@ class Likelihood(ABC):
     def host_log_density(self, y: Floats, eta: Floats, given: HostGiven) -> Floats:
         return _log_density(self, y, eta, dict(given))[0] + self.log_constant(y, given)
 
+    def derivatives(self, y: Floats, eta: Floats, given: HostGiven) -> Floats:
+        """The first and the second, in eta."""
+        return _derivatives(self, y, eta, dict(given))
+
     def slope_and_curvature(
         self, y: Floats, eta: Floats, given: HostGiven
     ) -> tuple[Floats, Floats]:
         """Of the log density in eta. The curvature has its sign changed, and is never negative."""
-        slope, bend = _derivatives(self, y, eta, dict(given))
+        slope, bend = self.derivatives(y, eta, given)
         if self.additive:  # Where the density is straight, the normal of its variance stands in.
             return slope, np.where(bend < 0, -bend, 1 / self.host_moments(eta, given)[1])
         return slope, np.maximum(-bend, 0)
@@ -180,9 +208,7 @@ class Likelihood(ABC):
 
     def cdf(self, y: Floats, eta: Floats, given: HostGiven, upper: bool) -> Floats:
         """The chance of at most y or, if `upper`, of more. y may lie outside the support."""
-        low, high = self.support.low, self.support.high
-        inside = _cdf(self, np.clip(y, low, high), eta, dict(given))[0]
-        chance = np.where(y < low, 0, np.where(y >= high, 1, inside)) + 0 * eta
+        chance = _cdf(self, y, eta, dict(given))[0] + 0 * eta
         return 1 - chance if upper else chance
 
     def transition(self, y: Floats, given: HostGiven) -> Transition:
@@ -193,6 +219,10 @@ class Likelihood(ABC):
         width = 1e-3 * np.sqrt(variance) / np.maximum(np.abs(above - mean), 1e-300)
         return Transition(center, width if self.additive else np.fmin(width, 1))
 
+    def typical(self, mean: Floats, sd: Floats, given: HostGiven) -> tuple[Floats, Floats]:
+        """Roughly the middle and the spread of new values, in the support's coordinate."""
+        return mean, np.hypot(sd, self.transition(self.link.inverse(mean), given).width)
+
     def simulate(self, rng: np.random.Generator, eta: Floats, given: HostGiven) -> Floats:
         """New observations."""
         seeds = rng.integers(2**52, size=np.broadcast(eta, *given.values()).shape)
@@ -202,6 +232,10 @@ class Likelihood(ABC):
         """The mean of a new observation, or the chance of a success."""
         return self.link.inverse(eta)
 
+    def eta_of(self, signal: Floats, given: HostGiven) -> Floats:
+        """The inverse of that, where the link is a logarithm."""
+        return self.link.forward(signal)
+
     def predictor_variance(self, draws: Floats) -> Floats:
         """Of the normal that stands for each row of draws of eta."""
         return draws.var(axis=1)
@@ -209,7 +243,7 @@ class Likelihood(ABC):
     def marginals(self, mean: Floats, sd: Floats, given: HostGiven) -> Marginals:
         """Of new observations, whose eta is normal."""
         kind = CountMarginals if self.support.whole else ContinuousMarginals
-        return kind(self, mean, sd, by_row(given, mean))
+        return (BinomialMarginals if self.has_trials else kind)(self, mean, sd, by_row(given, mean))
 
     def signal_marginals(self, mean: Floats, sd: Floats, given: HostGiven) -> NormalMarginals:
         if self.signal_needs_noise:
@@ -252,7 +286,7 @@ def _moments(family: Likelihood, eta: Array, given: Given) -> Sequence[Array]:
 
 @elementwise
 def _cdf(family: Likelihood, y: Array, eta: Array, given: Given) -> list[Array]:
-    return [family.distribution(eta, given).cdf(y)]
+    return [family.chance(y, eta, given)]
 
 
 @elementwise

@@ -5,7 +5,6 @@ out the factorials that no sampler needs. Tests hold them to their `distribution
 """
 
 from dataclasses import dataclass
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +14,12 @@ from jax.scipy import special as traced
 from numpyro.distributions import Distribution
 from scipy.special import betainc, betaln, expit, gammainc, gammaincc, gammaln, logit, logsumexp
 
-from cnngp_jax._model.families.base import COUNTS, Given, Known, Likelihood, Support, by_row
-from cnngp_jax._model.families.integrated import CountMarginals, HostGiven
+from cnngp_jax._model.families.amounts import Beta, dispersion_parameter
+from cnngp_jax._model.families.base import Given, Known, Likelihood
 from cnngp_jax._model.families.links import LOG, LOGIT
-from cnngp_jax._model.families.marginals import Marginals
 from cnngp_jax._model.families.quadrature import Transition
+from cnngp_jax._model.families.support import COUNTS, SUCCESSES, HostGiven
+from cnngp_jax._model.families.wrapped import Wrapped
 from cnngp_jax._model.parameters import Parameter, Table, prior
 from cnngp_jax._runtime.types import Array, Floats
 
@@ -33,9 +33,24 @@ _softplus.defjvps(lambda tangent, _, odds: tangent * jax.nn.sigmoid(odds))
 
 
 @dataclass(frozen=True)
-class Binomial(Likelihood):
-    name, link, has_trials = "binomial", LOGIT, True
-    support = Support("a whole number from 0 to its trials (by default 1)", 0, 1, whole=True)
+class Successes(Likelihood):
+    support, link, has_trials = SUCCESSES, LOGIT, True
+
+    def working_response(self, y: Floats, known: HostGiven) -> Floats:
+        return logit((y + 0.25) / (known["trials"] + 0.5))
+
+    def pooled(self, y: Floats, known: Known) -> float:
+        return float(logit(y.sum() / known.columns["trials"].sum()) - known.offset.mean())
+
+    def transition(self, y: Floats, given: HostGiven) -> Transition:
+        a, b = (np.maximum(each, 0) + 0.5 for each in (y + 0.2, given["trials"] - y))
+        blur = 1 + given["trials"] / given.get("dispersion", np.inf)
+        return Transition(np.log(a / b), np.minimum(np.sqrt((1 / a + 1 / b) * blur), 1))
+
+
+@dataclass(frozen=True)
+class Binomial(Successes):
+    name = "binomial"
 
     def distribution(self, eta: Array, given: Given) -> Distribution:
         return dist.BinomialLogits(eta, given["trials"], validate_args=False)
@@ -47,41 +62,34 @@ class Binomial(Likelihood):
         with np.errstate(all="ignore"):
             return -np.log1p(given["trials"]) - betaln(y + 1, given["trials"] - y + 1)
 
-    def positive_part(self) -> Self:
-        raise ValueError(
-            "hurdle with family='binomial' is not supported: the binomial is itself the model of "
-            "presence. Give the family of the values above zero, or leave hurdle out."
-        )
-
-    def working_response(self, y: Floats, known: HostGiven) -> Floats:
-        return logit((y + 0.25) / (known["trials"] + 0.5))
-
-    def pooled(self, y: Floats, known: Known) -> float:
-        return float(logit(y.sum() / known.columns["trials"].sum()) - known.offset.mean())
-
     def cdf(self, y: Floats, eta: Floats, given: HostGiven, upper: bool) -> Floats:
         return _odds_cdf(y, given["trials"] - y, eta, upper)
-
-    def transition(self, y: Floats, given: HostGiven) -> Transition:
-        a, b = (np.maximum(each, 0) + 0.5 for each in (y + 0.2, given["trials"] - y))
-        return Transition(np.log(a / b), np.minimum(np.sqrt(1 / a + 1 / b), 1))
 
     def simulate(self, rng: np.random.Generator, eta: Floats, given: HostGiven) -> Floats:
         return rng.binomial(given["trials"].astype(int), expit(eta)).astype(np.float64)
 
-    def marginals(self, mean: Floats, sd: Floats, given: HostGiven) -> Marginals:
-        return BinomialMarginals(self, mean, sd, by_row(given, mean))
 
+@dataclass(frozen=True)
+class BetaBinomial(Successes):
+    """Each row's chance is beta, so that its trials correlate by 1 / (1 + dispersion)."""
 
-class BinomialMarginals(CountMarginals):
-    @property
-    def most(self) -> Floats:
-        return self.given["trials"]
+    name, noise_parameter = "beta_binomial", "dispersion"
 
-    def losses(self, observed: Floats) -> dict[str, Floats]:
-        chance, share = self.moments()[0] / self.most, observed / self.most
-        brier = share * (1 - chance) ** 2 + (1 - share) * chance**2
-        return super().losses(observed) | {"brier": brier}
+    def distribution(self, eta: Array, given: Given) -> Distribution:
+        shapes = (given["dispersion"] * jax.nn.sigmoid(side * eta) + 1e-100 for side in (1, -1))
+        return dist.BetaBinomial(*shapes, given["trials"], validate_args=False)
+
+    def parameters(self, y: Floats, variance: float) -> Table:
+        if y.max() < 2:
+            raise ValueError(
+                "family='beta_binomial' needs rows with several trials and several successes. "
+                "Give trials, or use family='binomial'."
+            )
+        return {"dispersion": dispersion_parameter(0.5)}
+
+    def simulate(self, rng: np.random.Generator, eta: Floats, given: HostGiven) -> Floats:
+        chance = Beta().simulate(rng, eta, given)
+        return rng.binomial(given["trials"].astype(int), chance).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -179,40 +187,37 @@ class NegativeBinomial(Events):
 
 
 @dataclass(frozen=True)
-class ZeroTruncated(Events):
-    """eta, the parameters and the `distribution` are those of the `whole` family."""
-
-    whole: Events
-    support, signal_needs_noise = COUNTS._replace(low=1), True
+class ZeroTruncated(Wrapped):
+    """eta and the parameters are those of the `inner` family."""
 
     def __post_init__(self) -> None:
-        vars(self).update(name=self.whole.name, noise_parameter=self.whole.noise_parameter)
-
-    def distribution(self, eta: Array, given: Given) -> Distribution:
-        return self.whole.distribution(eta, given)
-
-    def parameters(self, y: Floats, variance: float) -> Table:
-        return self.whole.parameters(y, variance)
-
-    def start_from_noise(self, y: Floats, noise_variance: float) -> dict[str, float]:
-        return self.whole.start_from_noise(y, noise_variance)
-
-    def doubt_of_noise(self, y: Floats, trend: Floats, noise_variance: float) -> str | None:
-        return self.whole.doubt_of_noise(y, trend, noise_variance)
+        super().__post_init__()
+        vars(self).update(support=COUNTS._replace(low=1), signal_needs_noise=True)
 
     def log_density(self, y: Array, eta: Array, given: Given) -> Array:
-        density = self.whole.log_density(y, eta, given) - jnp.log(self._chance_of_any(eta, given))
+        density = self.inner.log_density(y, eta, given) - jnp.log(self._chance_of_any(eta, given))
         return jnp.where(y < 1, -jnp.inf, density)
 
     def moments(self, eta: Array, given: Given) -> tuple[Array, Array]:
-        (mean, variance), chance = self.whole.moments(eta, given), self._chance_of_any(eta, given)
+        (mean, variance), chance = self.inner.moments(eta, given), self._chance_of_any(eta, given)
         return mean / chance, (variance + mean**2) / chance - (mean / chance) ** 2
+
+    def chance(self, y: Array, eta: Array, given: Given) -> Array:
+        more = (1 - self.inner.chance(y, eta, given)) / self._chance_of_any(eta, given)
+        return 1 - jnp.minimum(more, 1)
 
     def signal(self, eta: Floats, given: HostGiven) -> Floats:
         return self.host_moments(eta, given)[0]
 
+    def eta_of(self, signal: Floats, given: HostGiven) -> Floats:
+        """The log of the mean's excess over one rises nearly as eta does."""
+        eta = wanted = np.log(np.maximum(signal - 1, 1e-6))
+        for _ in range(8):
+            eta = eta + wanted - np.log(np.maximum(self.signal(eta, given) - 1, 1e-12))
+        return eta
+
     def cdf(self, y: Floats, eta: Floats, given: HostGiven, upper: bool) -> Floats:
-        more = self.whole.cdf(y, eta, given, True) / self._host_chance_of_any(eta, given)
+        more = self.inner.cdf(y, eta, given, True) / self._host_chance_of_any(eta, given)
         more = np.where(y < 1, 1 + 0 * eta, np.minimum(more, 1))
         return more if upper else 1 - more
 
@@ -225,10 +230,10 @@ class ZeroTruncated(Events):
         return 1.0 + rng.poisson(rng.gamma(size + 1, 1 / (scale + first)) * (1 - first))
 
     def _chance_of_any(self, eta: Array, given: Given) -> Array:
-        return -jnp.expm1(self.whole.log_density(jnp.zeros(()), eta, given))
+        return -jnp.expm1(self.inner.log_density(jnp.zeros(()), eta, given))
 
     def _host_chance_of_any(self, eta: Floats, given: HostGiven) -> Floats:
-        return np.maximum(-np.expm1(self.whole.host_log_density(np.zeros(()), eta, given)), 1e-300)
+        return np.maximum(-np.expm1(self.inner.host_log_density(np.zeros(()), eta, given)), 1e-300)
 
 
 def _odds_cdf(y: Floats, failures: Floats, log_odds: Floats, upper: bool) -> Floats:

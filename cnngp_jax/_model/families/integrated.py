@@ -1,10 +1,10 @@
 """Predictive laws by quadrature: any family's, mixed over a normal linear predictor."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Protocol, Self, TypeAlias
+from typing import Protocol, Self
 
 import numpy as np
 from scipy.optimize.elementwise import bracket_root, find_root
@@ -18,6 +18,7 @@ from cnngp_jax._model.families.quadrature import (
     log_mean_density,
     mean_chance,
 )
+from cnngp_jax._model.families.support import HostGiven, Support
 from cnngp_jax._runtime.types import Bools, Floats, Ints
 
 _ROWS_AT_ONCE = 8192
@@ -26,18 +27,19 @@ _CRPS_POINTS = 64
 # From the median outwards, in interquartile ranges on the link's scale.
 _CRPS_EDGES = np.array([0, 0.6, 1.3, 2.5, 5, 12, 40])[:, None]
 
-HostGiven: TypeAlias = Mapping[str, Floats]
-
 
 class Law(Protocol):
     """What is needed of a `Likelihood`."""
 
     @property
     def link(self) -> Link: ...
+    @property
+    def support(self) -> Support: ...
     def host_log_density(self, y: Floats, eta: Floats, given: HostGiven) -> Floats: ...
     def host_moments(self, eta: Floats, given: HostGiven) -> Floats: ...
     def cdf(self, y: Floats, eta: Floats, given: HostGiven, upper: bool) -> Floats: ...
     def transition(self, y: Floats, given: HostGiven) -> Transition: ...
+    def typical(self, mean: Floats, sd: Floats, given: HostGiven) -> tuple[Floats, Floats]: ...
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,9 @@ class IntegratedMarginals:
 
         return self._by_rows(of_rows, observed)
 
+    def pit(self, observed: Floats) -> Floats:
+        return self.law.support.random_level(self.cdf, observed, {})
+
     def _by_rows(self, function: Callable[[Self, Floats], Floats], y: Floats | float) -> Floats:
         starts, y = (
             range(0, len(self.location) or 1, _ROWS_AT_ONCE),
@@ -96,66 +101,70 @@ class IntegratedMarginals:
 @dataclass(frozen=True)
 class ContinuousMarginals(IntegratedMarginals):
     def quantile(self, level: Floats | float) -> Floats:
-        return self.law.link.inverse(self._linked_quantile(level))
+        level, atom = np.full(self.location.shape, level), self._atom()
+        result = np.where(np.isnan(self.location), np.nan, self.law.support.low)
+        rows = np.flatnonzero(level > atom)
+        result[rows] = self._link.inverse(self.at(rows)._linked_quantile(level[rows]))
+        return result
 
     def exceedance(self, threshold: Floats | float) -> Floats:
         return self.cdf(threshold, upper=True)
 
-    def pit(self, observed: Floats) -> Floats:
-        return self.cdf(observed)
-
     def losses(self, observed: Floats) -> dict[str, Floats]:
         """The CRPS is |y - c|, plus the squared tails about any c, less twice the tail up to y."""
-        low, high = self._linked_quantile(0.25), self._linked_quantile(0.75)
-        center, linked = (low + high) / 2, self.law.link.forward(observed)
-        total = np.abs(observed - self.law.link.inverse(center))
+        atom = np.minimum(self._atom(), 1 - 1e-9)
+        low, high = (self._linked_quantile(atom + (1 - atom) * each) for each in (0.25, 0.75))
+        with np.errstate(divide="ignore"):
+            center, linked = (low + high) / 2, self._link.forward(observed)
+        total = np.abs(observed - self._link.inverse(center))
         for side in (-1, 1):
             edges = (high - low) * _CRPS_EDGES
             reach = np.clip(side * (linked - center), 0, edges[-1])
             for step, weight in zip(*legendre_nodes(np.vstack([edges, reach]), 3), strict=True):
                 with np.errstate(all="ignore"):
-                    tail = self.cdf(self.law.link.inverse(center + side * step), upper=side > 0)
+                    tail = self.cdf(self._link.inverse(center + side * step), upper=side > 0)
                     part = weight * self._stretch(center + side * step) * tail
                 total += np.where(tail > 0, part * (tail - 2 * (step < reach)), 0)
         return {"crps": total}
+
+    @property
+    def _link(self) -> Link:
+        return self.law.support.coordinate
+
+    def _atom(self) -> Floats:
+        return self.cdf(self.law.support.low) if self.law.support.atom else 0 * self.location
 
     def _linked_quantile(self, level: Floats | float) -> Floats:
         """On the normal's scale the CDF is nearly straight, so a few steps find it."""
 
         def gap(step: Floats, rows: Ints) -> Floats:
-            some = self.at(rows.ravel().astype(int))
+            own = rows.ravel().astype(int)
             with np.errstate(over="ignore"):
-                value = self.law.link.inverse(
-                    some.location + step.ravel() * unit[rows.ravel().astype(int)]
-                )
-            chance = np.clip(some.cdf(value), 1e-300, 1 - 1e-16)
+                value = self._link.inverse(middle[own] + step.ravel() * unit[own])
+            chance = np.clip(self.at(own).cdf(value), 1e-300, 1 - 1e-16)
             return ndtri(chance).reshape(step.shape) - wanted[rows.astype(int)]
 
         wanted = np.broadcast_to(ndtri(level), self.location.shape)
-        unit = np.hypot(
-            self.scale, self.law.transition(self.law.link.inverse(self.location), self.given).width
-        )
+        middle, unit = self.law.typical(self.location, self.scale, self.given)
         rows, result = np.flatnonzero(np.isfinite(self.location)), np.full(len(unit), np.nan)
         if rows.size:
             start = wanted[rows]
             bracket = bracket_root(gap, start - 0.6, start + 0.6, args=(rows,)).bracket
             found = find_root(gap, bracket, args=(rows,), tolerances={"xatol": 1e-5, "fatol": 1e-5})
-            result[rows] = self.location[rows] + found.x * unit[rows]
+            result[rows] = middle[rows] + found.x * unit[rows]
         return result
 
     def _stretch(self, linked: Floats) -> Floats:
         """The derivative of the link's inverse."""
         step = 1e-5 * np.maximum(np.abs(linked), 1)
-        return (self.law.link.inverse(linked + step) - self.law.link.inverse(linked - step)) / (
-            2 * step
-        )
+        return (self._link.inverse(linked + step) - self._link.inverse(linked - step)) / (2 * step)
 
 
 @dataclass(frozen=True)
 class CountMarginals(IntegratedMarginals):
     @property
     def most(self) -> Floats | float:
-        return np.inf
+        return self.law.support.upper(self.given)
 
     def quantile(self, level: Floats | float) -> Floats:
         (mean, sd), level = self.moments(), np.broadcast_to(level, self.location.shape)
@@ -171,11 +180,6 @@ class CountMarginals(IntegratedMarginals):
 
     def exceedance(self, threshold: Floats | float) -> Floats:
         return self.cdf(np.floor(threshold), upper=True)
-
-    def pit(self, observed: Floats) -> Floats:
-        """Randomised, so that it is uniform where the prediction is calibrated."""
-        blur = np.random.default_rng(0).random(len(observed))
-        return blur * self.cdf(observed - 1) + (1 - blur) * self.cdf(observed)
 
     def losses(self, observed: Floats) -> dict[str, Floats]:
         return {"crps": self._crps(observed), "log_loss": -self.log_density(observed)}
@@ -198,3 +202,11 @@ class CountMarginals(IntegratedMarginals):
             below = np.clip(observed[rows], start, stop) - start
             total[rows] += below * cdf**2 + (stop - start - below) * (1 - cdf) ** 2
         return total
+
+
+@dataclass(frozen=True)
+class BinomialMarginals(CountMarginals):
+    def losses(self, observed: Floats) -> dict[str, Floats]:
+        chance, share = self.moments()[0] / self.most, observed / self.most
+        brier = share * (1 - chance) ** 2 + (1 - share) * chance**2
+        return super().losses(observed) | {"brier": brier}

@@ -23,9 +23,11 @@ class Link(NamedTuple):
 
     forward: Callable[[Floats], Floats]
     inverse: Callable[[Floats], Floats]
+    bounded: bool = False  # whether the inverse levels off on both sides
 
 
-IDENTITY, LOG, LOGIT = Link(np.positive, np.positive), Link(np.log, np.exp), Link(logit, expit)
+IDENTITY, LOG = Link(np.positive, np.positive), Link(np.log, np.exp)
+LOGIT = Link(logit, expit, True)
 
 
 @dataclass(frozen=True)

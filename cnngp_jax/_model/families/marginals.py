@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from cnngp_jax._model.families.links import LOGIT, Link
+from cnngp_jax._model.families.links import Link
 from cnngp_jax._model.families.quadrature import even_nodes
 from cnngp_jax._runtime.types import Bools, Floats, Ints
 
@@ -113,16 +114,15 @@ class NormalMarginals:
     def expectation(self, function: Callable[[Floats], Floats]) -> Floats:
         # A few Hermite nodes would step over the rise of a chance whose log odds are vague.
         widest = np.asarray(np.nanmax(self.scale, initial=0))
-        pairs = zip(
-            *(even_nodes(widest, 0) if self.link == LOGIT else (_NODES, _WEIGHTS)), strict=True
-        )
+        bounded = self.link is not None and self.link.bounded
+        pairs = zip(*(even_nodes(widest, 0) if bounded else (_NODES, _WEIGHTS)), strict=True)
         terms = (weight * function(self._reported(node)) for node, weight in pairs)
         return sum(terms, np.zeros(len(self.location)))
 
 
 @dataclass(frozen=True)
 class SignalMarginals(NormalMarginals):
-    """Of a rising function of the predictor that depends on what is `given` too."""
+    """Of a monotone function of the predictor that depends on what is `given` too."""
 
     _: KW_ONLY
     signal: Callable[[Floats, Mapping[str, Floats]], Floats]
@@ -139,4 +139,9 @@ class SignalMarginals(NormalMarginals):
         return ndtr(-z)
 
     def _reported(self, z: Floats | float) -> Floats:
-        return self.signal(self.location + z * self.scale, self.given)
+        return self.signal(self.location + z * self._rising, self.given)
+
+    @cached_property
+    def _rising(self) -> Floats:
+        low, high = (self.signal(self.location + z * self.scale, self.given) for z in (-1, 1))
+        return np.where(high < low, -self.scale, self.scale)

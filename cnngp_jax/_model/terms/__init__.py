@@ -10,5 +10,6 @@ TERMS: dict[str, str | None] = {
     "groups.Groups": None,
     "noise.Noise": None,
     "surfaces.Surfaces": None,
+    "noise.NoiseTrend": None,
 }
 CALLS = [call for call in TERMS.values() if call]

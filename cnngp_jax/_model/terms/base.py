@@ -74,6 +74,11 @@ class TermRows(NamedTuple):
         return TermRows(self.level[rows], self.weight[rows])
 
 
+def point_columns(dimensions: int) -> list[str]:
+    """Under which a component finds the points of new rows."""
+    return [f"(axis {j})" for j in range(dimensions)]
+
+
 def incidence(rows: TermRows, levels: int) -> sparse.csr_array:
     """The matrix that takes a term's effects, level by level, to its part in each row's eta."""
     count, width = rows.weight.shape

@@ -29,6 +29,7 @@ class Surfaces(Component):
 
     description = "nonstationary"
     n_sites: int
+    of_noise: bool
 
     @classmethod
     def learn(cls, rows: FittedRows) -> Iterator["Surfaces"]:
@@ -36,7 +37,12 @@ class Surfaces(Component):
             if len(rows.sites) < FEWEST_SITES:
                 raise ValueError(f"nonstationary needs at least {FEWEST_SITES} sites.")
             fitted = TermRows.of_one_level(rows.matrix[:, :0])
-            yield cls(name="surfaces", fitted=fitted, n_sites=len(rows.sites))
+            yield cls(
+                name="surfaces",
+                fitted=fitted,
+                n_sites=len(rows.sites),
+                of_noise=rows.likelihood.has_added_noise,
+            )
 
     def parameters(self, scales: Scales) -> Table:
         if not any(varies := self._varies(scales.earlier)):
@@ -55,8 +61,8 @@ class Surfaces(Component):
         return Mosaic(graph, metric, choose_layers(self.n_sites, *self._varies(table)))
 
     def _varies(self, table: Table) -> list[bool]:
-        names = (name + self.suffix for name in ("sigma_sq", "tau_sq"))
-        return [name in table and table[name].sampled for name in names]
+        of_noise = self.of_noise and table["tau_sq" + self.suffix].sampled
+        return [table["sigma_sq" + self.suffix].sampled, of_noise]
 
 
 class SurfaceDraws(NamedTuple):

@@ -20,7 +20,7 @@ from cnngp_jax._model.observations import kept_roles, used_columns
 from cnngp_jax._model.parameters import labelled, prior
 from cnngp_jax._options import ModelOptions
 from cnngp_jax._parts.settling import Options, Settling
-from cnngp_jax._parts.specifying import model_of
+from cnngp_jax._parts.specifying import Specified, model_of
 from cnngp_jax._runtime.types import Floats
 from cnngp_jax._saved.description import Arrays, Json, Readable, restore
 
@@ -71,7 +71,10 @@ def fit(old: Json, arrays: Readable, first: dict[str, float]) -> tuple[Json, Rea
         (each["transform"] for each in priors.get("components", ()) if "transform" in each), None
     )
     new = checkpoint(old, arrays, _priors(priors, first), whitening)
-    return new | {"model": model, "known": list(known)}, ChainMap(known, cast(Arrays, arrays))
+    new |= {"model": model | {"noise_trend": False}, "known": list(known), "marks": []}
+    return new, ChainMap(
+        {f"known_{name}": each for name, each in known.items()}, cast(Arrays, arrays)
+    )
 
 
 def checkpoint(old: Json, arrays: Readable, priors: Json, whitening: Floats | None) -> Json:
@@ -225,7 +228,17 @@ def with_logical_sums(formula: str, truths: Collection[str]) -> str:
 
 
 class SecondSettling(Settling):
-    """Rasters were interpolated before any transform, and 20211231 was a number."""
+    """Rasters were interpolated before any transform, and 20211231 was a number.
+
+    Presence had no offset, and a nonstationary noise no trend.
+    """
+
+    def specify(self, options: ModelOptions) -> list[Specified]:
+        (spec, rows), *others = super().specify(options)
+        if others and options.offset:
+            others = super().specify(replace(options, offset=None))[1:]
+        own = replace(spec.observations, model=spec.observations.model._replace(noise_trend=False))
+        return [Specified(spec._replace(observations=own), rows), *others]
 
     def with_covariates(self, options: Options, model: Model) -> Options:
         options = super().with_covariates(options, model)

@@ -38,9 +38,8 @@ def upgrade_checkpoint(
 
 def upgrade_identity(identity: Json, ours: Json) -> Json:
     """The settings that a call must match. Those that a format lacked had their defaults."""
-    identity = (
-        Model._field_defaults | {"units of further coordinates": []} | format_2.in_words(identity)
-    )
+    defaults = Model._field_defaults | {"noise_trend": False, "units of further coordinates": []}
+    identity = defaults | format_2.in_words(identity)
     if ours["warmup"] is None and identity["warmup"] == {"latent": 500}.get(
         identity["method"], 150
     ):
