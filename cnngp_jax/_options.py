@@ -6,6 +6,7 @@ The command line's help imports this file, so it must import nothing slow.
 from __future__ import annotations
 
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
@@ -54,6 +55,10 @@ def _count_or_auto(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def _count_or_name(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"-?\d+", text) else text
+
+
 _min_ess = partial(
     option,
     None,
@@ -79,7 +84,8 @@ _n_jobs = partial(
 _covariates = partial(
     option,
     None,
-    "Rasters, polygons or dense tables of covariates, by name. `'stack.tif:2'` names a band.",
+    "Rasters, polygons or dense tables of covariates, by name. `'stack.tif:2'` names a band. "
+    "One that changes is a cube, or `{2019: 'a.tif', 2021: 'b.tif'}`; as a flag, `sst@2019=a.tif`.",
     flag="--covariate",
     repeatable=True,
     metavar="NAME=FILE",
@@ -168,6 +174,12 @@ class ModelOptions:
     )
     varying: Sequence[str] = option(
         (), "Coefficients that vary in space, each by a process of its own.", repeatable=True
+    )
+    factors: int | None = option(
+        None,
+        "With many responses, the number of spatial processes that they share. By default each "
+        "has its own.",
+        int,
     )
     hurdle: bool | str = option(
         False,
@@ -285,7 +297,8 @@ class PredictOptions:
         "`y`, a new observation; `signal`, its mean, or for the binomial its chance; `w`, all "
         "spatial terms of the linear predictor; the name of a varying coefficient, for its map; or "
         "the local `process_sd` or `noise_sd`. With a hurdle also `presence`, its chance, and "
-        "`positive`, a new value where it is above zero.",
+        "`positive`, a new value where it is above zero. Of several responses, `richness` is how "
+        "many are above zero.",
     )
     response: str | None = option(
         None, "Which one, of several. Predictions with the same seed are jointly drawn."
@@ -328,7 +341,12 @@ class PredictOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class ValidationOptions:
-    folds: int = option(5, "The number of folds.", int)
+    folds: int | str = option(
+        5,
+        "The number of folds, or a column with your own. Rows with none are always fitted.",
+        _count_or_name,
+        metavar="INTEGER|COLUMN",
+    )
     hold_out: str = option(
         "hexagons",
         "`hexagons`; or, with `time`, `times` to hold out each run of times in turn, or `last` to "
@@ -341,6 +359,7 @@ class ValidationOptions:
     response: str | None = option(
         None, "Which one to score, of several. All are held out together."
     )
+    calibrate: bool = option(True, "As in `predict`.", bool)
 
 
 @dataclass(frozen=True)

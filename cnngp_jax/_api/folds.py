@@ -28,7 +28,7 @@ class HexagonalKFold(BaseCrossValidator):
 
     def __init__(
         self,
-        n_splits: int = ValidationOptions.folds,
+        n_splits: int = 5,
         *,
         hexagons: int = ValidationOptions.hexagons,
         coords: Sequence[int | str] | None = None,

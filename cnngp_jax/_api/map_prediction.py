@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cnngp_jax._api.new_places import MAX_CELLS_HELD
-from cnngp_jax._api.prediction import Prediction, Request, columns_of, is_area
+from cnngp_jax._api.prediction import Periods, Prediction, Request, columns_of, is_area
 from cnngp_jax._data.places.grids import Window
 from cnngp_jax._data.regions.cell_shares import PolygonsOnGrid
 from cnngp_jax._data.regions.polygons import read_polygons
@@ -71,7 +71,15 @@ class MapPrediction(Prediction):
         else:
             super().save(path, quantiles=quantiles, above=above)
 
-    def aggregate(self, regions: Any = None, *, weights: ArrayLike | None = None) -> pd.DataFrame:
+    def aggregate(
+        self,
+        regions: Any = None,
+        *,
+        weights: ArrayLike | None = None,
+        periods: Periods | None = None,
+    ) -> pd.DataFrame:
+        if periods is not None:
+            self._observations.timeline.required("periods")
         if (tally := self._tally(regions, weights)) is None:
             return super().aggregate(regions, weights=weights)
         for _ in self._blocks(None, tally):

@@ -3,7 +3,7 @@
 import os
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -48,31 +48,42 @@ def screened(fitted: Single, options: PredictOptions) -> pd.DataFrame:
     return without_codes(table, classes, spellings(options.missing), known)[0]
 
 
-def new_rows(fitted: Single, options: PredictOptions) -> pd.DataFrame | Canvas:
+class Repeated(NamedTuple):
+    table: pd.DataFrame
+    once: pd.Index | None  # of the rows, if they have been repeated at several times
+
+
+def new_rows(fitted: Single, options: PredictOptions) -> Repeated | Canvas:
     """The rows to predict at, or a grid too large for that."""
     observations, mask = fitted.first.observations, _polygons(options.mask)
-    space, used = observations.space, used_columns(observations.model)
-    if options.data is None and not has_covariates(options):
+    space, used, covariates = observations.space, used_columns(observations.model), None
+    if has_covariates(options):
+        missing, time = spellings(options.missing), observations.model.time
+        covariates = open_covariates(options.covariates, used, space, missing, time)
+    if options.data is not None:
+        table = screened(fitted, options)
+    elif covariates is None:
         raise ValueError(
             "Give the rows to predict at, or covariates, whose first raster is mapped."
         )
-    table, skipped = None if options.data is None else screened(fitted, options), None
-    if has_covariates(options):
-        covariates = open_covariates(options.covariates, used, space, spellings(options.missing))
-        given = table is not None
-        if table is None and (canvas := _canvas(fitted, covariates, mask, options.draws)):
-            return canvas
-        table = _first_rows(covariates) if table is None else table
-        table, gaps = covariates.added_to(table, stencil=not given)
-        skipped = gaps.rows(len(table))
-    assert table is not None
+    elif canvas := _canvas(fitted, covariates, mask, options.draws):
+        return canvas
+    else:
+        table = _first_rows(covariates)
     masked = np.zeros(len(table), bool) if mask is None else outside(mask, table, space)
-    if skipped is not None:
-        gaps.without(masked).notice(table.index, "They are left empty.")
-        masked |= skipped
+    once, repeated = table.index, partial(observations.timeline.repeated, times=options.times)
+    if covariates is not None:
+        table = repeated(table) if covariates.change else table
+        table, gaps = covariates.added_to(table, stencil=options.data is None)
+        gaps.without(masked := np.resize(masked, len(table))).notice(
+            table.index, "They are left empty."
+        )
+        masked |= gaps.rows(len(table))
     if fitted.needs_covariates(options.target):
         require_focal_means(used, table)
-    return table.assign(**{SKIPPED: masked}) if masked.any() else table
+    table = table.assign(**{SKIPPED: masked}) if masked.any() else table
+    table = table if covariates and covariates.change else repeated(table)
+    return Repeated(table, None if table.index.equals(once) else once)
 
 
 def sheet_of_rows(fitted: Single, table: pd.DataFrame, settings: Settings) -> Sheet | None:

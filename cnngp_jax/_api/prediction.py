@@ -1,16 +1,17 @@
 """`Prediction`: the posterior predictive distribution at the rows of a new table."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import joblib
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from cnngp_jax._data.places.crs import full_turn
 from cnngp_jax._data.regions.coverage import are_evenly_spaced
 from cnngp_jax._data.regions.polygons import Membership
 from cnngp_jax._evaluate.scores import score, warn_if_beaten
@@ -27,11 +28,14 @@ from cnngp_jax._predict.regions import (
     is_polygons,
     numbers_by_row,
 )
+from cnngp_jax._predict.richness import RICHNESS
 from cnngp_jax._predict.stream import Settings
+from cnngp_jax._predict.surveys import over_periods, summarize_extent
 from cnngp_jax._predict.totals import Totals, sum_regions, summarize_changes, summarize_regions
 from cnngp_jax._runtime.types import Floats, Ints, notice
 
 _MAX_DRAW_BYTES = 2**31
+Periods: TypeAlias = Mapping[str, Sequence[Any]]
 
 
 def columns_of(
@@ -96,7 +100,8 @@ class Prediction:
 
     @property
     def _has_two_scales(self) -> bool:
-        return self._observations.is_transformed(self._estimand.response)
+        own = self._estimand.target != RICHNESS
+        return own and self._observations.is_transformed(self._estimand.response)
 
     @property
     def _preview(self) -> "Prediction":
@@ -156,7 +161,13 @@ class Prediction:
             result[:, rows] = draws.T
         return result
 
-    def aggregate(self, regions: Any = None, *, weights: ArrayLike | None = None) -> pd.DataFrame:
+    def aggregate(
+        self,
+        regions: Any = None,
+        *,
+        weights: ArrayLike | None = None,
+        periods: Periods | None = None,
+    ) -> pd.DataFrame:
         """The mean and the total over each region, with sd and 95% interval, from joint draws.
 
         For `log(y) ~ x` they are of y, unless `back_transform` was false; the name of the columns
@@ -171,10 +182,16 @@ class Prediction:
                 table with a column for each time. `"area"` is each cell's true area in hectares,
                 and counts a cell that a boundary cuts by its share. Without weights, rows that
                 are evenly spaced or polygons have a mean and no total.
+            periods: By name, a first and a last time, as in `{"early": (2003, 2007)}`. There is
+                then a row for each, which averages the predicted times within it.
         """
         found, law = self._regions(regions, weights), self._summed_law
         sizes, has_total = self._sizes(found, weights)
-        summary = summarize_regions(self._totals(found.membership, sizes), law.source)
+        totals = self._totals(found.membership, sizes)
+        if periods is not None:
+            totals, index = over_periods(totals, found.index, self._ends(periods))
+            return self._as_sums(summarize_regions(totals, law.source).set_axis(index), has_total)
+        summary = summarize_regions(totals, law.source)
         covered = found.covered(np.isfinite(law.marginals.location))
         return self._as_sums(summary.assign(covered=covered).set_axis(found.index), has_total)
 
@@ -200,6 +217,42 @@ class Prediction:
             notice(f"{lone:,} rows have a prediction at only one of the times, and are left out.")
         changes = summarize_changes(totals.at(first), totals.at(second)).set_axis(names)
         return self._as_sums(changes.assign(n_rows=totals.n_rows[first]), has_total)
+
+    def extent(self, regions: Any = None, *, weights: ArrayLike | None = None) -> pd.DataFrame:
+        """Where the predicted amount lies, in each region and at each time, from joint draws.
+
+        The centre of gravity has a column for each coordinate, such as `center_x`. `area_occupied`
+        is the area that would hold the total at the density which the average individual meets. It
+        is in the unit of `weights`, and absent where a total would be. Each has an sd and a 95%
+        interval. The arguments are those of `aggregate`.
+        """
+        if self._estimand.noisy:
+            raise ValueError(
+                "The noise of single catches would shrink the area occupied. Predict the density "
+                "itself, with target='signal' (--target signal)."
+            )
+        found, law = self._regions(regions, weights), self._summed_law
+        sizes, has_total = self._sizes(found, weights)
+        self._require_room(4 * len(found.index), "regions")
+        space, places = self._observations.space, self._rows.places
+        turn = full_turn(places.crs) if places.crs else space.turn * space.lonlat
+        given = law.marginals.location, law.draws(), self._settings.n_draws
+        table = summarize_extent(found.membership, sizes, places, turn, *given).set_axis(
+            found.index
+        )
+        return table[[name for name in table if has_total or not name.startswith("area")]]
+
+    def _ends(self, periods: Periods) -> dict[str, tuple[object, object]]:
+        timeline = self._rows.timeline.required("periods")
+        if (
+            not isinstance(periods, Mapping)
+            or not periods
+            or any(np.size(x) != 2 for x in periods.values())
+        ):
+            raise ValueError(
+                "periods must give a first and a last time by name: {'early': (2003, 2007)}."
+            )
+        return {name: tuple(timeline.labels(timeline.given(x))) for name, x in periods.items()}
 
     def _save_and_aggregate(
         self, path: str | os.PathLike[str], regions: Any, weights: ArrayLike | None, **columns: Any

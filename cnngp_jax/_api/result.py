@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,7 @@ from cnngp_jax._options import UNSEEN, ExtendOptions, PredictOptions, method_tak
 from cnngp_jax._parts.single import Single
 from cnngp_jax._predict.new_rows import require_like_fitted
 from cnngp_jax._predict.predictive import Predictive
+from cnngp_jax._predict.richness import RICHNESS, OfRichness
 from cnngp_jax._predict.stream import Settings
 from cnngp_jax._predict.windows import Canvas
 from cnngp_jax._runtime.machine import import_quietly
@@ -183,10 +184,9 @@ class Fit:
             )
             law = self._predictive(options, table, settings)
             return MapPrediction(law, given, observations, settings, request)
-        table = observations.timeline.repeated(given, options.times)
+        table, once = given
         settings = settings._replace(sheet=sheet_of_rows(self._fitted, table, settings))
         law = self._predictive(options, table, settings)
-        once = None if table is given else given.index
         return Prediction(law, observations, settings, request._replace(once=once))
 
     def _predictive(
@@ -196,7 +196,11 @@ class Fit:
             require_like_fitted(
                 self._fitted.all_rows, table, self._fitted.needs_covariates(options.target)
             )
-        return self._fitted.predictive(options, table, settings)
+        if options.target != RICHNESS:
+            return self._fitted.predictive(options, table, settings)
+        names = self._fitted.countable(options.response)
+        each = (replace(options, target="y", response=name) for name in names)
+        return OfRichness([self._fitted.predictive(own, table, settings) for own in each])
 
     def __repr__(self) -> str:
         table = self._fitted.summary.to_string(**NUMBER_FORMATS)

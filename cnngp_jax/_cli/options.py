@@ -94,11 +94,17 @@ def _true_if_alone(context: click.Context, flag: click.Parameter, value: object)
 
 def _by_name(
     context: click.Context, flag: click.Parameter, given: Sequence[str]
-) -> dict[str, str] | None:
+) -> dict[str, Any] | None:
+    """`sst@2019=a.tif` is that covariate's layer for one time."""
     pairs = {name.strip(): value for name, _, value in (text.partition("=") for text in given)}
-    if len(pairs) < len(given) or not all([*pairs, *pairs.values()]):
+    timed = {name.partition("@")[0] for name in pairs if "@" in name}
+    if len(pairs) < len(given) or not all([*pairs, *pairs.values()]) or timed & set(pairs):
         raise click.BadParameter(f"write each as {flag.metavar}, with a name of its own.")
-    return pairs or None
+    found: dict[str, Any] = {}
+    for key, value in pairs.items():
+        name, at, time = key.partition("@")
+        found[name] = found.get(name, {}) | {time: value} if at else value
+    return found or None
 
 
 def _flag_name(name: str) -> str:

@@ -1,5 +1,7 @@
 """`cnngp predict`."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +27,13 @@ from cnngp_jax._runtime.types import notice, silenced
 if TYPE_CHECKING:
     import pandas as pd
 
-_TABLES = {"regions_out": "totals", "change_out": "change"}  # with their layers in a GeoPackage
+# With their layers in a GeoPackage.
+_TABLES = {
+    "regions_out": "totals",
+    "change_out": "change",
+    "periods_out": "periods",
+    "extent_out": "extent",
+}
 # Each option needs one of these.
 _NEEDS = (
     *((name, tuple(_TABLES)) for name in ("regions", "weights")),
@@ -34,6 +42,8 @@ _NEEDS = (
     ("polygon_layer", ("polygons",)),
     ("change", ("change_out",)),
     ("change_out", ("change",)),
+    ("period", ("periods_out",)),
+    ("periods_out", ("period",)),
 )
 
 
@@ -55,6 +65,17 @@ _NEEDS = (
 )
 @click.option("--change", nargs=2, metavar="START END", help="Two times to compare the totals of.")
 @click.option("--change-out", type=OUTPUT, help="Where to save that change, by region.")
+@click.option(
+    "--period",
+    nargs=2,
+    multiple=True,
+    metavar="FIRST LAST",
+    help="Times to average over. Repeatable.",
+)
+@click.option("--periods-out", type=OUTPUT, help="Where to save those averages, by region.")
+@click.option(
+    "--extent-out", type=OUTPUT, help="Where to save the centre of gravity and area occupied."
+)
 @click.option(
     "--observed", metavar="COLUMN", help="Score against this column.  [default: the response]"
 )
@@ -98,11 +119,16 @@ def predict(path: Path, new: Path | None, out: Path, **options: Any) -> None:
     else:
         prediction.save(out, **columns)
     click.echo(f"Saved {out}")
+    periods = {" to ".join(each): each for each in options["period"]}
+    summaries: dict[str, Callable[..., pd.DataFrame]] = {
+        "regions_out": lambda **_: totals,
+        "change_out": partial(prediction.change, *options["change"] or ()),
+        "periods_out": partial(prediction.aggregate, periods=periods),
+        "extent_out": prediction.extent,
+    }
     for name, each in tables.items():
-        summary = (
-            prediction.change(*options["change"], **regions) if name == "change_out" else totals
-        )
-        if "total" not in summary:
+        summary = summaries[name](**regions)
+        if "mean" in summary and "total" not in summary:
             notice(f"{each} has means and no totals. For totals, give each cell's area: --weights.")
         _write_summary(each, with_scale(summary), regions["regions"], _TABLES[name])
     observed = None if table is None else prediction._held_out(table, raw)
@@ -118,10 +144,12 @@ def _require_consistent(options: dict[str, Any], out: Path, tables: list[Path]) 
     if not options["new"] and not options["covariates"]:
         raise click.UsageError("Give NEW, the rows to predict at, or a raster as --covariate.")
     require_companions(options, _NEEDS)
+    if options["extent_out"] and options["target"] == "y":
+        raise click.UsageError("--extent-out needs --target signal.")
     if options["observed"] and (options["target"] != "y" or not options["new"]):
         raise click.UsageError("--observed needs --target y, and NEW.")
     if len({each.resolve() for each in (out, *tables)}) <= len(tables):
-        raise click.UsageError("--out, --regions-out and --change-out must be different files.")
+        raise click.UsageError("--out and the files of tables must be different files.")
     for each in tables:
         if not is_geopackage(each):
             require_format(each, None)

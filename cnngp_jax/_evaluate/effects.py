@@ -35,7 +35,7 @@ class Reach(NamedTuple):
     extent: float  # of the data
 
 
-def effects(record: FitRecord, response: int, back_transform: bool) -> Iterator[Curve]:
+def covariate_curves(record: FitRecord, response: int, back_transform: bool) -> Iterator[Curve]:
     """Of each column, with the others at their median or commonest value, and w at its mean."""
     observations, posterior = record.observations, record.posterior
     design, family, table = observations.design, observations.model.family, observations.covariates
@@ -49,6 +49,16 @@ def effects(record: FitRecord, response: int, back_transform: bool) -> Iterator[
     for k, loading, column in drawn.fields if posterior.w else ():
         means = loading * posterior.w[k].mean(axis=2)[chosen]
         (level if column is None else beta)[:, column or 0] += means
+    components = ((n, observations.components[n]) for n in drawn.effects)
+    curves = [
+        (n, each)
+        for n, each in components
+        if set(each.columns) <= set(design.levels) and not each.fitted.level.any()
+    ]
+    own |= {
+        name: np.median(observations.known.columns[name], keepdims=True)
+        for name in family.signal_columns
+    }
     usual = {
         name: table[name].median() if levels is None else table[name].mode()[0]
         for name, levels in design.levels.items()
@@ -58,8 +68,10 @@ def effects(record: FitRecord, response: int, back_transform: bool) -> Iterator[
             np.linspace(*design.ranges[name], _STEPS) if levels is None else levels[:_MOST_LEVELS]
         )
         with silenced():
-            matrix = design.matrix(pd.DataFrame(usual | {name: steps}))
-        signal = family.signal(level + beta @ matrix.T, own)
+            rows = pd.DataFrame(usual | {name: steps})
+            terms = {n: each.read(rows, np.ones(len(rows), bool), "error") for n, each in curves}
+            eta = level + beta @ design.matrix(rows).T
+        signal = family.signal(eta + sum(drawn.effects[n].at(terms[n]).T for n in terms), own)
         shown = as_dates if name in design.dates else pd.Series
         ends = np.quantile(signal, [0.025, 0.5, 0.975], axis=0).T
         curve = pd.DataFrame(ends, pd.Index(shown(steps)), ["lower", "median", "upper"])

@@ -62,7 +62,7 @@ def check_of_shape(rows: LeaveOut, observations: Observations) -> Check:
     # Each of the many fifths could stray by chance.
     limit = -ndtri(ndtr(-ERRORS) / len(gaps)) / np.sqrt(len(rows.rows) / 5)
     finding = f"In one fifth of the rows by {name}, the residuals average {gap:+.2f} sds."
-    remedy = f"Let the effect of {name} bend, with bs(..., df=4)." if name in along else _OTHER
+    remedy = f"Let the effect of {name} bend, with s(...)." if name in along else _OTHER
     return Check("shape", gap, abs(gap) <= max(_MEAN_GAP, limit), finding, remedy)
 
 

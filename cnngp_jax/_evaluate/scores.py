@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from cnngp_jax._model.families.marginals import ALPHA, Marginals, central_columns
+from cnngp_jax._model.families.observed import levels_in, log_chances
+from cnngp_jax._model.families.support import Support
 from cnngp_jax._runtime.types import Floats, caution
 
 TREND_REMEDIES = "Add the covariates' means over wider areas, as in focal(ndvi, 90)."
@@ -13,8 +15,20 @@ def row_scores(marginals: Marginals, observed: Floats) -> pd.DataFrame:
     return pd.DataFrame(central_columns(marginals) | marginals.losses(observed), copy=False)
 
 
+def limited_scores(
+    marginals: Marginals, support: Support, observed: Floats, side: Floats
+) -> pd.DataFrame:
+    """A value beyond a limit has no error, but it has a chance."""
+    losses = -log_chances(marginals, support, observed, observed, side)
+    pit = levels_in(marginals, support, observed, side)
+    return pd.DataFrame(central_columns(marginals) | {"log_loss": losses, "pit": pit})
+
+
 def mean_scores(observed: Floats, rows: pd.DataFrame) -> pd.Series:
-    """The scores of Gneiting and Raftery (2007), from the output of `row_scores`."""
+    """The scores of Gneiting and Raftery (2007), from those of the rows."""
+    if "crps" not in rows:
+        inside = np.abs(2 * rows["pit"] - 1) <= 1 - ALPHA
+        return pd.Series({"log_loss": rows["log_loss"].mean(), "coverage": inside.mean()})
     error, width = observed - rows["mean"], rows["upper"] - rows["lower"]
     outside = np.maximum(rows["lower"] - observed, 0) + np.maximum(observed - rows["upper"], 0)
     scores = {
@@ -45,7 +59,7 @@ def side_by_side(scores: pd.Series, baseline: pd.Series) -> pd.DataFrame:
 
 
 def is_beaten(scores: pd.Series, baseline: pd.Series) -> bool:
-    return bool(scores["crps"] > 1.01 * baseline["crps"])
+    return "crps" in scores and bool(scores["crps"] > 1.01 * baseline["crps"])
 
 
 def warn_if_beaten(scores: pd.Series, baseline: pd.Series) -> None:

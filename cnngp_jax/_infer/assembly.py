@@ -77,10 +77,16 @@ def assemble(
     (transform, origin), beta = stacked.basis, priors.beta
     suffixes, p = observations.suffixes, observations.matrix.shape[1]
     names = observations.model.family.parameters(observations.sample(0).y, 1.0)
-    responses = Responses(Static(suffixes), Static(names))
+    responses = Responses(Static(suffixes), Static(names), Static([observations.n_shared]))
     if len(suffixes) > 1:
         selectors = np.repeat(np.eye(len(suffixes)), p, axis=1)
         responses = responses._replace(of_row=stacked.response_number, selectors=selectors)
+    if observations.moves_apart:
+        blocks = np.einsum("gigj->gij", transform.reshape(len(suffixes), p, len(suffixes), p))
+        own = stacked.design.reshape(len(suffixes), p, len(stacked.row)).sum(axis=0)
+        responses = responses._replace(
+            own_design=own, from_first=np.linalg.solve(blocks, blocks[:1])
+        )
     return Target(
         family=observations.likelihood,
         response=stacked.response,

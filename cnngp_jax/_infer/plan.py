@@ -94,7 +94,8 @@ def require_room_for(
     entries = rows * (min(spec.neighbors, rows) + 1)
     coefficients = len(observations.coefficient_names)
     running = entries * (95 if exact else 35) + rows * coefficients * 64
-    process = _PROCESS_BYTES + entries * 55 + threads * running
+    design = observations.responses.size * coefficients * 8 * 4 * (len(observations.suffixes) > 1)
+    process = _PROCESS_BYTES + entries * 55 + design + threads * running
     parts = {
         "fewer n_jobs or neighbors, or a subset of the rows": process
         * (processes + (processes > 1)),

@@ -123,6 +123,24 @@ class FitRecord:
         """Whether w was integrated out, so that the process is y itself less its trend."""
         return not self.posterior.w
 
+    def correlations(self) -> Iterator[tuple[list[str], Floats]]:
+        """Under two factors or more: of each response's spatial effect with the earlier ones'."""
+        rows, values = self.observations, self.posterior.parameters
+        if (rows.model.factors or 0) < 2:
+            return
+        columns = [
+            [
+                (values[own] if isinstance(own, str) else own)
+                * values["sigma_sq" + term.label] ** 0.5
+                for own in term.loadings
+            ]
+            for term in rows.fields[: rows.n_shared]
+        ]
+        scaled = np.array(columns) / np.linalg.norm(columns, axis=0)
+        for g, own in list(enumerate(rows.suffixes))[1:]:
+            names = [f"correlation{other[:-1]}, {own[1:]}" for other in rows.suffixes[:g]]
+            yield names, np.einsum("khcd,kcd->cdh", scaled[:, :g], scaled[:, g])
+
     def kernels(self, values: Mapping[str, Floats], k: int) -> Kernel:
         """Field k's kernel, each parameter an array over the draws in `values`."""
         return self.priors.forms[k].kernel_of(values)
@@ -145,7 +163,10 @@ class Fitted:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        return summarize(*self.scalar_draws())
+        tables = [summarize(*self.scalar_draws())]
+        for label, part in self.parts.items():
+            tables += (summarize([n + label for n in names], x) for names, x in part.correlations())
+        return pd.concat(tables)
 
     def scalar_draws(self) -> tuple[list[str], Floats]:
         """The parameters' names, and their draws of shape (chains, draws, parameters)."""

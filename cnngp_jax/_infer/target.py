@@ -143,12 +143,21 @@ class Process(NamedTuple):
 
 
 class Responses(NamedTuple):
-    """The first processes are their own w, one each."""
+    """They share the first processes."""
 
     suffixes: Static
     parameters: Static  # the family's, without those
+    shared: Static = Static([1])  # the number of those processes
     of_row: Array | None = None  # None for one response
     selectors: Array | None = None  # (responses, p) one at the coefficients of each
+    # Where each response's parameters move apart from the others': the design without its zeros,
+    # (p / responses, rows), and by response the matrix from the first one's basis to its own.
+    own_design: Array | None = None
+    from_first: Array | None = None
+
+    @property
+    def apart(self) -> bool:
+        return self.own_design is not None
 
     @property
     def names(self) -> list[str]:
@@ -204,15 +213,15 @@ class Target(NamedTuple):
 
     @property
     def family_parameters(self) -> list[str]:
-        """Those that are sampled."""
-        return [name for name in self.responses.names if self.parameters[name].sampled]
+        """Those that are sampled together with the processes'."""
+        names = () if self.responses.apart else self.responses.names
+        return [name for name in names if self.parameters[name].sampled]
 
     @property
     def packing(self) -> Packing:
         """Of the processes and the family. The components move their own parameters."""
-        loadings = (
-            name for each in self.processes for name in each.loadings if isinstance(name, str)
-        )
+        loaded = () if self.responses.apart else self.processes
+        loadings = (name for each in loaded for name in each.loadings if isinstance(name, str))
         others = {name: self.parameters[name] for name in (*self.family_parameters, *loadings)}
         return Packing([each.covariance for each in self.processes], others)
 
@@ -257,8 +266,8 @@ class Target(NamedTuple):
         return loading if process.covariate is None else loading * process.covariate
 
     def mixing(self, values: Values) -> Array:
-        """Each response's loadings on their own processes. It is unit lower triangular."""
-        columns = [each.loadings_at(values) for each in self.processes[: self.n_responses]]
+        """Each response's loadings on the shared processes."""
+        columns = [each.loadings_at(values) for each in self.processes[: self.responses.shared[0]]]
         result: Array = library_for(*columns).stack(columns, 1)
         return result
 
@@ -269,9 +278,15 @@ class Target(NamedTuple):
             sum(self.weights(each, values) * each.sites.to_rows(own) for each, own in parts)
         )
 
+    def trend(self, beta: Array) -> Array:
+        if (own := self.responses.own_design) is None:
+            return beta @ self.design
+        columns = beta.reshape(self.n_responses, -1).T
+        return jnp.asarray(sum(x * self.by_response(b) for x, b in zip(own, columns, strict=True)))
+
     def predictor(self, position: Position) -> Array:
         """eta, less the offset."""
-        return position.beta @ self.design + self.to_rows(position.values, position.w)
+        return self.trend(position.beta) + self.to_rows(position.values, position.w)
 
     def residual(self, position: Position) -> Array:
         return self.response - self.offset - self.predictor(position)
@@ -294,6 +309,17 @@ class Target(NamedTuple):
     def slopes(self, values: Values, predictor: Array) -> Array:
         """Of each row's log density, in eta."""
         return stored(jax.grad(lambda at: jnp.sum(self.log_densities(values, at)))(predictor))
+
+    def derivatives(self, values: Values, predictor: Array) -> tuple[Array, Array, Array]:
+        """Each row's log density, its slope, and a curvature that suits a Newton step."""
+        slopes = jax.grad(lambda at: jnp.sum(self.log_densities(values, at)))
+        slope, bend = jax.jvp(slopes, (predictor,), (jnp.ones_like(predictor),))
+        flat = (
+            1 / self.family.moments(predictor, self.given(values))[1] if self.family.additive else 0
+        )
+        return stored(
+            (self.log_densities(values, predictor), slope, jnp.where(bend < 0, -bend, flat))
+        )
 
     def mean_derivatives(self, values: Values, mean: Array, sd: Array) -> tuple[Array, Array]:
         """Each row's slope and curvature over a normal eta; the second by Stein's identity."""

@@ -35,6 +35,7 @@ class Model(NamedTuple):
     below: str | None = None
     above: str | None = None
     weights: str | None = None
+    factors: int | None = None
     noise_trend: bool = True  # under `nonstationary`; fits of format 2 had none
 
     @classmethod
@@ -60,7 +61,16 @@ class Model(NamedTuple):
             require_choice("trend", given.trend, ["least_squares"])
         plain = isinstance(hurdle, bool | np.bool_ | None)
         hurdle = bool(hurdle) if plain else _formula("hurdle", arguments["hurdle"])
-        parse_formula(given.formula, CALLS)
+        count, factors = len(parse_formula(given.formula, CALLS)[0].formula), given.factors
+        if factors is not None and (factors := require_count("factors", factors, 1)) >= count:
+            raise ValueError(
+                f"factors must be fewer than the responses, of which there are {count}."
+            )
+        if factors and given.nonstationary:
+            raise ValueError(
+                "nonstationary with factors is not supported, because no response has a process "
+                "of its own; leave one of them out."
+            )
         family = with_link(family.positive_part() if hurdle else family, given.link)
         if given.noise_sd is not None and not family.has_added_noise:
             raise ValueError(
@@ -71,6 +81,7 @@ class Model(NamedTuple):
             family=family,
             varying=tuple(dict.fromkeys(as_tuple(given.varying))),
             trials=trials,
+            factors=factors,
             hurdle=hurdle,
             noise=_noise(given.noise, family),
             nonstationary=bool(given.nonstationary),

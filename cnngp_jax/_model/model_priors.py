@@ -10,7 +10,7 @@ from cnngp_jax._gp.kernel import Noisy, is_angle
 from cnngp_jax._model.packing import Covariance, decays_of
 from cnngp_jax._model.parameters import Table, guesses, kind_of, labelled
 from cnngp_jax._model.priors import Priors, normal_prior, require_used, resolve
-from cnngp_jax._model.specification import MAX_PROCESSES, Specification
+from cnngp_jax._model.specification import Specification
 from cnngp_jax._model.terms.base import Scales
 from cnngp_jax._model.terms.fields import Field
 from cnngp_jax._runtime.types import Floats, notice
@@ -55,7 +55,9 @@ def parameter_table(spec: Specification) -> Table:
         if isinstance(term, Field):
             places |= dict.fromkeys(own, number + 0.2) | {"sigma_sq" + term.label: number}
             places |= {"tau_sq" + term.label: number + 0.1}
-            places |= {name: MAX_PROCESSES for name in term.loadings if isinstance(name, str)}
+            places |= {
+                name: len(observations.terms) for name in term.loadings if isinstance(name, str)
+            }
     require_used(given, table, ["noise_ratio"] * (spec.method == "conjugate"))
     return {name: table[name] for name in sorted(table, key=places.__getitem__)}
 

@@ -56,8 +56,13 @@ class Observations(FittedRows):
 
     @property
     def fields(self) -> list[Field]:
-        """Each response's own w comes first."""
-        return [term for term in self.terms if isinstance(term, Field)]
+        """Those that the responses share come first: their own w, or the factors."""
+        fields = (term for term in self.terms if isinstance(term, Field))
+        return sorted(fields, key=lambda each: bool(each.name))
+
+    @property
+    def n_shared(self) -> int:
+        return self.model.factors or len(self.suffixes)
 
     @property
     def components(self) -> list[Component]:

@@ -25,6 +25,7 @@ from cnngp_jax._model.plain import PlainRegression, Sample, plain_regression
 from cnngp_jax._runtime.types import Bools, Floats, Ints
 
 SHIFT = "(shift)"  # of the offset
+_FEW_RESPONSES = 4  # They have 18 parameters.
 
 
 class ObservedValues(NamedTuple):
@@ -67,6 +68,11 @@ class FittedRows:
     def suffixes(self) -> list[str]:
         """By response, what is appended to the names of its parameters."""
         return [f"[{name}]" for name in self.responses] if self.responses.shape[1] > 1 else [""]
+
+    @property
+    def moves_apart(self) -> bool:
+        """Whether the responses have too many parameters for one proposal of them all."""
+        return bool(self.model.factors) or len(self.suffixes) > _FEW_RESPONSES
 
     @property
     def coefficient_names(self) -> list[str]:

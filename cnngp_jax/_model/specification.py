@@ -19,7 +19,7 @@ from cnngp_jax._model.priors import Priors, normal_prior
 from cnngp_jax._runtime.types import caution, require_choice
 
 # The joint moves tie the processes at each site in a matrix, whose cost grows as their cube.
-MAX_PROCESSES = 6
+MAX_PROCESSES = 16
 COLLAPSED = ("response", "conjugate")
 
 _KERNELS = {
@@ -107,7 +107,12 @@ def settle_smoothness(kernel: Kernel, priors: Priors) -> tuple[Kernel, Priors]:
 def require_supported(observations: Observations, clustering: Clustering, priors: Priors) -> None:
     model, fields = observations.model, observations.fields
     if len(fields) > MAX_PROCESSES:
-        raise ValueError(f"A model can have at most {MAX_PROCESSES} spatial processes.")
+        raise ValueError(
+            f"A model can have at most {MAX_PROCESSES} spatial processes, and this has "
+            f"{len(fields)}. Many responses can share a few, as with factors=3."
+        )
+    if observations.moves_apart and isinstance(priors.beta, dist.MultivariateNormal):
+        raise ValueError("With factors or many responses, the prior on beta must be a Normal.")
     for field in fields:
         field.require_possible(clustering)
     obstacles = {

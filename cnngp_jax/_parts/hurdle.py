@@ -41,6 +41,7 @@ PRESENCE = "[presence]"
 _PART_SEEDS = 2**40
 _SHARED = (
     "weights",
+    "factors",
     "data",
     "coords",
     "lonlat",

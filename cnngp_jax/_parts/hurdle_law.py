@@ -52,9 +52,11 @@ class HurdleMarginals(NamedTuple):
         return self.chance * self.positive.exceedance(threshold) + of_zeros
 
     def log_density(self, observed: Floats) -> Floats:
-        """Of counts, whose modelled scale is their own."""
         with np.errstate(divide="ignore"):
-            others = np.log(self.chance) + self.positive.log_density(np.maximum(observed, 1))
+            value = np.where(observed > 0, observed, 1)
+            if isinstance(self.positive, NormalMarginals) and self.positive.link:
+                value = self.positive.link.forward(value)  # Its density is of the modelled scale.
+            others = np.log(self.chance) + self.positive.log_density(value)
             return np.where(observed == 0, np.log1p(-self.chance), others)
 
     def pit(self, observed: Floats) -> Floats:

@@ -84,7 +84,7 @@ class Settling:
         if has_covariates(options):
             with silenced():  # The fit will say it.
                 space = find_space(table, options.coords, options.lonlat, crs)
-            covariates = open_covariates(options.covariates, used, space, missing)
+            covariates = open_covariates(options.covariates, used, space, missing, model.time)
             stated = [layer.crs for layer in covariates.layers.values() if layer.crs]
             if stated and not space.known_crs:
                 notice(
@@ -93,7 +93,9 @@ class Settling:
                 )
                 with silenced():
                     space = find_space(table, options.coords, options.lonlat, crs := stated[0])
-                    covariates = open_covariates(options.covariates, used, space, missing)
+                    covariates = open_covariates(
+                        options.covariates, used, space, missing, model.time
+                    )
             if covariates.unused:
                 notice(f"The model does not use the covariates {covariates.unused}.")
             table, gaps = covariates.added_to(table)

@@ -20,6 +20,7 @@ from cnngp_jax._parts.specifying import Specified, specify
 from cnngp_jax._predict.calibration import Calibration
 from cnngp_jax._predict.predicting import OF_RESPONSE, Estimand
 from cnngp_jax._predict.predictive import OfLocalSd, OfPredictor, Predictive
+from cnngp_jax._predict.richness import RICHNESS
 from cnngp_jax._predict.stream import Settings
 from cnngp_jax._runtime.types import Floats, require_count
 
@@ -89,7 +90,17 @@ class Single(Fitted):
         return estimand._replace(trials=require_count("trials", options.trials, 1))
 
     def needs_covariates(self, target: str) -> bool:
-        return target in (*OF_RESPONSE, *self.further_targets)
+        return target in (*OF_RESPONSE, RICHNESS, *self.further_targets)
+
+    def countable(self, response: str | None) -> list[str]:
+        """The responses that richness counts."""
+        support, names = self.all_rows.model.family.support, list(self.first.observations.responses)
+        if len(names) < 2 or response is not None or not (support.whole or support.atom):
+            raise ValueError(
+                "Richness counts all of several responses that can be zero. Leave response out, "
+                "and fit them with a hurdle or with a family that has zeros."
+            )
+        return names
 
     def check(self) -> pd.DataFrame:
         return check_table(self, self.left_out[""])

@@ -1,7 +1,10 @@
 """Plots that are not maps: checks of a fit, the effect of a covariate, and totals through time."""
 
+from itertools import islice
+
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
@@ -9,7 +12,7 @@ from scipy.special import ndtri
 from cnngp_jax._api.result import Fit
 from cnngp_jax._api.validation import CrossValidation
 from cnngp_jax._data.columns.cells import as_labels
-from cnngp_jax._evaluate.effects import Curve
+from cnngp_jax._evaluate.effects import Curve, covariate_curves
 from cnngp_jax._evaluate.variogram import residual_variogram
 from cnngp_jax._gp.geometry import Geometry
 from cnngp_jax._gp.leader import Leader
@@ -17,14 +20,14 @@ from cnngp_jax._plots.canvas import literal, new_figure
 from cnngp_jax._runtime.types import require_choice
 
 _MOST_TRACES = 24
-_MOST_TICKS = 400
+_MOST_TICKS, _MOST_EFFECTS = 400, 12
 _MOST_REGIONS, _PANELS_A_ROW = 12, 3
 
 
 def traces(fit: Fit) -> Figure:
     """Each chain's draws. Of more than 24 parameters, the 24 with the fewest effective draws."""
     names, draws = fit._fitted.scalar_draws()
-    shown = np.sort(np.argsort(fit.summary()["ess_bulk"].to_numpy())[:_MOST_TRACES])
+    shown = np.sort(np.argsort(fit.summary()["ess_bulk"].to_numpy()[: len(names)])[:_MOST_TRACES])
     rows, step = -(-len(shown) // 2), 1 + draws.shape[1] // 2000
     figure, panels = new_figure(rows, 2, 10, 0.4 + 1.5 * rows)
     for axes, index in zip(panels.flat, shown, strict=False):
@@ -99,8 +102,46 @@ def calibration(validation: CrossValidation) -> Figure:
     return figure
 
 
+def effects(fit: Fit, response: str | None = None) -> Figure:
+    """The mean response along each covariate, smooths included, with its 95% band.
+
+    The other covariates stay at their middle or commonest value. A hurdle has panels for each part.
+
+    Args:
+        response: Which one, of several.
+    """
+    number = fit._record.observations.response_number(response)
+    if not (curves := part_curves(fit, number, False)):
+        raise ValueError("The model has no covariates.")
+    columns = min(len(curves), _PANELS_A_ROW)
+    figure, panels = new_figure(
+        rows := -(-len(curves) // columns), columns, 4 * columns, 3.1 * rows
+    )
+    for axes, each in zip(panels.flat, curves, strict=False):
+        _draw_curve(axes, *each)
+    for axes in panels.flat[len(curves) :]:
+        axes.remove()
+    return figure
+
+
+def part_curves(fit: Fit, response: int, undone: bool) -> list[tuple[Curve, str]]:
+    """Of each part, with what they show. `undone` asks for the column inside a transform."""
+    fitted, rows = fit._fitted, fit._record.observations
+    name = rows.own_law(response)[0] if undone else rows.responses.columns[response]
+    return [
+        (each, fitted.curves[label].format(name))
+        for label, part in fitted.parts.items()
+        for each in islice(covariate_curves(part, response, undone and not label), _MOST_EFFECTS)
+    ]
+
+
 def effect_curve(effect: Curve, response: str) -> Figure:
     figure, ((axes,),) = new_figure(1, 1, 4.4, 3.1)
+    _draw_curve(axes, effect, response)
+    return figure
+
+
+def _draw_curve(axes: Axes, effect: Curve, response: str) -> None:
     (lower, median, upper), steps = effect.curve.to_numpy().T, effect.curve.index
     if effect.observed is None:
         places, names = np.arange(len(steps)), map(literal, as_labels(steps.to_series()))
@@ -111,11 +152,10 @@ def effect_curve(effect: Curve, response: str) -> Figure:
         axes.fill_between(steps, lower, upper, alpha=0.3)
         axes.plot(steps, median)
         ticks = effect.observed.iloc[:: 1 + len(effect.observed) // _MOST_TICKS]
-        style = {"color": "gray", "alpha": 0.4, "transform": axes.get_xaxis_transform()}
-        axes.plot(ticks, np.full(len(ticks), 0.02), "|", **style)
+        heights, along = np.full(len(ticks), 0.02), axes.get_xaxis_transform()
+        axes.plot(ticks, heights, "|", color="gray", alpha=0.4, transform=along)
         axes.tick_params(axis="x", labelrotation=30 * (steps.dtype.kind == "M"))
     axes.set(xlabel=literal(effect.name), ylabel=literal(response))
-    return figure
 
 
 def totals(table: pd.DataFrame, column: str = "total") -> Figure:

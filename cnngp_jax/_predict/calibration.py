@@ -105,7 +105,9 @@ def _central_draw(record: FitRecord) -> Chosen:
 def _finest(record: FitRecord, response: int) -> int:
     """Of the response's processes: that in space and time, or else its own w."""
     fields = enumerate(record.observations.fields)
-    return max(k for k, each in fields if each.response == response and each.column is None)
+    return max(
+        (k for k, each in fields if each.response == response and each.column is None), default=0
+    )
 
 
 def _kernel(record: FitRecord, draw: Chosen, k: int) -> Kernel:
@@ -113,11 +115,7 @@ def _kernel(record: FitRecord, draw: Chosen, k: int) -> Kernel:
 
 
 def _trend(record: FitRecord, response: int, draw: Chosen) -> tuple[Nearest, FarTrend] | None:
-    observations, posterior, geometry = (
-        record.observations,
-        record.posterior,
-        record.geometries[response],
-    )
+    observations, posterior, geometry = record.observations, record.posterior, record.geometries[0]
     if observations.model.trend:
         return None
     rows, (y, matrix, known) = (
@@ -128,10 +126,10 @@ def _trend(record: FitRecord, response: int, draw: Chosen) -> tuple[Nearest, Far
         w = y - known.offset - matrix @ posterior.beta.mean(axis=(0, 1))
     else:
         parts = Drawn(record, posterior.choose(64), response).fields
-        lasting = (each for each in parts if each.number < len(observations.suffixes))
+        lasting = (each for each in parts if each.number < observations.n_shared)
         by_site = sum(loading.mean() * posterior.w_moments[k].mean for k, loading, _ in lasting)
         w = np.asarray(by_site)[geometry.site_index[rows]]
-    kernel = _kernel(record, draw, response)
+    kernel = _kernel(record, draw, 0 if observations.model.factors else response)
     found = FarTrend.learn(geometry, kernel, geometry._row_slots[rows], matrix, w)
     return found and (Nearest.among(geometry._graph, kernel), found)
 
@@ -139,9 +137,14 @@ def _trend(record: FitRecord, response: int, draw: Chosen) -> tuple[Nearest, Far
 def _variance(
     record: FitRecord, response: int, draw: Chosen
 ) -> tuple[Nearest, LocalVariance] | None:
-    """One that is modelled or held is left as it is. Weighted rows are no draw from the model."""
+    """One that is modelled, held or shared stays. Weighted rows are no draw from the model."""
     k, model = _finest(record, response), record.observations.model
-    if model.nonstationary or model.weights or record.priors.forms[k].variance in record.fixed:
+    if (
+        model.nonstationary
+        or model.weights
+        or model.factors
+        or record.priors.forms[k].variance in record.fixed
+    ):
         return None
     graph, kernel = record.geometries[k]._graph, _kernel(record, draw, k)
     if isinstance(kernel, Noisy):

@@ -19,7 +19,8 @@ OF_RESPONSE, _LOCAL_SDS = ("y", "signal"), ("process_sd", "noise_sd")
 
 
 def targets(observations: Observations) -> tuple[str, ...]:
-    sds = _LOCAL_SDS[: 1 + observations.model.family.has_added_noise]
+    model = observations.model
+    sds = _LOCAL_SDS[bool(model.factors) : 1 + model.family.has_added_noise]
     return *OF_RESPONSE, "w", *sds, *observations.model.varying
 
 
@@ -99,7 +100,7 @@ def make_predictor(
     drawn = Drawn(record, chosen, estimand.response, centered=True)
     parts = drawn.fields
     if estimand.is_local_sd(observations):
-        parts = [each for each in parts if each.number == estimand.response]
+        parts = [each for each in parts if each.number == estimand.response] or parts[:1]
     elif not estimand.has_all_fields:
         parts = [
             each

@@ -59,7 +59,7 @@ def sum_regions(
 def summarize_regions(totals: Totals, source: Ints) -> pd.DataFrame:
     """`source` is the posterior draw behind each simulated one. They come round in turn."""
     n_rows, n_missing, size, expected, draws = totals
-    total = _summary(expected, draws)
+    total = summary_of(expected, draws)
     columns = {f"mean{suffix}": values / size for suffix, values in total.items()}
     columns |= {f"total{suffix}": values + 0 * size for suffix, values in total.items()}
     error = _error_of_ends(draws, source.max() + 1) + 0 * size
@@ -75,15 +75,15 @@ def summarize_changes(before: Totals, after: Totals) -> pd.DataFrame:
     positive = np.where(before.draws > 0, before.draws, np.nan) + empty[:, None]
     ratio = after.expected / np.where(np.isfinite(positive).all(axis=1), before.expected, np.nan)
     parts = {
-        "mean": _summary(after.expected / after.size - before.expected / before.size, of_means),
-        "total": _summary(after.expected - before.expected + empty, rises),
-        "ratio": _summary(ratio, after.draws / positive),
+        "mean": summary_of(after.expected / after.size - before.expected / before.size, of_means),
+        "total": summary_of(after.expected - before.expected + empty, rises),
+        "ratio": summary_of(ratio, after.draws / positive),
     }
     columns = {name + end: values for name, own in parts.items() for end, values in own.items()}
     return pd.DataFrame(columns | {"chance_of_increase": np.mean(rises > 0, axis=1) + empty})
 
 
-def _summary(expected: Floats, draws: Floats) -> dict[str, Floats]:
+def summary_of(expected: Floats, draws: Floats) -> dict[str, Floats]:
     lower, upper = np.quantile(draws, [ALPHA / 2, 1 - ALPHA / 2], axis=1)
     return {"": expected, "_sd": draws.std(axis=1, ddof=1), "_lower": lower, "_upper": upper}
 

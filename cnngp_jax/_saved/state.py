@@ -21,7 +21,7 @@ from cnngp_jax._runtime.xla import Label
 from cnngp_jax._saved.description import Json
 
 # Raise it with any change to the layout or the meaning of `Tuning` or of a move's `Proposal`.
-_TUNING_VERSION = 2
+_TUNING_VERSION = 3
 
 
 def plain_priors(priors: ModelPriors) -> Json:

@@ -49,6 +49,11 @@ class Wanted(NamedTuple):
     band: str | None
     classes: bool
     missing: Sequence[str]
+    time: str | None = None  # the model's
+
+
+class SeveralValues(ValueError):
+    """At one place, as a cube has."""
 
 
 class Layer(ABC):
@@ -151,7 +156,7 @@ def table_layer(table: pd.DataFrame, wanted: Wanted, space: Space) -> Layer:
         raise ValueError("it has no values")
     distinct = pd.DataFrame(places.plane).assign(value=values)[placed].drop_duplicates()
     if distinct.duplicated([0, 1]).any():
-        raise ValueError("it has several values at one place; select one time or layer")
+        raise SeveralValues("it has several values at one place; select one time or layer")
     layer: Layer
     if raster := find_filled_raster(places):
         grid = raster.grid if raster.grid.rotated else raster.grid.north_up()
@@ -180,7 +185,7 @@ def _chosen(table: pd.DataFrame, name: str, band: str | None, taken: list[object
 def _numbers(
     source: pd.DataFrame, wanted: Wanted, taken: list[object]
 ) -> tuple[Floats, pd.Index | None]:
-    name, band, classes, missing = wanted
+    name, band, classes, missing, _ = wanted
     values = _chosen(source, name, band, taken).rename(name)
     table = values.mask(coded_rows(values, missing, classes=classes)).to_frame()
     types = decide_types(table, {name: Role.TERM})

@@ -8,6 +8,7 @@ import pandas as pd
 from cnngp_jax._data.columns.cells import column, first_rows, has_column, numbers, same_name
 from cnngp_jax._data.covariates.layers import Layer, Use
 from cnngp_jax._data.covariates.rasters import Interpolator
+from cnngp_jax._data.covariates.series import Series, steps_of
 from cnngp_jax._data.formulas.corners import corner_names
 from cnngp_jax._data.formulas.expressions import focal_parts
 from cnngp_jax._data.places.space import Space
@@ -32,8 +33,10 @@ class Gaps(dict[str, Bools]):
 
 
 class Covariates:
-    def __init__(self, layers: Mapping[str, Layer], used: Mapping[str, Use], space: Space) -> None:
-        self.layers, self._space = layers, space
+    def __init__(
+        self, layers: Mapping[str, Layer], used: Mapping[str, Use], space: Space, time: str | None
+    ) -> None:
+        self.layers, self._space, self._time = layers, space, time
         # By column: its layer's name, what reads it, and for which use.
         self._readers: dict[str, tuple[str, Layer | Interpolator, Use]] = {}
         for name, use in used.items():
@@ -44,6 +47,10 @@ class Covariates:
                 reader = layers[own].focal(sd) if sd else layers[own]
                 self._readers[name] = (own, reader, use)
         self.unused = [n for n in layers if all(n != each[0] for each in self._readers.values())]
+
+    @property
+    def change(self) -> bool:
+        return any(isinstance(each, Series) for each in self.layers.values())
 
     @property
     def first(self) -> Layer:
@@ -58,7 +65,10 @@ class Covariates:
         if stencil and all(reader is not self.first for _, reader, _ in readers.values()):
             readers[""] = (first, self.first, Use.CLASSES)
         for name, (source, reader, use) in readers.items():
-            values, outside = reader.at(plane, crs, use == Use.CLASSES)
+            points = plane
+            if isinstance(reader, Series):
+                points = np.c_[plane, steps_of(source, reader.times, self._times(table))]
+            values, outside = reader.at(points, crs, use == Use.CLASSES)
             lacking = {"outside": outside, "on no-data of": np.isnan(values) & ~outside}
             for where, rows in lacking.items():
                 if (rows := rows & placed).any():
@@ -74,10 +84,18 @@ class Covariates:
             else:
                 codes = np.nan_to_num(values, nan=-1).astype(int)
                 table[name] = labels.array.take(codes, allow_fill=True)
-            transformed = use == Use.TRANSFORMED and isinstance(reader, Layer)
-            if transformed and (corners := self.layers[source].corners(plane, crs)) is not None:
+            transformed = use == Use.TRANSFORMED and reader is (layer := self.layers[source])
+            if transformed and (corners := layer.corners(points, crs)) is not None:
                 table[corner_names(name)] = corners.T
         return table, gaps
+
+    def _times(self, table: pd.DataFrame) -> pd.Series:
+        if not has_column(table, self._time):
+            raise ValueError(
+                f"A covariate changes with time, but the rows have no column {self._time!r}. Add "
+                "one, or give times=[...] (--time) to repeat the rows at each of them."
+            )
+        return column(table, self._time)
 
 
 def require_focal_means(names: Iterable[str], table: pd.DataFrame) -> None:

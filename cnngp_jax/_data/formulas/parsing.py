@@ -8,6 +8,7 @@ import ast
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable
+from functools import partial
 from typing import NamedTuple
 
 from formulaic import Formula, SimpleFormula
@@ -29,6 +30,7 @@ from cnngp_jax._data.formulas.functions import (
 )
 
 MAX_FORMULA_LENGTH = 10_000
+SMOOTH = "s"
 _MAX_BASIS_SIZE = 1000
 _GROUP = re.compile(r"([~+]) \( ([^()|]+) (\|\|?) (f\d+(?: [:/] f\d+)*) \)(?= [-+]|$)")
 _ADDED = re.compile(r"([~+]) f(\d+)(?= [-+]|$)")
@@ -62,11 +64,9 @@ def parse_formula(text: str, calls: Collection[str] = ()) -> tuple[Side, Side]:
         words, factors = with_stand_ins(text)
         if "." in words:
             raise SyntaxError("'.' is not supported, so name the covariates")
-        fixed, nodes = _GROUP.sub(_left_out, " ".join(words)), list(factors.values())
-        fixed = _ADDED.sub(
-            lambda found: _left_out(found) if _calls(nodes[int(found[2])], calls) else found[0],
-            fixed,
-        )
+        fixed = _GROUP.sub(_left_out, " ".join(words))
+        fixed = _ADDED.sub(partial(_in_place_of_call, factors, calls), fixed)
+        nodes = list(factors.values())
         for number in (n for n in re.findall(r"\bf(\d+)\b", fixed) if _calls(nodes[int(n)], calls)):
             raise SyntaxError(f"{ast.unparse(nodes[int(number)])} must stand alone, added with +")
         if re.search(r"\( [^()]*\|", fixed):
@@ -128,14 +128,16 @@ def group_terms(text: str) -> list[GroupTerm]:
     return list(terms.values())
 
 
-def added_calls(text: str, name: str, arguments: int = 1) -> list[ast.Call]:
+def added_calls(text: str, name: str, keywords: Collection[str] = ()) -> list[ast.Call]:
     """Each call of that name that is added to the formula, as in `+ name(depth)`."""
     words, factors = with_stand_ins(text)
     added = {int(number) for _, number in _ADDED.findall(" ".join(words))}
     nodes = (node for number, node in enumerate(factors.values()) if number in added)
     calls = [node for node in nodes if isinstance(node, ast.Call) and _calls(node, [name])]
-    for call in (call for call in calls if len(call.args) != arguments or call.keywords):
-        raise ValueError(f"{name}() takes {arguments} plain arguments, unlike {ast.unparse(call)}.")
+    for call in calls:
+        if len(call.args) != 1 or any(each.arg not in keywords for each in call.keywords):
+            more = "".join(f" and {each}=" for each in keywords)
+            raise ValueError(f"{name}() takes 1 covariate{more}, unlike {ast.unparse(call)}.")
     return calls
 
 
@@ -148,10 +150,7 @@ def side_of(*nodes: ast.expr) -> Side:
 
 
 def _of_nodes(*nodes: ast.expr) -> Side:
-    factors = {
-        column_name(node) if isinstance(node, ast.Name) else ast.unparse(node): node
-        for node in nodes
-    }
+    factors = {_name_of(node): node for node in nodes}
     return _side([Term([Factor(name, eval_method="lookup")]) for name in factors], factors)
 
 
@@ -166,6 +165,22 @@ def _calls(node: ast.expr, names: Collection[str]) -> bool:
 
 def _left_out(found: re.Match[str]) -> str:
     return "~ 1" * (found[1] == "~")
+
+
+def _in_place_of_call(
+    factors: dict[str, ast.expr], calls: Collection[str], found: re.Match[str]
+) -> str:
+    """A smooth leaves its straight line among the coefficients, and any other call nothing."""
+    if not _calls(node := list(factors.values())[int(found[2])], calls):
+        return found[0]
+    if not (_calls(node, [SMOOTH]) and isinstance(node, ast.Call) and node.args):
+        return _left_out(found)
+    factors.setdefault(name := _name_of(node.args[0]), node.args[0])
+    return f"{found[1]} f{list(factors).index(name)}"
+
+
+def _name_of(node: ast.expr) -> str:
+    return column_name(node) if isinstance(node, ast.Name) else ast.unparse(node)
 
 
 def refuse_idle_powers(text: str) -> None:

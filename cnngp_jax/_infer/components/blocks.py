@@ -267,6 +267,4 @@ class _Rows(NamedTuple):
         return self.target.log_densities(self.values, self.predictor + change)
 
     def derivatives(self, change: Array) -> tuple[Array, Array, Array]:
-        slopes = jax.grad(lambda change: jnp.sum(self.terms(change)))
-        slope, bend = jax.jvp(slopes, (change,), (jnp.ones_like(change),))
-        return stored((self.terms(change), slope, jnp.maximum(-bend, 0)))
+        return self.target.derivatives(self.values, self.predictor + change)

@@ -78,7 +78,7 @@ def frame_at(
     shift = position.beta - guide.beta
     start = tuple(w - shift @ by for w, by in zip(guess.w, guide.imitation.fields, strict=True))
     start = under_loadings(target, guide, values, start)
-    slope += curvature * (guess.predictor - position.beta @ target.design)
+    slope += curvature * (guess.predictor - target.trend(position.beta))
     start = layout.rescaled(target, values, priors, start, slope, curvature)
 
     # One step towards the mode, preconditioned by U, and of the best length.
@@ -95,20 +95,16 @@ def frame_at(
 
 def under_loadings(target: Target, guide: Guide, values: Values, fields: Fields) -> Fields:
     """Fields of the guide, changed so that each response sees in them what it saw there."""
-    if (count := target.n_responses) == 1:
+    if target.n_responses == 1:
         return fields
-    seen = jnp.tensordot(
-        target.mixing({**values, **target.packing.unpack(guide.free)}), jnp.stack(fields[:count]), 1
-    )
-    return *unmixed(target, values, seen), *fields[count:]
+    count, change = target.responses.shared[0], unmixing(target, values) @ guide.mixing
+    return *jnp.tensordot(change, jnp.stack(fields[:count]), 1), *fields[count:]
 
 
-def unmixed(target: Target, values: Values, signals: Array) -> Fields:
-    """The responses' own processes, if those are their signals."""
-    mixing, found = target.mixing(values), list[Array]()
-    for row, signal in zip(mixing, signals, strict=True):
-        found.append(signal - sum(row[k] * w for k, w in enumerate(found)))
-    return tuple(found)
+def unmixing(target: Target, values: Values) -> Array:
+    """From the responses' signals to the shared processes that come nearest to giving them."""
+    mixing = target.mixing(values)
+    return jnp.asarray(jnp.linalg.solve(mixing.T @ mixing, mixing.T))
 
 
 def guess_at(target: Target, guide: Guide, values: Values) -> Normal:

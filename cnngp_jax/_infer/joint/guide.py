@@ -42,6 +42,7 @@ class Guide(NamedTuple):
 
     beta: Array  # (p,) typical
     free: Array  # (q,) typical; see `Packing`
+    mixing: Array  # typical; see `Target.mixing`
     normal: Normal  # at those
     knots: Array  # (count, q) straightened steps from `free`, in units of `mixture.root`
     drift: Normal  # each entry (count, ...): its change, as a sum of bumps at the knots

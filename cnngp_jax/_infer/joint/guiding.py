@@ -42,7 +42,7 @@ def make_guide(
             with suppress(CannotFactor), np.errstate(all="ignore"):
                 other = layout.nearest(target, moved, patterns)
                 there = other.normal(*other.nearest(*found, rounds=3, steps=2), imitation)
-                back = np.linalg.solve(*(target.mixing(each.values) for each in (typical, moved)))
+                back = np.linalg.pinv(target.mixing(typical.values)) @ target.mixing(moved.values)
                 there = there._replace(
                     w=(*back @ np.stack(there.w[: len(back)]), *there.w[len(back) :])
                 )
@@ -59,6 +59,7 @@ def make_guide(
     return Guide(
         typical.beta,
         free,
+        np.asarray(target.mixing(typical.values), float),
         normal,
         knots,
         drift,

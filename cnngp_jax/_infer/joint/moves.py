@@ -11,7 +11,7 @@ from jax import lax
 
 from cnngp_jax._gp.whitening import whiten_each
 from cnngp_jax._infer.gibbs import with_noise_drawn
-from cnngp_jax._infer.joint.frame import Frame, frame_at, guess_at, inner, under_loadings, unmixed
+from cnngp_jax._infer.joint.frame import Frame, frame_at, guess_at, inner, under_loadings, unmixing
 from cnngp_jax._infer.joint.guide import Guide
 from cnngp_jax._infer.joint.layout import Kind, Layout
 from cnngp_jax._infer.joint.mixture import (
@@ -22,6 +22,7 @@ from cnngp_jax._infer.joint.mixture import (
     straightened,
     swung_in,
 )
+from cnngp_jax._infer.joint.responses import shared_steps, update_responses
 from cnngp_jax._infer.sampler import Factored, Jointly
 from cnngp_jax._infer.steps import (
     Outcome,
@@ -96,6 +97,8 @@ def joint_step(
         state = Jointly(position, framed.frame.factored)
         if len(target.processes) > 1:  # Their pilots are rough.
             state = update_variances_given_w(keys[3], target, state)
+        if target.responses.apart:
+            state = update_responses(jax.random.fold_in(keys[4], 1), target, state)
         position = (state := layout.further_moves(keys[4], target, guide, state)).position
         if target.runaway is not None:
             position = update_runaway(keys[5], target, position)
@@ -265,6 +268,9 @@ def shift_coefficients(
     """
     precision, within = jnp.asarray(target.beta_precision), jnp.asarray(target.design)
     pull = target.beta_shift - precision @ position.beta
+    if (steps := shared_steps(target, position.values)) is not None:
+        precision, within, pull = steps @ precision @ steps.T, steps @ within, steps @ pull
+        directions = tuple(steps @ each for each in directions)
     for k, (process, a) in enumerate(zip(target.processes, frame.priors, strict=True)):
         whitened = whiten_each(
             process.sites.neighbors, a, jnp.vstack([directions[k], position.w[k]])
@@ -286,9 +292,10 @@ def shift_coefficients(
         return rows + step @ (pull - precision @ step / 2), gradient, curvature
 
     angle, report = capped_step(proposal, jnp.pi / 2, _WANTED_SHIFT)
-    step, chance = newton_step(key, local, position.beta.shape, False, angle)
+    step, chance = newton_step(key, local, pull.shape, False, angle)
     w = tuple(own - step @ each for own, each in zip(position.w, directions, strict=True))
-    return position._replace(beta=position.beta + step, w=w), report(chance)
+    beta = position.beta + (step if steps is None else step @ steps)
+    return position._replace(beta=beta, w=w), report(chance)
 
 
 def _whole_columns(target: Target, values: Values) -> Fields:
@@ -298,7 +305,8 @@ def _whole_columns(target: Target, values: Values) -> Fields:
     )
     if selectors is None:
         return own
-    return *unmixed(target, values, selectors[..., None] * own[0]), *own[len(selectors) :]
+    shared = (unmixing(target, values) @ selectors)[..., None] * own[0]
+    return *shared, *own[len(shared) :]
 
 
 def update_variances_given_w(key: Array, target: Target, state: Jointly) -> Jointly:
@@ -308,7 +316,9 @@ def update_variances_given_w(key: Array, target: Target, state: Jointly) -> Join
         name, whitened = process.covariance.variance, process.whiten(factors, w)
         given = (target.parameters[name], position.values[name], w.size, whitened @ whitened)
         position = position.with_values({name: draw_variance(next(keys), *given)})
-    for g in range(target.n_responses * target.has_conjugate_noise):
+    for g in range(
+        target.n_responses * (target.has_conjugate_noise and not target.responses.apart)
+    ):
         position = with_noise_drawn(next(keys), target, position, g)
     return state._replace(position=position)
 

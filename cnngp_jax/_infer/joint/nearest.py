@@ -141,7 +141,7 @@ class NearestNormal:
         return np.sum([each.row_variance() for each in self.processes], axis=0)
 
     def _n_steps(self) -> int:
-        return _SMOOTHEST * self._target.n_responses
+        return _SMOOTHEST * int(self._target.responses.shared[0])
 
     def imitation(self, w: Floats, sd: Floats) -> Imitation:
         design, prior = np.asarray(self._target.design), self._target.beta_precision

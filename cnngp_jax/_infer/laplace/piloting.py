@@ -35,7 +35,12 @@ class Piloted(NamedTuple):
 def piloted(spec: Specification, priors: ModelPriors, seed: int) -> Piloted:
     fields, rows = len(spec.observations.fields), len(spec.observations.matrix)
     count = sum(each.sampled for each in priors.parameters.values())
-    if fields == 1 or not 0 < count <= _MOST_PARAMETERS or fields * rows > _MOST_VALUES:
+    if (
+        fields == 1
+        or spec.observations.moves_apart
+        or not 0 < count <= _MOST_PARAMETERS
+        or fields * rows > _MOST_VALUES
+    ):
         return Piloted(Start(spec, priors, False))
     rough = Start(spec._replace(clustering=Exact()), priors)
     try:

@@ -43,6 +43,8 @@ def files_of(*sources: Any, covariates: Mapping[str, Any] | None = None) -> tupl
 
 
 def _names(source: Any) -> Iterator[str]:
+    if isinstance(source, dict):
+        yield from (name for each in source.values() for name in _names(each))
     source = split_band(source)[0]
     if isinstance(source, Path):
         yield str(source)

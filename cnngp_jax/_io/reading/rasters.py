@@ -177,7 +177,7 @@ def point_out_lost_prj(file_name: str) -> None:
 class FileCells:
     def __init__(self, raster: "DatasetReader", wanted: Wanted, crs: str | None) -> None:
         """The covariate's name may choose the band. `crs` serves if the file states none."""
-        name, band, classes, missing = wanted
+        name, band, classes, missing, _ = wanted
         require_real(raster, Path(raster.name).name)
         self._raster, self._band, self._lock = raster, _choose_band(raster, name, band), Lock()
         self._name, self._classes, self._missing = name, classes, missing

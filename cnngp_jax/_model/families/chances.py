@@ -11,6 +11,8 @@ from numpyro.distributions import Distribution
 from cnngp_jax._model.families.support import Support
 from cnngp_jax._runtime.types import Array
 
+# NumPyro leaves some methods to a package that need not be there.
+LACKING = (NotImplementedError, ImportError)
 # So many counts are summed one by one. Later ones go in blocks of half a Poisson sd, which errs by
 # under 0.003, or of that share of the count, so that a sum to a million ends.
 _SINGLY, _BLOCK_SHARE = 256, 1 / 500
@@ -28,7 +30,7 @@ def cdf_of(law: Distribution, support: Support, y: Array) -> Array:
 
 
 def _inside(law: Distribution, support: Support, y: Array) -> Array:
-    with suppress(NotImplementedError):
+    with suppress(*LACKING):
         return law.cdf(y)
     y = y + jnp.zeros(law.batch_shape)
     return _summed(law, support.low, y) if support.whole else _integrated(law, y)

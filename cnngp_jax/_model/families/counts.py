@@ -66,7 +66,7 @@ class Binomial(Successes):
         return _odds_cdf(y, given["trials"] - y, eta, upper)
 
     def simulate(self, rng: np.random.Generator, eta: Floats, given: HostGiven) -> Floats:
-        return rng.binomial(given["trials"].astype(int), expit(eta)).astype(np.float64)
+        return rng.binomial(np.asarray(given["trials"], int), expit(eta)).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class BetaBinomial(Successes):
 
     def simulate(self, rng: np.random.Generator, eta: Floats, given: HostGiven) -> Floats:
         chance = Beta().simulate(rng, eta, given)
-        return rng.binomial(given["trials"].astype(int), chance).astype(np.float64)
+        return rng.binomial(np.asarray(given["trials"], int), chance).astype(np.float64)
 
 
 @dataclass(frozen=True)

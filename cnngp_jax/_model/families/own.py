@@ -19,14 +19,14 @@ from numpyro.distributions import Distribution
 from scipy.special import ndtr
 
 from cnngp_jax._model.families.base import Given, Likelihood
-from cnngp_jax._model.families.chances import density_of
+from cnngp_jax._model.families.chances import LACKING, density_of
 from cnngp_jax._model.families.links import LOGIT
 from cnngp_jax._model.families.quadrature import Transition
 from cnngp_jax._model.families.support import COUNTS, POSITIVE, REAL, SHARES, HostGiven, Support
 from cnngp_jax._model.parameters import Parameter, Scale, Table, guesses
 from cnngp_jax._model.priors import Priors, Stated, resolve
 from cnngp_jax._runtime.types import Array, Floats
-from cnngp_jax._runtime.xla import elementwise
+from cnngp_jax._runtime.xla import Static, elementwise
 
 # The values of eta at which it is tried. Every column is one there, which suits trials, efforts,
 # chances and sds alike.
@@ -136,10 +136,10 @@ class Family(Likelihood):
     def moments(self, eta: Array, given: Given) -> tuple[Array, Array]:
         """Where tails are so heavy that there is no mean, the median stands in."""
         law = self.distribution(eta, given)
-        with suppress(NotImplementedError):
+        with suppress(*LACKING):
             mean, variance = law.mean, law.variance
             if not self.support.whole:
-                with suppress(NotImplementedError):
+                with suppress(*LACKING):
                     mean = jnp.where(jnp.isnan(mean), law.icdf(0.5 + 0 * eta), mean)
                 return mean, jnp.where(jnp.isnan(variance), jnp.inf, variance)
             if self.support.most or not self.support.bounded:
@@ -155,7 +155,7 @@ class Family(Likelihood):
             return values, jnp.exp(density_of(law, values + jnp.zeros(law.batch_shape)))
         try:
             return law.icdf(ndtr(_NODES).reshape(shape)), (_WEIGHTS / _WEIGHTS.sum()).reshape(shape)
-        except NotImplementedError:
+        except LACKING:
             raise ValueError(
                 f"To predict, {type(law).__name__} needs a mean and a variance, or an icdf."
             ) from None
@@ -181,6 +181,11 @@ class Family(Likelihood):
             spread = np.hypot(forward(moved) - forward(middle), np.where(noise < np.inf, noise, 1))
             known = np.isfinite(spread)
             return np.where(known, forward(middle), mean), np.where(known, spread, 1 + sd)
+
+    def simulate(self, rng: np.random.Generator, eta: Floats, given: HostGiven) -> Floats:
+        seeds = rng.integers(2**52, size=np.broadcast(eta, *given.values()).shape)
+        whole = Static(name for name in self.columns if not np.any(np.mod(given[name], 1)))
+        return _drawn(self, whole, seeds, eta, dict(given))[0]
 
     def signal(self, eta: Floats, given: HostGiven) -> Floats:
         own = self._signal is not None
@@ -236,6 +241,14 @@ def _ends(family: Family, eta: Array, given: Given) -> list[Array]:
     low, high = (0, 1) if type(support).__name__ == "_Boolean" else (-np.inf, np.inf)
     ends = getattr(support, "lower_bound", low), getattr(support, "upper_bound", high)
     return [jnp.asarray(each, float) for each in (support.is_discrete, *ends)]
+
+
+@elementwise
+def _drawn(family: Family, whole: Static, seeds: Array, eta: Array, given: Given) -> list[Array]:
+    """NumPyro draws a binomial only if its trials are integers."""
+    counts = {name: given[name].astype(int) for name in whole if family.support.bounded}
+    law = family.distribution(eta, {**given, **counts})
+    return [law.sample(jax.random.key(seeds[0].astype(int))).astype(float)]
 
 
 @elementwise

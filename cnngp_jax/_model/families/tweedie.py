@@ -28,7 +28,9 @@ _POWERS = (1.05, 1.95)
 # The series' terms reach five sds past its peak, up to the peak at which the saddlepoint takes
 # over. That errs by under 0.003 in the log density.
 _TERMS, _SADDLEPOINT = np.arange(1.0, 49), 22.0
-_EXACT = 3  # terms of the CDF. One shifted gamma stands for all the others.
+# The CDF's first terms are exact. The others are matched by their cumulants in one of two ways,
+# which err alike at this shape of an amount: by under 0.005.
+_EXACT, _SKEWED = 3, 0.6
 
 
 @dataclass(frozen=True)
@@ -123,11 +125,17 @@ def _exceedance(y: Any, eta: Any, given: Given, special: ModuleType) -> Any:
     mean = xp.where(usual, one, xp.maximum(rate, _EXACT))
     variance = xp.where(usual, two + one - one**2, rate)
     third = xp.where(usual, three + 3 * two + one - 3 * one * variance - one**3, rate)
-    variance, third = (
-        shape * (mean + shape * variance),
-        shape * (2 * mean + shape * (3 * variance + shape * third)),
-    )
-    unit = third / (2 * variance)
-    standard = xp.maximum((size - shape * mean) / unit + variance / unit**2, 0)
-    total += at_least[_EXACT] * xp.where(y > 0, special.gammaincc(variance / unit**2, standard), 1)
+    # Skewed amounts blur the count, so two counts with those cumulants can stand for all.
+    lean = third / (2 * variance)
+    gap = xp.sqrt(variance + lean**2)
+    two_counts = [(shape * (mean + lean + side * gap), size) for side in (-1, 1)]
+    # The sum of narrower ones is nearly a shifted gamma.
+    spread = shape * (mean + shape * variance)
+    unit = shape * (2 * mean + shape * (3 * variance + shape * third)) / (2 * spread)
+    shifted = spread / unit**2, xp.maximum((size - shape * mean) / unit + spread / unit**2, 0)
+    for side, own in zip((-1, 1), two_counts, strict=True):
+        beyond = special.gammaincc(
+            *(xp.where(shape < _SKEWED, a, b) for a, b in zip(own, shifted, strict=True))
+        )
+        total += at_least[_EXACT] * (1 - side * lean / gap) / 2 * xp.where(y > 0, beyond, 1)
     return xp.where(y < 0, 1, total)

@@ -11,5 +11,7 @@ TERMS: dict[str, str | None] = {
     "noise.Noise": None,
     "surfaces.Surfaces": None,
     "noise.NoiseTrend": None,
+    "smooths.Smooth": "s",
+    "factors.Factor": None,
 }
 CALLS = [call for call in TERMS.values() if call]

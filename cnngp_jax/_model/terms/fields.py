@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import ClassVar
 
 import numpy as np
 import numpyro.distributions as dist
@@ -30,13 +31,11 @@ from cnngp_jax._model.rows import FittedRows
 from cnngp_jax._model.terms.base import Scales, Term
 from cnngp_jax._runtime.types import Floats, Ints
 
-# A loading's prior sd, over the ratio of the two responses' sds.
-_LOADING_SD = 2.5
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Field(Term):
     description = "varying coefficients"
+    loading_sd: ClassVar[float] = 2.5  # of its prior, over the ratio of the two responses' sds
     rows: FittedRows
     name: str = ""  # such as "[ndvi]"; empty for a response's own w
     column: int | None = None  # of the design, that multiplies it
@@ -44,7 +43,8 @@ class Field(Term):
     @classmethod
     def learn(cls, rows: FittedRows) -> Iterator["Field"]:
         names, responses = rows.design.names, list(enumerate(rows.suffixes))
-        yield from (cls(rows=rows, response=g, suffix=suffix) for g, suffix in responses)
+        if not rows.model.factors:
+            yield from (cls(rows=rows, response=g, suffix=suffix) for g, suffix in responses)
         for name in rows.model.varying:
             if name not in names or name == "Intercept":
                 others = [other for other in names if other != "Intercept"]
@@ -97,7 +97,7 @@ class Field(Term):
             if isinstance(name, str):
                 unit = (other / variance) ** 0.5
                 table[name] = Parameter(
-                    prior(dist.Normal, 0, _LOADING_SD * unit), 0.0, Scale.REAL, unit
+                    prior(dist.Normal, 0, self.loading_sd * unit), 0.0, Scale.REAL, unit
                 )
         return table
 

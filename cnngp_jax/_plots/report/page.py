@@ -1,7 +1,6 @@
 """The report's sections: the map and the totals first, and the sampler's workings last."""
 
 from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +12,12 @@ from cnngp_jax._api.result import Fit
 from cnngp_jax._api.validation import CrossValidation
 from cnngp_jax._data.columns.cells import as_labels
 from cnngp_jax._data.places.places import find_filled_raster
-from cnngp_jax._evaluate.effects import Curve, distance_unit, effects, reaches
+from cnngp_jax._evaluate.effects import distance_unit, reaches
 from cnngp_jax._evaluate.variogram import has_variogram
 from cnngp_jax._infer.convergence import NUMBER_FORMATS
 from cnngp_jax._model.terms.space_time import SPACE_TIME
 from cnngp_jax._plots import charts, maps
-from cnngp_jax._plots.charts import effect_curve
+from cnngp_jax._plots.charts import effect_curve, part_curves
 from cnngp_jax._plots.report import sentences
 from cnngp_jax._plots.report.markup import (
     Html,
@@ -32,7 +31,7 @@ from cnngp_jax._plots.report.markup import (
 )
 from cnngp_jax._plots.report.sentences import rounded
 
-_MOST_ROWS, _MOST_EFFECTS = 200, 12
+_MOST_ROWS = 200
 
 
 class Sums(NamedTuple):
@@ -172,14 +171,10 @@ def _trust(
 
 
 def _effects(fit: Fit, prediction: Prediction) -> Iterator[Html]:
-    fitted, (_, response, name, *_) = fit._fitted, prediction._estimand
-    undone, curves = (
-        name != fitted.first.observations.responses.columns[response],
-        list[tuple[Curve, str]](),
+    _, response, name, *_ = prediction._estimand
+    curves = part_curves(
+        fit, response, name != fit._record.observations.responses.columns[response]
     )
-    for label, part in fitted.parts.items():
-        found = islice(effects(part, response, undone and not label), _MOST_EFFECTS)
-        curves += [(each, fitted.curves[label].format(name)) for each in found]
     yield heading("The effect of each covariate")
     if not curves:
         yield paragraph("The model has no covariates.")

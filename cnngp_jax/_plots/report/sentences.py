@@ -95,10 +95,11 @@ def verdict(checks: pd.DataFrame, scores: pd.DataFrame | None) -> tuple[str, boo
 
 
 def held_out(scores: pd.DataFrame, scale: str) -> str:
-    (ours, plain), coverage = scores["rmse"], scores["coverage"].iloc[0]
+    name, words = ("rmse", "typical error (RMSE)") if "rmse" in scores else ("log_loss", "log loss")
+    (ours, plain), coverage = scores[name], scores["coverage"].iloc[0]
     text = (
         f"In cross-validation, parts of the data were hidden and predicted from the rest. The "
-        f"typical error (RMSE) in {scale} was {rounded(ours)}, against {rounded(plain)} for plain "
+        f"{words} in {scale} was {rounded(ours)}, against {rounded(plain)} for plain "
         f"regression. The 95% intervals held {coverage:.0%} of the hidden values."
     )
     return f"{text} {TREND_REMEDIES}" if _is_beaten(scores) else text
