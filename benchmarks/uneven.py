@@ -1,9 +1,10 @@
 """Held-out scores, coverage and mixing under uneven variance and many zeros, beside the plain fit.
 
-python benchmarks/uneven.py DATA [CASE ...] [--chains 4] [--checks]
+python benchmarks/uneven.py DATA [CASE ...] [--chains 4] [--checks] [--calibration]
 """
 
 import argparse
+import time
 import warnings
 from pathlib import Path
 
@@ -50,8 +51,13 @@ def roughness(data: Dataset, fit: cn.Fit) -> np.ndarray:
     return np.abs(errors)[tree.query(points, 30)[1]].mean(axis=1)
 
 
-def show(label: str, data: Dataset, fit: cn.Fit, order: np.ndarray, checks: bool) -> None:
-    prediction = fit.predict(data.test, back_transform=True, calibrate=False, progress=False)
+def show(
+    label: str, data: Dataset, fit: cn.Fit, order: np.ndarray, checks: bool, calibrate: bool = False
+) -> float:
+    """Returns the seconds that the prediction took."""
+    began = time.perf_counter()
+    prediction = fit.predict(data.test, back_transform=True, calibrate=calibrate, progress=False)
+    seconds = time.perf_counter() - began
     truth, frame, summary = data.test[data.truth], prediction.to_frame(), fit.summary()
     inside = truth.between(frame["lower"], frame["upper"]).to_numpy()[order]
     fifths = [round(float(part.mean()), 3) for part in np.array_split(inside, 5)]
@@ -66,6 +72,7 @@ def show(label: str, data: Dataset, fit: cn.Fit, order: np.ndarray, checks: bool
     )
     if checks:
         print(summary.to_string(), fit.check().to_string(), sep="\n", flush=True)
+    return seconds
 
 
 def main() -> None:
@@ -75,6 +82,7 @@ def main() -> None:
     parser.add_argument("--chains", type=int, default=4)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--checks", action="store_true")
+    parser.add_argument("--calibration", action="store_true", help="in the place of the remedy")
     arguments = parser.parse_intermixed_args()
     warnings.simplefilter("ignore", UserWarning)
     for name in arguments.cases:
@@ -82,7 +90,11 @@ def main() -> None:
         options |= {"chains": arguments.chains, "n_jobs": arguments.jobs}
         plain, usual = timed(data, **options)
         order = np.argsort(roughness(data, plain))
-        show(f"{name}, plain, {usual:.0f} s", data, plain, order, arguments.checks)
+        bare = show(f"{name}, plain, {usual:.0f} s", data, plain, order, arguments.checks)
+        if arguments.calibration:
+            whole = show(f"{name}, calibrated", data, plain, order, arguments.checks, True)
+            print(f"  it adds {(whole - bare) / (usual + bare):.0%} to the time", flush=True)
+            continue
         fit, seconds = timed(data, **options, **CASES[name])
         show(f"{name}, {seconds / usual:.1f} times as long", data, fit, order, arguments.checks)
 

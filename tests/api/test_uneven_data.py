@@ -228,7 +228,7 @@ def test_groups_are_taken_out_of_the_formula(formula, terms, groups):
         ("z ~ u", {"hurdle": True}, "zero or above, unlike in rows"),
         ("se ~ u", {"hurdle": True}, "has no zeros"),
         ("I(mass^0.3) ~ u", {"hurdle": True}, "Cannot undo"),
-        ("count ~ u", {"hurdle": True, "family": "binomial"}, "itself the model of presence"),
+        ("count ~ u", {"hurdle": True, "family": "binomial"}, "models the zeros itself"),
         ("mass ~ u", {"hurdle": True, "method": "response"}, "presence is binomial"),
     ],
 )

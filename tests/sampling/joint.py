@@ -295,7 +295,7 @@ def root(target, k, graph, position):
 def law(target, position):
     """Of the responses, for a batch of positions."""
     target, values, ones = jax.device_get(target), position.values, np.ones(len(position.beta))
-    suffixes, names, group, _ = target.responses
+    suffixes, names, _, group, *_ = target.responses
     group = np.zeros(len(target.response), int) if group is None else group
     eta = position.beta @ target.design + target.offset
     for process, w in zip(target.processes, position.w, strict=True):

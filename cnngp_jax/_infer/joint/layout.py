@@ -10,6 +10,7 @@ import numpy as np
 from cnngp_jax._gp.sharing import Factors
 from cnngp_jax._infer.joint.guide import Correction, Guide
 from cnngp_jax._infer.joint.nearest import NearestNormal
+from cnngp_jax._infer.joint.ridges import walk_ridges
 from cnngp_jax._infer.joint.roots import LumpedRoot, Root, coupled_root, lumped_factor
 from cnngp_jax._infer.sampler import FEW_SITES, Jointly
 from cnngp_jax._infer.target import Fields, Target
@@ -66,6 +67,8 @@ class Layout:
 
     def turns(self, target: Target) -> list[list[Kind]]:
         """The proposals before each rotation of w, in one cycle."""
+        if target.responses.apart:  # Given the loadings, theta is far narrower than the mixture.
+            return [[Kind.SWING]]
         return [[Kind.MIXTURE] * (1 + (target.n_latent <= FEW_SITES)) + [Kind.SWING]]
 
     def leap(self, key: Array, target: Target) -> Array:
@@ -73,7 +76,7 @@ class Layout:
         raise NotImplementedError
 
     def further_moves(self, key: Array, target: Target, guide: Guide, state: Jointly) -> Jointly:
-        return state
+        return walk_ridges(key, target, guide, state) if target.responses.apart else state
 
     def cycles(self, target: Target, rate: float | None) -> int:
         """Of all the moves in one iteration: during warm-up, or after it at that `rate`."""

@@ -150,7 +150,9 @@ def _recombined(key: Array, target: Target, loadings: Stack, state: Jointly) -> 
     """
     position, count = state.position, target.responses.shared[0]
     processes, values = target.processes[:count], position.values
-    free, units = (jnp.reshape(each, (-1, count)) for each in (loadings.free, loadings.units()))
+    free, units = (
+        jnp.asarray(each).reshape(-1, count) for each in (loadings.free, loadings.units())
+    )
     variances = Stack(target, names := [each.covariance.variance for each in processes])
     w, start = jnp.stack(position.w[:count]), target.mixing(values)
     whitened = (

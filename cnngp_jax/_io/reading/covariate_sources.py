@@ -36,7 +36,7 @@ def open_covariates(
     used: Mapping[str, Use],
     space: Space,
     missing: Sequence[str],
-    time: str | None,
+    time: str | None = None,
 ) -> Covariates:
     if len(space.coords) < 2:
         raise ValueError("covariates need two coordinates, east and north.")

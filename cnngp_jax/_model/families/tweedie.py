@@ -29,8 +29,8 @@ _POWERS = (1.05, 1.95)
 # over. That errs by under 0.003 in the log density.
 _TERMS, _SADDLEPOINT = np.arange(1.0, 49), 22.0
 # The CDF's first terms are exact. The others are matched by their cumulants in one of two ways,
-# which err alike at this shape of an amount: by under 0.005.
-_EXACT, _SKEWED = 3, 0.6
+# which err alike at this shape of an amount: by 0.008. At the least power it is 0.017.
+_EXACT, _SKEWED = 3, 0.42
 
 
 @dataclass(frozen=True)
