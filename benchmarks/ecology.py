@@ -161,9 +161,8 @@ def own(folder: Path) -> None:
             for seed in range(3)
         ]
     )
-    print(
-        f"own over built in: {np.round(rates[:, 0] / rates[:, 1], 2)}; pooled {np.divide(*rates.sum(axis=0)):.2f}"
-    )
+    each, pooled = np.round(np.divide(*rates.T), 2), np.divide(*rates.sum(axis=0))
+    print(f"own over built in: {each}; pooled {pooled:.2f}")
 
 
 def ordinal(folder: Path) -> None:

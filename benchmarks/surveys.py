@@ -157,7 +157,7 @@ def replicate(seed: int) -> dict[str, float]:
         table[PLOTS:],
     )
     fit = cn.fit(
-        "z ~ 1", plots, time="year", seed=seed, chains=1, warmup=300, draws=300, progress=False
+        "z ~ 1", plots, time="year", seed=seed, chains=1, warmup=300, draws=1000, progress=False
     )
     prediction, found = fit.predict(grid, target="signal", progress=False), {}
     for region, weights in (("whole", 0 * grid["x"] + 1), ("west", 1.0 * (grid["x"] < 0.25))):

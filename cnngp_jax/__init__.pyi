@@ -3,6 +3,8 @@ from . import plots as plots
 from ._api.estimator import CNNGPRegressor as CNNGPRegressor
 from ._api.fitting import fit as fit
 from ._api.folds import HexagonalKFold as HexagonalKFold
+from ._api.geometry import Geometry as Geometry
+from ._api.geometry import build_geometry as build_geometry
 from ._api.prediction import Prediction as Prediction
 from ._api.reading import read_table as read_table
 from ._api.result import Fit as Fit
@@ -10,8 +12,6 @@ from ._api.result import load as load
 from ._api.validation import CrossValidation as CrossValidation
 from ._api.validation import cross_validate as cross_validate
 from ._gp.anchored import Anchored as Anchored
-from ._gp.geometry import Geometry as Geometry
-from ._gp.geometry import build_geometry as build_geometry
 from ._gp.leader import Leader as Leader
 from ._gp.sharing import Exact as Exact
 from ._model.families.own import Family as Family
@@ -19,6 +19,8 @@ from ._model.priors import Priors as Priors
 from ._numpyro.blocks import gibbs_block as gibbs_block
 from ._numpyro.blocks import krige as krige
 from ._numpyro.distribution import CNNGP as CNNGP
+from ._numpyro.hamiltonian.kernel import SpatialHMC as SpatialHMC
 from ._numpyro.kernel import GibbsKernel as GibbsKernel
+from ._numpyro.predictive import SpatialPredictive as SpatialPredictive
 from ._runtime.types import DataNotice as DataNotice
 from ._runtime.types import ReliabilityWarning as ReliabilityWarning

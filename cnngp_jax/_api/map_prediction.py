@@ -79,7 +79,7 @@ class MapPrediction(Prediction):
         periods: Periods | None = None,
     ) -> pd.DataFrame:
         if periods is not None:
-            self._observations.timeline.required("periods")
+            self._coarse.rows.timeline.required("periods")
         if (tally := self._tally(regions, weights)) is None:
             return super().aggregate(regions, weights=weights)
         for _ in self._blocks(None, tally):

@@ -12,13 +12,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cnngp_jax._data.places.crs import full_turn
+from cnngp_jax._data.places.frames import as_table
 from cnngp_jax._data.regions.coverage import are_evenly_spaced
 from cnngp_jax._data.regions.polygons import Membership
 from cnngp_jax._evaluate.scores import score, warn_if_beaten
+from cnngp_jax._io.reading.origins import files_of
 from cnngp_jax._io.writing.chunks import Output
 from cnngp_jax._io.writing.outputs import write_output
 from cnngp_jax._model.families.marginals import Marginals, central_columns
 from cnngp_jax._model.observations import Observations
+from cnngp_jax._predict.given_draws import law_of_draws
 from cnngp_jax._predict.new_rows import NewRows
 from cnngp_jax._predict.predictive import Predictive
 from cnngp_jax._predict.regions import (
@@ -70,17 +73,43 @@ class Request(NamedTuple):
 
 
 class Prediction:
-    """Made by `Fit.predict`. Holds a few numbers a row, and makes the draws again on request.
+    """Made by `Fit.predict` or `from_draws`.
 
+    That of a fit holds a few numbers a row, and makes the draws again on request.
     Of a fit with `time`, it keeps the draws if they take no more than 270 MB. On a large
     grid of `covariates` it holds no cell: `save` and `aggregate` work through it by windows.
     """
 
     def __init__(
-        self, law: Predictive, observations: Observations, settings: Settings, request: Request
+        self,
+        law: Predictive,
+        observations: Observations | None,
+        settings: Settings,
+        request: Request,
     ) -> None:
         self._given, self._observations, self._settings = law, observations, settings
         self._estimand, self._request, self._summed = law.estimand, request, dict[str, Totals]()
+
+    @staticmethod
+    def from_draws(
+        draws: ArrayLike,
+        data: Any,
+        coords: Sequence[str] | str | None = None,
+        *,
+        time: str | None = None,
+        lonlat: bool | None = None,
+        crs: object = None,
+        name: str = "value",
+    ) -> "Prediction":
+        """Maps and totals from joint draws of your own, such as those of `SpatialPredictive`.
+
+        Args:
+            draws: Of shape (draws, rows) or (chains, draws, rows). NaN marks a row with none.
+            data: The rows, as a table or a grid. The next four arguments are as in `fit`.
+            name: What the draws are of, for titles and files.
+        """
+        law = law_of_draws(draws, as_table(data), coords, lonlat, crs, time, name)
+        return Prediction(law, None, Settings(0, True, len(law.source), 0), Request(files_of(data)))
 
     @property
     def _law(self) -> Predictive:
@@ -100,8 +129,9 @@ class Prediction:
 
     @property
     def _has_two_scales(self) -> bool:
-        own = self._estimand.target != RICHNESS
-        return own and self._observations.is_transformed(self._estimand.response)
+        if self._observations is None or self._estimand.target == RICHNESS:
+            return False
+        return self._observations.is_transformed(self._estimand.response)
 
     @property
     def _preview(self) -> "Prediction":
@@ -234,8 +264,8 @@ class Prediction:
         found, law = self._regions(regions, weights), self._summed_law
         sizes, has_total = self._sizes(found, weights)
         self._require_room(4 * len(found.index), "regions")
-        space, places = self._observations.space, self._rows.places
-        turn = full_turn(places.crs) if places.crs else space.turn * space.lonlat
+        places = self._rows.places
+        turn = full_turn(places.crs)
         given = law.marginals.location, law.draws(), self._settings.n_draws
         table = summarize_extent(found.membership, sizes, places, turn, *given).set_axis(
             found.index
@@ -291,7 +321,7 @@ class Prediction:
         def read(values: Any) -> Floats:
             return numbers_by_row(index, "weights", for_every_time(values, once, index), missing)
 
-        timeline = self._observations.timeline
+        timeline = self._rows.timeline
         if not isinstance(weights, pd.DataFrame) or weights.shape[1] == 1 or not timeline:
             return read(weights), True
         sizes = np.full(len(index), np.nan)
@@ -332,6 +362,8 @@ class Prediction:
 
     def _observed(self, values: ArrayLike) -> Floats:
         observations, number = self._observations, self._estimand.response
+        if observations is None:
+            return numbers_by_row(self._rows.index, "observed", values, ())
         term = observations.responses.columns[number]
         scales = [observations.sample(number).y]
         if transform := observations.transform(number):

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from cnngp_jax._api.geometry import Geometry
 from cnngp_jax._api.map_prediction import MapPrediction
 from cnngp_jax._api.new_places import new_rows, sheet_of_rows
 from cnngp_jax._api.prediction import Prediction, Request
@@ -17,7 +18,7 @@ from cnngp_jax._data.columns.no_data import spellings
 from cnngp_jax._evaluate.arviz_groups import groups, groups_with_likelihood
 from cnngp_jax._evaluate.checks import warn_if_unreliable
 from cnngp_jax._evaluate.pointwise import waic
-from cnngp_jax._gp.geometry import MAX_NEIGHBORS, Geometry
+from cnngp_jax._gp.geometry import MAX_NEIGHBORS
 from cnngp_jax._infer.convergence import NUMBER_FORMATS
 from cnngp_jax._infer.plan import StoppingRule
 from cnngp_jax._infer.record import FitRecord
@@ -57,10 +58,12 @@ class Fit:
         parts = [part.timings for part in self._fitted.parts.values()]
         return {phase: sum(part[phase] for part in parts) for phase in parts[0]}
 
-    @property
+    @cached_property
     def geometry(self) -> Geometry:
         """The sites, neighbours and clusters sampled under; the first process's, of several."""
-        return self._record.geometries[0]
+        return Geometry(
+            **vars(self._record.geometries[0]), lonlat=self._record.observations.space.lonlat
+        )
 
     def summary(self) -> pd.DataFrame:
         """A row per parameter: mean, sd, lower and upper (95%), ess_bulk, ess_tail, r_hat."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._gp.geometry import Geometry
+from cnngp_jax._gp.geometry import BareGeometry
 from cnngp_jax._gp.kernel import Kernel
 from cnngp_jax._gp.sharing import Factors, factorize, localized
 from cnngp_jax._gp.sites import sum_by
@@ -227,7 +227,9 @@ def _mode(
 class _ConditionalPrior:
     """A process at each site given the other sites. It factors only when the kernel changes."""
 
-    def __init__(self, geometry: Geometry, kernels: Kernel, surface: SurfaceDraws | None) -> None:
+    def __init__(
+        self, geometry: BareGeometry, kernels: Kernel, surface: SurfaceDraws | None
+    ) -> None:
         with jax.enable_x64(True):
             self._geometry = jax.device_put(jax.tree.map(np.array, geometry))
         self._kernels, self._surface = kernels, surface
@@ -249,13 +251,13 @@ class _ConditionalPrior:
 
 
 @host_jit
-def _factorize(geometry: Geometry, kernel: Kernel) -> Factors:
+def _factorize(geometry: BareGeometry, kernel: Kernel) -> Factors:
     return factorize(geometry._sharing, kernel, differentiable=False)
 
 
 @host_jit
 def _precision_and_pull(
-    geometry: Geometry, factors: Factors, sd: Array | None, process: Array
+    geometry: BareGeometry, factors: Factors, sd: Array | None, process: Array
 ) -> Array:
     graph, factors = geometry._graph, localized(factors, sd)
     scaled = factors.weights * factors.inverse_sd[:, None]

@@ -1,18 +1,16 @@
-"""`Geometry`: everything about the sites that does not change with the parameters."""
+"""Everything about the sites of a process that does not change with the parameters."""
 
 from dataclasses import dataclass
 
 import jax
-from numpy.typing import ArrayLike
 
 from cnngp_jax._gp.anchored import Anchored
-from cnngp_jax._gp.graph import Graph, build_graph
+from cnngp_jax._gp.graph import Graph
 from cnngp_jax._gp.host import divergence
 from cnngp_jax._gp.kernel import Kernel
 from cnngp_jax._gp.leader import Leader, RadiusCurve, radius_curve
 from cnngp_jax._gp.sharing import Exact, Sharing
-from cnngp_jax._gp.sites import as_points, distinct_sites
-from cnngp_jax._runtime.types import Floats, Ints, require_choice, require_count
+from cnngp_jax._runtime.types import Floats, Ints, require_choice
 
 MAX_NEIGHBORS = 100
 
@@ -24,13 +22,8 @@ for _kind in _CLUSTERINGS.values():
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Geometry:
-    """Sites, neighbours and clusters, as made by `build_geometry`. A pytree.
-
-    Attributes:
-        site_index: For each row of the coordinates, its entry of `w`.
-        clustering: The clustering used, with whatever it chose for itself filled in.
-    """
+class BareGeometry:
+    """The arrays alone, as a pytree. Users get a `Geometry`."""
 
     site_index: Ints
     clustering: Clustering
@@ -83,30 +76,6 @@ class Geometry:
             f"Geometry(n_sites={self.n_sites}, n_neighbors={self.n_neighbors}, "
             f"n_clusters={self.n_clusters}, clustering={self.clustering})"
         )
-
-
-def build_geometry(
-    coords: ArrayLike,
-    neighbors: int = 15,
-    *,
-    ordering: str = "maxmin",
-    clustering: str | Clustering = "exact",
-) -> Geometry:
-    """Order the sites, find their neighbours and cluster them. Call it once, outside any model.
-
-    Args:
-        coords: Shape (rows, dimensions), or (rows,). Equal rows share one latent value.
-        neighbors: m, the number of earlier sites that each site conditions on.
-        ordering: `"maxmin"`, or `"given"` to condition in the order of the rows.
-        clustering: `"exact"`, `"leader"`, such an object, or `Anchored(kernel)`.
-    """
-    clustering = as_clustering(clustering)
-    require_count("neighbors", neighbors, 1, MAX_NEIGHBORS)
-    require_choice("ordering", ordering, ("maxmin", "given"))
-    sites, site_index = distinct_sites(as_points(coords))
-    graph = build_graph(sites, neighbors, maximin=ordering == "maxmin")
-    sharing, resolved = clustering._share(graph)
-    return Geometry(site_index, resolved, graph, sharing)
 
 
 def as_clustering(clustering: str | Clustering) -> Clustering:

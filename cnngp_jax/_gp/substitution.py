@@ -1,8 +1,7 @@
-"""Solves and transposed products with a matrix of A's pattern, for the samplers.
+"""Solves and transposed products with a matrix of A's pattern.
 
-They take half the time of `whitening.color`, but have no derivatives. Each loop is one native
-kernel, in which no update reads the array that it writes but at the entry that it changes: any
-other read would make XLA copy the array.
+Each loop is one native kernel, in which no update reads the array that it writes but at the entry
+that it changes: any other read would make XLA copy the array.
 """
 
 from collections.abc import Callable
@@ -13,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 from cnngp_jax._gp.graph import Graph
 from cnngp_jax._gp.sharing import Factors
 from cnngp_jax._gp.sweep import NO_COLUMNS, Columns
+from cnngp_jax._gp.whitening import neighbor_sum
 from cnngp_jax._runtime.types import Array, Ints
 from cnngp_jax._runtime.xla import Static, as_one_kernel, entry, stored, take, with_entry
 
@@ -59,6 +60,19 @@ def solve(sites: Sites, factors: Factors, vector: Array) -> Array:
     return pass_on(sites, factors.weights, jnp.divide(vector, factors.inverse_sd))
 
 
+def inherited(sites: Sites, weights: Array, start: Array) -> Array:
+    """`pass_on` with a derivative, which is one `pass_back`."""
+    # XLA cannot make one kernel of a large batch, so under vmap they take turns.
+    forward = sequential_vmap(lambda *given: pass_on(*given))
+    backward = sequential_vmap(lambda *given: pass_back(*given))
+    return lax.custom_linear_solve(
+        lambda x: x - neighbor_sum(sites.neighbors, weights, x),
+        start,
+        solve=lambda _, given: forward(sites, weights, given),
+        transpose_solve=lambda _, given: backward(sites, weights, given),
+    )
+
+
 def solve_transposed(sites: Sites, factors: Factors, vector: Array) -> Array:
     return pass_back(sites, factors.weights, vector) / factors.inverse_sd
 
@@ -75,8 +89,8 @@ def pass_on(sites: Sites, weights: Array, start: Array, through: Filter = _as_it
 
     def visit(rank: Array, x: jax.Array) -> jax.Array:
         slot, row = entry(sites.sequence, rank), row_of(rank)
-        inherited = jnp.sum(entry(weights, row) * take(x, entry(neighbors, row)), axis=0)
-        return with_entry(x, slot, entry(x, slot) + through(slot, inherited))
+        handed = jnp.sum(entry(weights, row) * take(x, entry(neighbors, row)), axis=0)
+        return with_entry(x, slot, entry(x, slot) + through(slot, handed))
 
     return _over_sites(visit, jnp.asarray(start))
 

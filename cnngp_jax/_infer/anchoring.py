@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cnngp_jax._gp.anchored import Anchored, snapshot_count
-from cnngp_jax._gp.geometry import Clustering, Geometry
+from cnngp_jax._gp.geometry import BareGeometry, Clustering
 from cnngp_jax._gp.graph import Graph
 from cnngp_jax._gp.host import divergence
 from cnngp_jax._gp.interpolation import CannotFactor
@@ -69,20 +69,20 @@ class Range(NamedTuple):
 
 
 def divergences(
-    geometry: Geometry, covariance: Covariance, plausible: Range
+    geometry: BareGeometry, covariance: Covariance, plausible: Range
 ) -> tuple[float, float]:
     """The KL from the NNGP at the centre, and the largest in the tails."""
     center, *tails = _at(geometry, covariance, [plausible.center, *plausible.tails()])
     return center, max(tails)
 
 
-def _at(geometry: Geometry, covariance: Covariance, points: list[Floats]) -> list[float]:
+def _at(geometry: BareGeometry, covariance: Covariance, points: list[Floats]) -> list[float]:
     kernels = list(map(covariance.allowed_kernel_near, points))
     return divergence(geometry._graph, geometry._sharing, kernels)
 
 
 def total_divergences(
-    geometries: Sequence[Geometry], covariances: Sequence[Covariance], values: Values
+    geometries: Sequence[BareGeometry], covariances: Sequence[Covariance], values: Values
 ) -> tuple[float, float]:
     """The same, summed over the processes, given draws of their parameters."""
     thetas = (each.theta_of(values) for each in covariances)
@@ -99,11 +99,11 @@ def first_geometry(
     clustering: Clustering,
     plausible: Range,
     final: bool,
-) -> Geometry:
+) -> BareGeometry:
     """Unless it is `final`, the approximation only has to carry the chains to the posterior."""
 
-    def geometry(sharing: Sharing, used: Clustering) -> Geometry:
-        return Geometry(site_index, used, graph, sharing)
+    def geometry(sharing: Sharing, used: Clustering) -> BareGeometry:
+        return BareGeometry(site_index, used, graph, sharing)
 
     if not isinstance(clustering, Anchored):
         return geometry(*clustering._share(graph))
@@ -116,8 +116,8 @@ def first_geometry(
 
 
 def reanchored(
-    geometry: Geometry, covariance: Covariance, plausible: Range, final: bool
-) -> Geometry:
+    geometry: BareGeometry, covariance: Covariance, plausible: Range, final: bool
+) -> BareGeometry:
     """The same one, unless it is too far from the NNGP somewhere in the range."""
     clustering = geometry.clustering
     if not isinstance(clustering, Anchored):

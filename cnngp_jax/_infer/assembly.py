@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from cnngp_jax._gp.geometry import Geometry
+from cnngp_jax._gp.geometry import BareGeometry
 from cnngp_jax._gp.substitution import Sites
 from cnngp_jax._infer.components.blocks import Blocks
 from cnngp_jax._infer.components.context import Movable, SortedRows
@@ -70,7 +70,7 @@ def stack(observations: Observations, slot_of_row: Ints) -> Stacked:
 def assemble(
     observations: Observations,
     stacked: Stacked,
-    geometries: Sequence[Geometry],
+    geometries: Sequence[BareGeometry],
     priors: ModelPriors,
 ) -> Target:
     """`geometries` are by field."""
@@ -108,7 +108,7 @@ def assemble(
 def _processes(
     observations: Observations,
     stacked: Stacked,
-    geometries: Sequence[Geometry],
+    geometries: Sequence[BareGeometry],
     priors: ModelPriors,
 ) -> Iterator[Process]:
     (rows, p), transform, count = (
@@ -120,7 +120,7 @@ def _processes(
     sites = {key: _sites(geometry, stacked.row) for key, geometry in graphs.items()}
     varying = [each.column for each in observations.fields if each.column is not None]
 
-    def site_means(geometry: Geometry) -> Floats:
+    def site_means(geometry: BareGeometry) -> Floats:
         """Of the columns whose coefficients do not vary. Shape (coefficients, slots)."""
         slot = geometry._row_slots
         means = sparse.csr_array((np.ones(rows), (slot, np.arange(rows)))) @ observations.matrix
@@ -156,7 +156,9 @@ def _processes(
         yield process
 
 
-def _component(term: Component, stacked: Stacked, first: Geometry, priors: ModelPriors) -> Movable:
+def _component(
+    term: Component, stacked: Stacked, first: BareGeometry, priors: ModelPriors
+) -> Movable:
     (level, weight), own = term.fitted.at(stacked.row), stacked.response_number == term.response
     slot = first._row_slots[stacked.row]
     rows = SortedRows(
@@ -172,7 +174,7 @@ def _component(term: Component, stacked: Stacked, first: Geometry, priors: Model
     raise NotImplementedError(f"No moves are known for {term.description}.")
 
 
-def _sites(geometry: Geometry, row: Ints) -> Sites:
+def _sites(geometry: BareGeometry, row: Ints) -> Sites:
     graph = geometry._graph
     slot = geometry._row_slots[row]
     alone = len(slot) == len(geometry.site_index) and np.array_equal(

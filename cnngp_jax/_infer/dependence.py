@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from cnngp_jax._gp.geometry import Geometry
+from cnngp_jax._gp.geometry import BareGeometry
 from cnngp_jax._gp.host import host_site_conditionals, sparse_root
 from cnngp_jax._gp.kernel import Kernel
 from cnngp_jax._infer.drawn import Drawn, fitted_terms
@@ -84,7 +84,9 @@ class Dependence:
         return to_rows, (sparse.block_diag(priors) + (to_rows.T / self._noise) @ to_rows).tocsr()
 
 
-def root_in_sequence(geometry: Geometry, kernel: Kernel, local: Floats | float) -> sparse.csr_array:
+def root_in_sequence(
+    geometry: BareGeometry, kernel: Kernel, local: Floats | float
+) -> sparse.csr_array:
     """`local` multiplies each slot's conditional variance."""
     graph, (weights, log_sd) = geometry._graph, host_site_conditionals(geometry._sharing, kernel)
     root = sparse_root(graph.neighbors, weights, np.exp(-log_sd) / np.sqrt(local))

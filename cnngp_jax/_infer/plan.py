@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from cnngp_jax._gp.geometry import Geometry
+from cnngp_jax._gp.geometry import BareGeometry
 from cnngp_jax._gp.sharing import Exact
 from cnngp_jax._infer.progress import Progress
 from cnngp_jax._infer.record import Continuation, Timings
@@ -64,7 +64,7 @@ class Chains(NamedTuple):
 
 
 class Saved(NamedTuple):
-    geometries: tuple[Geometry, ...]
+    geometries: tuple[BareGeometry, ...]
     priors: ModelPriors
     continuation: Continuation
     timings: Timings

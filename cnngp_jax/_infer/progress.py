@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cnngp_jax._gp.geometry import Geometry
+from cnngp_jax._gp.geometry import BareGeometry
 from cnngp_jax._infer.assembly import Basis, assemble, stack
 from cnngp_jax._infer.chain import Moments
 from cnngp_jax._infer.record import Continuation, Posterior
@@ -23,7 +23,7 @@ class Progress(NamedTuple):
     """Each step makes a new one, so an interruption never finds half of one."""
 
     sampler: Sampler
-    geometries: tuple[Geometry, ...]
+    geometries: tuple[BareGeometry, ...]
     priors: ModelPriors
     basis: Basis
     target: Target  # prepared and tuned
@@ -34,7 +34,7 @@ class Progress(NamedTuple):
         cls,
         choose: Callable[[Target], Sampler],
         observations: Observations,
-        geometries: tuple[Geometry, ...],
+        geometries: tuple[BareGeometry, ...],
         priors: ModelPriors,
         continuation: Continuation,
     ) -> "Progress":

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cnngp_jax._gp.geometry import Geometry
+from cnngp_jax._gp.geometry import BareGeometry
 from cnngp_jax._gp.kernel import Kernel
 from cnngp_jax._infer.chain import Moments
 from cnngp_jax._infer.convergence import summarize
@@ -109,7 +109,7 @@ class FitRecord:
 
     method: str
     observations: Observations
-    geometries: Sequence[Geometry]  # by field
+    geometries: Sequence[BareGeometry]  # by field
     priors: ModelPriors
     posterior: Posterior
     divergences: tuple[float, float]  # from the NNGP, at the centre and in the tails

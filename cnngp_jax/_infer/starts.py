@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from cnngp_jax._gp.anchored import Anchored
-from cnngp_jax._gp.geometry import Clustering, Geometry
+from cnngp_jax._gp.geometry import BareGeometry, Clustering
 from cnngp_jax._gp.graph import Graph
 from cnngp_jax._gp.kernel import Kernel, Noisy, Number, is_angle
 from cnngp_jax._gp.space_time import SpaceTime
@@ -192,7 +192,7 @@ def _geometry(
     clustering: Clustering,
     plausible: Values,
     final: bool,
-) -> Geometry:
+) -> BareGeometry:
     if (
         isinstance(clustering, Anchored)
         and clustering.kernel

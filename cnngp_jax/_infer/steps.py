@@ -146,6 +146,15 @@ def leapfrog(
     return point, momentum, seen[0], seen[1]
 
 
+def rotated(point: Point, momentum: Point, angle: Array) -> tuple[Point, Point]:
+    """The exact motion under a standard normal's energy."""
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return (
+        jax.tree.map(lambda x, p: cos * x + sin * p, point, momentum),
+        jax.tree.map(lambda x, p: cos * p - sin * x, point, momentum),
+    )
+
+
 def zeros_like_result(function: Callable[[], Seen]) -> Seen:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
 

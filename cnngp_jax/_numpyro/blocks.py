@@ -1,5 +1,6 @@
 """Parts for a user's own model: a Gibbs update of w, and kriging from any draws."""
 
+import zlib
 from collections.abc import Callable
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cnngp_jax._gp.geometry import MAX_NEIGHBORS, Geometry
+from cnngp_jax._api.geometry import Geometry, on_the_globe
+from cnngp_jax._gp.geometry import MAX_NEIGHBORS
 from cnngp_jax._gp.kernel import Kernel
-from cnngp_jax._gp.sharing import factorize
 from cnngp_jax._gp.sites import as_points, diameter, distinct_sites
 from cnngp_jax._gp.sweep import column_pattern, column_values, squared_norms, sweep
 from cnngp_jax._gp.whitening import whiten
@@ -39,10 +40,10 @@ def gibbs_block(
     def gibbs_fn(
         rng_key: Array, gibbs_sites: dict[str, Array], hmc_sites: dict[str, Array]
     ) -> dict[str, Array]:
-        kernel, observed, variance = conditional(hmc_sites)
+        kernel, observed, variance = conditional(gibbs_sites | hmc_sites)
         geometry._check_kernel(kernel)
         w = take(gibbs_sites[name], graph.site_of_slot)
-        factors = factorize(geometry._sharing, kernel)
+        factors = geometry._guarded.factors(kernel)
         values = column_values(columns, factors)
         precision = jnp.where(jnp.isnan(observed), 0, 1 / variance)
         pull = precision * jnp.nan_to_num(observed - w[slot])
@@ -51,12 +52,12 @@ def gibbs_block(
             values,
             squared_norms(columns, values),
             whiten(graph.neighbors, factors, w),
-            (jnp.asarray(kernel.sigma_sq)),
+            jnp.asarray(kernel.sigma_sq),
             precision=jnp.zeros_like(w).at[slot].add(precision),
             pull=jnp.zeros_like(w).at[slot].add(pull),
             noise=jax.random.normal(rng_key, w.shape),
         )
-        return {name: take(w + change, graph.slot_of_site)}
+        return gibbs_sites | {name: take(w + change, graph.slot_of_site)}
 
     return gibbs_fn
 
@@ -79,15 +80,18 @@ def krige(
         geometry: That of the fitted sites.
         kernel: Each parameter a number, or an array of one value a draw.
         w: The posterior draws, of shape (draws, geometry.n_sites).
-        coords: The new coordinates.
+        coords: The new coordinates, in degrees if the geometry is on the globe.
         neighbors: How many sites each new site conditions on.
         joint: Condition new sites on each other too.
-        seed: The same seed gives the same draws.
+        seed: With the same seed and `w`, the draws are the same. Other fields get other noise.
     """
     draws, observed = np.asarray(w, dtype=np.float32), np.asarray(geometry.coords)
     if draws.ndim != 2 or draws.shape[1] != geometry.n_sites:
         raise ValueError(f"w must have shape (draws, {geometry.n_sites}), not {draws.shape}.")
-    sites, site_index = distinct_sites(as_points(coords))
+    points = as_points(coords)
+    if geometry.lonlat and points.shape[1] == 2:
+        points = on_the_globe(points)
+    sites, site_index = distinct_sites(points)
     if sites.shape[1] != observed.shape[1]:
         raise ValueError(f"coords must have {observed.shape[1]} columns, not {sites.shape[1]}.")
     geometry._check_kernel(kernel)
@@ -104,7 +108,8 @@ def krige(
         metric=kernels._median()._metric(sites.shape[1]),
     )
     result = np.empty((len(draws), len(sites)))
-    for _, task in stream_tasks(observed, FieldPosterior(draws.T, kernels), sites, settings):
+    posterior, stream = FieldPosterior(draws.T, kernels), zlib.crc32(draws.tobytes())
+    for _, task in stream_tasks(observed, posterior, sites, settings, stream):
         block, field = task()
         result[:, block] = field.draws().T
     return result[:, site_index]

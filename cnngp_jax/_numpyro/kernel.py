@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
+from cnngp_jax._api.geometry import Geometry
 from cnngp_jax._infer.chain import transition
 from cnngp_jax._infer.methods import Latent
 from cnngp_jax._infer.plan import Chains, StoppingRule
@@ -25,6 +26,7 @@ from cnngp_jax._runtime.xla import take
 # The chains that tune the sampler. NumPyro's chains start where they end.
 _STARTS = 4
 Argument = TypeVar("Argument")
+Result = TypeVar("Result")
 
 
 class GibbsState(NamedTuple):
@@ -83,7 +85,7 @@ class GibbsKernel(MCMCKernel):
             warm.target,
             keep_w,
         )
-        self.geometry = warm.geometries[0]
+        self.geometry = Geometry(**vars(warm.geometries[0]), lonlat=spec.observations.space.lonlat)
         # Keys may be traced, so they pick among starts made beforehand.
         ends = ((chain.position, chain.proposals) for chain in warm.run.chains)
         self._starts = jax.tree.map(lambda *leaves: np.stack(leaves), *ends)
@@ -100,10 +102,10 @@ class GibbsKernel(MCMCKernel):
             raise RuntimeError("GibbsKernel needs 64-bit floats. Call numpyro.enable_x64() first.")
         if init_params is not None:
             raise ValueError("GibbsKernel chooses its own starting values; leave init_params out.")
-        return _over_chains(partial(self._first, num_warmup), rng_key, rng_key)
+        return over_chains(partial(self._first, num_warmup), rng_key, rng_key)
 
     def sample(self, state: GibbsState, model_args: object, model_kwargs: object) -> GibbsState:
-        return _over_chains(self._step, state, state.rng_key)
+        return over_chains(self._step, state, state.rng_key)
 
     def _first(self, warmup: int, key: Array) -> GibbsState:
         key, start_key = jax.random.split(key)
@@ -139,9 +141,7 @@ class GibbsKernel(MCMCKernel):
         return values
 
 
-def _over_chains(
-    function: Callable[[Argument], GibbsState], argument: Argument, key: Array
-) -> GibbsState:
-    """`chain_method="vectorized"` passes a batch. A loop keeps the sweep's scalar loops fast."""
+def over_chains(function: Callable[[Argument], Result], argument: Argument, key: Array) -> Result:
+    """`chain_method="vectorized"` passes a batch. A loop keeps the scalar loops within fast."""
     batched = jax.random.key_data(key).ndim > 1
     return jax.lax.map(function, argument) if batched else function(argument)

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
+from cnngp_jax._api.geometry import Geometry
 from cnngp_jax._api.result import Fit
 from cnngp_jax._api.validation import CrossValidation
 from cnngp_jax._data.columns.cells import as_labels
 from cnngp_jax._evaluate.effects import Curve, covariate_curves
 from cnngp_jax._evaluate.variogram import residual_variogram
-from cnngp_jax._gp.geometry import Geometry
 from cnngp_jax._gp.leader import Leader
 from cnngp_jax._plots.canvas import literal, new_figure
 from cnngp_jax._runtime.types import require_choice

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import spsolve_triangular
 
-from cnngp_jax._gp.geometry import Geometry
+from cnngp_jax._gp.geometry import BareGeometry
 from cnngp_jax._gp.graph import Neighborhoods
 from cnngp_jax._gp.host import host_conditionals
 from cnngp_jax._gp.kernel import Kernel
@@ -30,7 +30,7 @@ class FarTrend(NamedTuple):
 
     @classmethod
     def learn(
-        cls, geometry: Geometry, kernel: Kernel, slot: Ints, matrix: Floats, w: Floats
+        cls, geometry: BareGeometry, kernel: Kernel, slot: Ints, matrix: Floats, w: Floats
     ) -> "FarTrend | None":
         """From each row's slot and mean w. None where chance could have made their relation."""
         if geometry.n_sites < _FEWEST_SITES:

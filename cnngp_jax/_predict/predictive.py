@@ -45,13 +45,13 @@ class Predictive(ABC):
     def draws(self) -> Iterator[Part]:
         """Some rows and their draws, until all are done. The same on every call."""
 
-    @abstractmethod
     def at(self, table: pd.DataFrame, with_draws: bool) -> Self:
         """At other cells of the same sheet. `with_draws` keeps those, for a few rows."""
+        raise NotImplementedError
 
-    @abstractmethod
     def forget(self) -> None:
         """Free what is kept for the next window."""
+        raise NotImplementedError
 
     def for_sums(self) -> Self:
         """The same rows and draws, on the scale on which they are summed."""

@@ -18,7 +18,7 @@ import xarray as xr
 from cnngp_jax._data.columns.column_types import ColumnType
 from cnngp_jax._data.places.space import Space
 from cnngp_jax._evaluate.arviz_groups import groups, variable_name
-from cnngp_jax._gp.geometry import Geometry
+from cnngp_jax._gp.geometry import BareGeometry
 from cnngp_jax._infer.chain import Moments
 from cnngp_jax._infer.record import FitRecord, Fitted, Posterior
 from cnngp_jax._io.atomic import by_way_of_memory, replacing
@@ -165,7 +165,9 @@ def _named(observations: Observations, names: list[str]) -> Observations:
     return replace(observations, design=replace(observations.design, names=own))
 
 
-def _geometries_in(file: IO[bytes], path: Path, label: str, expected: str) -> tuple[Geometry, ...]:
+def _geometries_in(
+    file: IO[bytes], path: Path, label: str, expected: str
+) -> tuple[BareGeometry, ...]:
     file.seek(0)
     with _opened(file, path) as tree:
         if _text(tree, label) != expected:
@@ -176,7 +178,7 @@ def _geometries_in(file: IO[bytes], path: Path, label: str, expected: str) -> tu
 
 def _restore(tree: xr.DataTree, label: str, path: Path, family: Likelihood | None) -> FitRecord:
     (description, arrays), draws = _contents(tree, label), tree["posterior"]
-    geometries: Sequence[Geometry] = restore_geometries(description["geometries"], arrays)
+    geometries: Sequence[BareGeometry] = restore_geometries(description["geometries"], arrays)
     model = Model.of(description["model"] | {"family": _family(description, family, path)})
     observations = _restore_observations(model, description, arrays, geometries[0])
     # They have passed their checksums, and a prediction does not need them. Windows could not
@@ -259,7 +261,7 @@ def _family(description: Json, given: Likelihood | None, path: Path) -> Likeliho
 
 
 def _restore_observations(
-    model: Model, description: Json, arrays: Readable, geometry: Geometry
+    model: Model, description: Json, arrays: Readable, geometry: BareGeometry
 ) -> Observations:
     covariates = pd.DataFrame(index=pd.RangeIndex(len(arrays["responses"])))
     for number, covariate in enumerate(description["covariates"]):

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from cnngp_jax._gp.conditionals import Conditionals
-from cnngp_jax._gp.geometry import Geometry
+from cnngp_jax._gp.geometry import BareGeometry
 from cnngp_jax._gp.graph import Graph, neighborhoods
 from cnngp_jax._gp.sharing import Anchoring, Reading, Sharing
 from cnngp_jax._saved.description import Arrays, Json, Readable, describe, restore
@@ -14,7 +14,7 @@ from cnngp_jax._saved.description import Arrays, Json, Readable, describe, resto
 GRAPH_ARRAYS = ("points", "neighbors", "sequence", "site_of_slot")
 
 
-def describe_geometries(geometries: Sequence[Geometry], arrays: Arrays) -> Json:
+def describe_geometries(geometries: Sequence[BareGeometry], arrays: Arrays) -> Json:
     numbers: dict[int, int] = {}
     for k, geometry in enumerate(geometries):
         graph, sharing = geometry._graph, geometry._sharing
@@ -36,7 +36,7 @@ def describe_geometries(geometries: Sequence[Geometry], arrays: Arrays) -> Json:
     ]
 
 
-def restore_geometries(description: Json, arrays: Readable) -> tuple[Geometry, ...]:
+def restore_geometries(description: Json, arrays: Readable) -> tuple[BareGeometry, ...]:
     @cache
     def graph_of(number: int) -> Graph:
         own = {name: arrays[f"graph{number}_{name}"] for name in GRAPH_ARRAYS}
@@ -59,6 +59,6 @@ def restore_geometries(description: Json, arrays: Readable) -> tuple[Geometry, .
         sharing = Sharing(slots, neighborhoods(graph, slots), cluster, anchoring)
         site_index = arrays[f"graph{process['graph']}_site_index"]
         geometries.append(
-            Geometry(site_index, restore(process["clustering"], arrays), graph, sharing)
+            BareGeometry(site_index, restore(process["clustering"], arrays), graph, sharing)
         )
     return tuple(geometries)

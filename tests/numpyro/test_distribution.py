@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import dense
 import jax
@@ -8,8 +9,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
+from numpyro.infer.util import log_density
 from scipy.stats import multivariate_normal
 
 import cnngp_jax as cn
@@ -102,11 +105,69 @@ def test_nuts_finds_the_posterior_of_a_users_model():
     assert abs(draws.mean() - np.average(grid, weights=weights)) < 4 * error
 
 
+def test_mean_variance_and_entropy_are_those_of_the_density(x64):
+    prior = cn.CNNGP(CLUSTERED, Exponential(sigma_sq=2.0, phi=3.0), loc=W)
+    normal = multivariate_normal(W, np.linalg.inv(-jax.hessian(prior.log_prob)(W)))
+    np.testing.assert_allclose(prior.log_prob(W[::-1]), normal.logpdf(W[::-1]))
+    np.testing.assert_allclose([prior.mean, prior.variance], [W, np.diag(normal.cov)])
+    np.testing.assert_allclose(prior.entropy(), normal.entropy())
+
+
+@pytest.mark.parametrize("plated", [False, True])
+def test_in_scan_and_plates_it_has_the_dense_normals_density(x64, plated):
+    def density(prior):
+        def step(last, phi):
+            with numpyro.plate("kinds", 2) if plated else nullcontext():
+                return numpyro.sample("w", prior(phi, last / 2)).reshape(-1, 25)[0], None
+
+        return log_density(
+            lambda: scan(step, W, jnp.arange(1.0, 4)), (), {}, {"w": jnp.array(values)}
+        )[0]
+
+    values = np.random.default_rng(1).normal(size=(3, 2, 25) if plated else (3, 25))
+    distances = -np.log(dense.covariance(POINTS, POINTS, 1, 1))
+    np.testing.assert_allclose(
+        density(lambda phi, loc: cn.CNNGP(FULL, Exponential(phi=phi), loc)),
+        density(lambda phi, loc: dist.MultivariateNormal(loc, jnp.exp(-phi * distances))),
+    )
+
+
+def test_vmap_can_return_it(x64):
+    mapped = jax.vmap(lambda phi: cn.CNNGP(FULL, Exponential(phi=phi)))(jnp.array([1.0, 2.0]))
+    np.testing.assert_allclose(mapped.log_prob(W), [dense_log_prob(1, phi, W) for phi in (1, 2)])
+
+
+def test_far_from_its_anchor_it_is_the_exact_nngp_also_once_saved(x64, tmp_path):
+    points = np.random.default_rng(1).random((400, 2))
+    exact = cn.build_geometry(points, 6)
+    cn.build_geometry(points, 6, clustering=cn.Anchored(Exponential(phi=8))).save(tmp_path / "g")
+    anchored, w = cn.Geometry.load(tmp_path / "g"), np.sin(9 * points).sum(axis=1)
+    slope = jax.jit(jax.value_and_grad(log_prob, 2))
+    assert anchored.n_clusters < 200
+    assert anchored.kl_divergence(Exponential(phi=200)) > 1
+    np.testing.assert_allclose(slope(anchored, 1.0, 200.0, w), slope(exact, 1.0, 200.0, w))
+    assert 1e-8 < abs(slope(anchored, 1.0, 9.0, w)[0] - slope(exact, 1.0, 9.0, w)[0]) < 0.5
+    (tmp_path / "g").write_bytes((tmp_path / "g").read_bytes()[:-99])
+    with pytest.raises(ValueError, match="not a saved geometry"):
+        cn.Geometry.load(tmp_path / "g")
+
+
+def test_lonlat_measures_km_across_the_date_line():
+    geometry = cn.build_geometry([[179.5, 0], [-179.5, 0], [180.5, 0]], lonlat=True)
+    assert geometry.site_index.tolist() == [0, 1, 1]
+    assert np.linalg.norm(np.subtract(*geometry.coords)) == pytest.approx(111.19, abs=0.01)
+    assert cn.krige(geometry, Exponential(), [[1, 2]], [[-180.5, 0]]).tolist() == [[1]]
+    with pytest.raises(ValueError, match="past 90 degrees"):
+        cn.build_geometry([[0, 100], [1, 1]], lonlat=True)
+
+
 def test_mistakes_name_their_cause():
     with pytest.raises(ValueError, match="25 distinct sites"):
         log_prob(FULL, 1.0, 1.0, W[:5])
     with pytest.raises(ValueError, match="phi must be positive"):
         log_prob(FULL, 1.0, -1.0, W)
+    with pytest.raises(ValueError, match="last axis of loc"):
+        cn.CNNGP(FULL, Exponential(), W[:5])
     with pytest.raises(TypeError, match="build_geometry"):
         log_prob(POINTS, 1.0, 1.0, W)
 

@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, HMCGibbs
+from numpyro.infer.reparam import TransformReparam
 
 import cnngp_jax as cn
 from cnngp_jax._runtime.machine import import_quietly
@@ -23,15 +24,30 @@ def assert_means(draws, expected):
     assert np.all(np.abs(draws.mean(axis=(0, 1)) - expected) < 4.5 * error)
 
 
-def test_noncentered_form_is_the_same_distribution(x64):
-    prior = cn.CNNGP(GEOMETRY, KERNEL)
+def test_the_transform_of_normals_is_the_same_distribution(x64):
+    prior = cn.CNNGP(GEOMETRY, KERNEL, loc=Z / 2)
     (transform,) = prior.noncentered().transforms
     root = jax.jacobian(transform)(Z)
     np.testing.assert_allclose(root @ root.T, COVARIANCE, atol=1e-9)
     np.testing.assert_allclose(transform.inv(transform(Z)), Z)
+    rebuilt = dist.TransformedDistribution(prior.base_dist, transform)
+    np.testing.assert_allclose(jax.jit(lambda d: d.log_prob(Z))(rebuilt), prior.log_prob(Z))
+    model = numpyro.handlers.reparam(lambda: numpyro.sample("w", prior), {"w": TransformReparam()})
     np.testing.assert_allclose(
-        jax.jit(lambda d: d.log_prob(Z))(prior.noncentered()), prior.log_prob(Z)
+        numpyro.handlers.substitute(model, {"w_base": Z})(), Z / 2 + root @ Z
     )
+
+
+def test_gibbs_block_sees_and_keeps_the_other_gibbs_sites():
+    block = cn.gibbs_block(GEOMETRY, lambda at: (KERNEL, Z - at["v"], at["tau"] ** 2), "u")
+    found = block(jax.random.key(0), {"u": 0 * Z, "v": Z - 3}, {"tau": 1e-3})
+    np.testing.assert_allclose(found["u"], 3, atol=0.01)
+    np.testing.assert_array_equal(found["v"], Z - 3)
+
+
+def test_two_fields_are_kriged_with_their_own_noise():
+    u, v = (cn.krige(GEOMETRY, KERNEL, np.tile(w, (2000, 1)), [[2, 2]])[:, 0] for w in (Z, -Z))
+    assert abs(np.corrcoef(u, v)[0, 1]) < 4 / np.sqrt(2000)
 
 
 @pytest.mark.long

@@ -8,8 +8,8 @@ from jax import lax
 
 from cnngp_jax._gp.graph import Graph
 from cnngp_jax._gp.sharing import Factors
-from cnngp_jax._gp.substitution import times_transposed
-from cnngp_jax._gp.whitening import color, whiten
+from cnngp_jax._gp.substitution import inherited, times_transposed
+from cnngp_jax._gp.whitening import whiten
 from cnngp_jax._infer.steps import Outcome, Proposal
 from cnngp_jax._infer.target import Effect, HasEffect, Position, Target, replaced
 from cnngp_jax._model.model_priors import ModelPriors
@@ -60,7 +60,7 @@ class Context(NamedTuple):
         def changed(log_variance: Array) -> tuple[Position, Array]:
             noise = whitened * jnp.exp(log_variance / 2)
             position = self.position.with_w(
-                k, color(sites.neighbors, sites.sequence, factors, noise)
+                k, inherited(sites, factors.weights, noise / factors.inverse_sd)
             )
             return position, self.target.log_likelihood(position)
 

@@ -34,6 +34,7 @@ from cnngp_jax._infer.steps import (
     leapfrog,
     newton_step,
     propose,
+    rotated,
     zeros_like_result,
 )
 from cnngp_jax._infer.target import Fields, Position, Target
@@ -74,8 +75,8 @@ def joint_step(
         framed, swung = update_parameters_with_w(
             keys[0], layout, target, guide, old[0], swings, kinds, number > 0
         )
-        framed, rotated = update_w_by_rotation(keys[1], target, framed, rotation)
-        return framed, jax.tree.map(jnp.add, old[1], (swung, rotated))
+        framed, turned = update_w_by_rotation(keys[1], target, framed, rotation)
+        return framed, jax.tree.map(jnp.add, old[1], (swung, turned))
 
     def cycle(number: Array, carry: Cycled) -> Cycled:
         keys = jax.random.split(jax.random.fold_in(key, number), 6 + len(own_walks))
@@ -231,19 +232,15 @@ def update_w_by_rotation(
         for own, part in zip(keys, xi, strict=True)
     )
 
-    def rotated(xi: Fields, momentum: Fields, share: Array) -> tuple[Fields, Fields]:
-        cos, sin = jnp.cos(share * step), jnp.sin(share * step)
-        return (
-            jax.tree.map(lambda x, p: cos * x + sin * p, xi, momentum),
-            jax.tree.map(lambda x, p: cos * p - sin * x, xi, momentum),
-        )
+    def drift(xi: Fields, momentum: Fields, share: Array) -> tuple[Fields, Fields]:
+        return rotated(xi, momentum, share * step)
 
     def force(xi: Fields) -> tuple[Fields, None]:
         gradient = frame.gradient(target, position._replace(w=frame.w_at(target, xi)))
         return tuple(step * (own + x) for own, x in zip(gradient, xi, strict=True)), None
 
     count = jnp.minimum(count, _MOST_STEPS).astype(int)
-    xi, last, *_ = leapfrog(rotated, force, (xi, momentum), count, at_ends=False)
+    xi, last, *_ = leapfrog(drift, force, (xi, momentum), count, at_ends=False)
     w = frame.w_at(target, xi)
     height = frame.log_density(target, position._replace(w=w))
     gain = height - log_density + (inner(momentum, momentum) - inner(last, last)) / 2

@@ -75,8 +75,8 @@ def lumped_precision(
 
     `band` is a variance that blurs each site beside its own.
     """
-    positive = jnp.maximum(prior.weights, 0)
-    scale = (prior.weights.sum(axis=1) ** 2 + 1e-200) / (positive.sum(axis=1) + 1e-100)
+    positive, tiny = jnp.maximum(prior.weights, 0), 1e-15  # whose square fits in float32
+    scale = (prior.weights.sum(axis=1) ** 2 + tiny**2) / (positive.sum(axis=1) + tiny)
     floor, growth = 1 / scale, (1 / prior.inverse_sd**2 + band) / scale
 
     def handed_on(slot: Array, known: Array) -> Array:

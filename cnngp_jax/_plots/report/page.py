@@ -123,7 +123,7 @@ def _totals(prediction: Prediction, sums: Sums | None) -> Iterator[Html]:
         f"Each figure is of {name}. Its 95% interval allows for neighbouring places erring "
         f"together. {how}"
     )
-    if prediction._observations.timeline:
+    if prediction._rows.timeline:
         yield paragraph(
             "Times share much of their error, so a change can be sure though two bands overlap."
         )

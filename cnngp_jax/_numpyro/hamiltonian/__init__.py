@@ -1,0 +1,1 @@
+"""`SpatialHMC`: the idea of the joint moves, for any NumPyro model."""
