@@ -33,19 +33,12 @@ nav:
       - rasters.md
       - time.md
       - field-data.md
-      - settings.md
-      - troubleshooting.md
-  - Coming from R: [sdmtmb.md, spnngp.md]
-  - Using it:
-      - interface.md
-      - command-line.md
       - models.md
-      - formulas.md
+      - checking.md
       - reading.md
-      - maps.md
-      - files.md
       - large-runs.md
       - numpyro.md
-      - reference.md
-  - How it works: [method.md, anchoring.md, benchmarks.md, paper.md, architecture.md]
+      - from-r.md
+  - How it works: [method.md, benchmarks.md, architecture.md]
+  - reference.md
   - Changelog: CHANGELOG.md

@@ -104,15 +104,14 @@ def birds(folder: Path) -> None:
     print(
         f"apart: {time.perf_counter() - began:.0f} s, log loss {(apart := losses(fits)).mean():.4f}"
     )
-    for count in (2, 3, 4):
-        began = time.perf_counter()
-        fit = cn.fit(f"{' + '.join(names)} ~ elev", factors=count, **options)
-        seconds, gaps = time.perf_counter() - began, losses([fit] * len(names)) - apart
-        print(
-            f"{count} factors: {seconds:.0f} s, log loss {gaps.mean():+.4f} (se "
-            f"{gaps.std() / len(gaps) ** 0.5:.4f}), WAIC {fit.waic()['waic']:.0f}; {describe(fit)}",
-            flush=True,
-        )
+    began = time.perf_counter()
+    fit = cn.fit(f"{' + '.join(names)} ~ elev", factors=2, **options)
+    seconds, gaps = time.perf_counter() - began, losses([fit] * len(names)) - apart
+    print(
+        f"two factors: {seconds:.0f} s, log loss {gaps.mean():+.4f} (se "
+        f"{gaps.std() / len(gaps) ** 0.5:.4f}); {describe(fit)}",
+        flush=True,
+    )
 
 
 def species(folder: Path) -> None:

@@ -13,7 +13,6 @@ import rasterio
 import shapely
 from click.testing import CliRunner
 from nbclient import NotebookClient
-from numpyro.diagnostics import effective_sample_size
 
 import cnngp_jax as cn
 from cnngp_jax._cli.main import main
@@ -40,14 +39,13 @@ def files(tmp_path, monkeypatch):
     cells = np.indices((8, 10)).reshape(2, -1).T[:, ::-1] * [1, -1] + [0.5, 7.5]
     table = dense.simulate(80, points=cells, phi=0.4)
     table = table.assign(FCH=table["z"], PTC=table["u"], holdout=(table.index % 4 == 0) * 1)
-    table = table.assign(zinc=np.exp(table["z"] / 4), dist=table["u"] ** 2, ffreq=table.index % 2)
     table = table.assign(hemlock=(table["z"] > 1) * 1, deficit=np.cos(table.index))
     table = table.assign(soil=table.index % 3, county=np.where(table["x"] < 5, "west", "east"))
     table = table.assign(agb=np.maximum(table["z"] + 2 * table["deficit"], 0), tcc=table["u"])
+    table = table.assign(visits=4, seen=table["hemlock"] * (table.index % 4))
     fitted = table[table["holdout"] == 0]
-    for name, rows in {"meuse.csv": fitted, "plots.csv": fitted, "bcef.csv.gz": table}.items():
+    for name, rows in {"plots.csv": fitted, "bcef.csv.gz": table}.items():
         rows.to_csv(name, index=False)
-    table.to_csv("meuse_grid.csv", index=False)
     place = {"crs": "EPSG:28992", "transform": rasterio.Affine(1, 0, 0, 0, -1, 8)}
     with rasterio.open("stack.tif", "w", "GTiff", 10, 8, 2, dtype="float64", **place) as raster:
         bands = [table["z"].mask(table["holdout"] == 1), table["u"]]
@@ -64,7 +62,7 @@ def files(tmp_path, monkeypatch):
 @pytest.mark.manual
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if examples(p, "python") + commands(p) and p.stem != "numpyro"],
+    [p for p in PAGES if examples(p, "python") + commands(p)],
     ids=lambda page: page.stem,
 )
 def test_examples_run(page, files):
@@ -92,25 +90,6 @@ def test_notebooks_run_and_draw(path, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.manual
-def test_the_poisson_model_is_fitted_three_ways():
-    names = {}
-    for block in examples(ROOT / "docs/numpyro.md", "python"):
-        exec(block, names)
-    nuts, blackjax, svi = (
-        np.asarray(names[f"by_{way}"]["log_rate"]) for way in ("nuts", "blackjax", "svi")
-    )
-    errors = [
-        draws.std(0) / np.sqrt(effective_sample_size(draws[None]).clip(1, 200))
-        for draws in (nuts, blackjax)
-    ]
-    assert np.all(np.abs(nuts.mean(0) - blackjax.mean(0)) < 4.5 * np.hypot(*errors))
-    for draws in (nuts, svi):
-        assert np.std(draws.mean(0) - names["truth"]) < 0.75 * np.std(names["truth"])
-    assert names["cost"] < 0.1
-    assert names["rates"].shape == (200, 10)
-
-
 def test_links_lead_somewhere():
     for page in PAGES:
         for link, heading in re.findall(r"\]\(([\w/.-]*)(?:#([\w-]+))?\)", page.read_text()):
@@ -126,7 +105,7 @@ def test_every_public_name_is_in_the_manual_and_has_a_docstring():
     manual = "".join(page.read_text() for page in PAGES)
     for name in cn.__all__:
         value = getattr(cn, name)
-        assert f"`{name}`" in manual
+        assert re.search(rf"`(cn\.)?{name}\b", manual), name
         assert re.search(rf"^::: \S+\.{name}$", manual, re.M)
         assert value.__doc__
         for member in vars(value) if isinstance(value, type) else ():

@@ -23,7 +23,7 @@ FAMILY, TERM = re.findall(r"```py\n(.*?)```", PAGE, re.S)
 def family(request, monkeypatch):
     """The Laplace's log density has no curvature at all."""
     for name, text in (
-        ("families.own", FAMILY.replace("dist.Logistic", f"dist.{request.param}")),
+        ("families.logistic", FAMILY.replace("dist.Logistic", f"dist.{request.param}")),
         ("terms.cycle", TERM),
     ):
         monkeypatch.setitem(
@@ -32,7 +32,7 @@ def family(request, monkeypatch):
             module := ModuleType(f"cnngp_jax._model.{name}"),
         )
         exec(text, vars(module))
-    monkeypatch.setitem(FAMILIES, "logistic", "own.Logistic")
+    monkeypatch.setitem(FAMILIES, "logistic", "logistic.Logistic")
     monkeypatch.setitem(TERMS, "cycle.Cycle", "cycle")
     CALLS.append("cycle")
     yield "logistic"

@@ -15,7 +15,7 @@ from cnngp_jax._runtime.types import Array, caution
 
 MAX_R_HAT = 1.05
 MIN_ESS = 200
-# Calibrated by benchmarks/approximation.py; see docs/anchoring.md.
+# Calibrated by benchmarks/approximation.py; see docs/benchmarks.md.
 MAX_DIVERGENCE = 0.1
 MIN_CORRELATION = 0.15
 # Of an approximate posterior, in its sds. Beyond it, a 95% interval may cover under 90%.

@@ -1,6 +1,6 @@
 """The anchored cNNGP, our extension: each site keeps its own B and F near an anchor.
 
-The representatives' factors choose a mixture of a few precomputed fields. See docs/anchoring.md.
+The representatives' factors choose a mixture of a few precomputed fields. See docs/method.md.
 """
 
 from collections.abc import Sequence

@@ -42,12 +42,10 @@ def jitter(kernel: Kernel, in_double: bool) -> float:
     return double if in_double else single
 
 
-def diagonal_excess(
-    kernel: Kernel, shapes: Neighborhoods, noise_share: Array | None = None
-) -> jax.Array:
-    """The diagonals less one. `noise_share`, (count, m + 1), scales any nugget."""
-    share = jnp.ones(shapes.present.shape) * (1 if noise_share is None else noise_share)
-    return jitter(kernel, jnp.result_type(float) == jnp.float64) + kernel._nugget * share
+def diagonal_excess(kernel: Kernel, shapes: Neighborhoods) -> jax.Array:
+    """The diagonals less one."""
+    in_double = jnp.result_type(float) == jnp.float64
+    return (jitter(kernel, in_double) + kernel._nugget) * jnp.ones(shapes.present.shape)
 
 
 def conditionals(kernel: Kernel, shapes: Neighborhoods) -> Conditionals:

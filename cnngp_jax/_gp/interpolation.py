@@ -1,7 +1,7 @@
 """Empirical interpolation: the few fields whose mixtures give B and F under many kernels.
 
 A snapshot is every site's (B, log sd) under one kernel, less that at the anchor. The fields are
-made from the snapshots that the others explain worst. See docs/anchoring.md.
+made from the snapshots that the others explain worst. See docs/method.md.
 """
 
 from collections.abc import Iterator, Sequence

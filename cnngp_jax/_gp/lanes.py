@@ -19,9 +19,7 @@ from cnngp_jax._runtime.xla import as_one_kernel, entry, stored, take, with_entr
 LANES = 64
 
 
-def lane_conditionals(
-    kernel: Kernel, shapes: Neighborhoods, noise_share: Array | None = None
-) -> Conditionals:
+def lane_conditionals(kernel: Kernel, shapes: Neighborhoods) -> Conditionals:
     """Neighbourhoods whose own site is absent are padding. They come last, and cost nothing."""
     count, size = shapes.present.shape
     lanes, (rows, columns) = min(LANES, count), packed_pairs(size - 1, 1)
@@ -29,10 +27,8 @@ def lane_conditionals(
     def condition(number: jax.Array, results: Conditionals) -> Conditionals:
         # A last batch that would overrun is moved back by XLA, in reading and writing alike.
         start = number * lanes
-        some, share = jax.tree.map(
-            lambda leaf: lax.dynamic_slice_in_dim(leaf, start, lanes), (shapes, noise_share)
-        )
-        excess = diagonal_excess(kernel, some, share)
+        some = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, lanes), shapes)
+        excess = diagonal_excess(kernel, some)
         batch = (some.offsets, some.present.astype(excess.dtype), excess)
         offsets, present, excess = stored([jnp.moveaxis(leaf, 0, -1) for leaf in batch])
         packed = correlations(kernel, offsets, present, excess, rows, columns)

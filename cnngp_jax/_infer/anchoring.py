@@ -1,7 +1,7 @@
 """The plausible range of theta, and whether the approximation holds across it.
 
 The anchored cNNGP is exact at its anchor. During warm-up the anchor moves to where the chains went,
-and its fields are made again wherever the KL from the NNGP has grown. See docs/anchoring.md.
+and its fields are made again wherever the KL from the NNGP has grown. See docs/method.md.
 """
 
 from collections.abc import Sequence

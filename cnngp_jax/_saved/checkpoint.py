@@ -1,4 +1,4 @@
-"""A fit in progress as one file of arrays. docs/files.md describes it; no part of it is code."""
+"""A fit in progress as one file of arrays. docs/reference.md describes it. It holds no code."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""A fit as one netCDF file. docs/files.md describes the format; no part of it is code."""
+"""A fit as one netCDF file. docs/reference.md describes the format; no part of it is code."""
 
 import json
 import os

@@ -1,7 +1,7 @@
 """What a release is frozen as: a saved fit of each kind, checkpoints, and its public surface.
 
 Run once for each release, with that release on the path: `python tests/released/frozen.py FOLDER`.
-A folder that exists is never written again.
+Names of models may follow, to freeze only those. A folder that exists is never written again.
 """
 
 import inspect
@@ -22,6 +22,7 @@ from cnngp_jax._infer import runner
 SHORT = {"neighbors": 4, "chains": 2, "warmup": 120, "draws": 20, "n_jobs": 1, "progress": False}
 FEW_CLUSTERS = cn.Anchored(n_clusters=6)
 RASTERS = ("ndvi", "cover")
+OWN = cn.Family(lambda eta, tau: dist.Laplace(eta, tau), {"tau": dist.HalfNormal(1)})
 
 # The formula, the options of `fit`, and those of `predict`.
 MODELS = {
@@ -77,6 +78,12 @@ MODELS = {
         {},
     ),
     "compact_dates": ("z ~ date", {"method": "conjugate"}, {}),
+    "tweedie": ("catch ~ s(u, k=5)", {"family": "tweedie", "method": "laplace"}, {}),
+    "ordinal": ("tries ~ u", {"family": "ordinal", "link": "probit", "method": "laplace"}, {}),
+    "limits": ("z ~ u + (1 + v | soil)", {"below": "wet", "weights": "area"}, {}),
+    "factors": ("z + second + mass ~ u", {"factors": 1}, {"response": "second"}),
+    "effort": ("catch ~ u", {"hurdle": True, "family": "gamma", "offset": "log(area)"}, {}),
+    "own": ("z ~ u", {"family": OWN}, {}),
 }
 # The iteration at which each is interrupted: in the warm-up, or among the draws.
 CHECKPOINTS = {
@@ -210,12 +217,12 @@ def _interrupt(name, folder, path):
     raise AssertionError(f"{name} was not interrupted")
 
 
-def freeze(folder):
+def freeze(folder, names):
     folder.mkdir()
     _simulate().to_csv(folder / "data.csv", index=False)
     _write_rasters(folder)
     fits, expected = {}, {}
-    for name in MODELS:
+    for name in names:
         fits[name] = fitted = fit(name, folder)
         fitted.save(folder / f"{name}.nc")
         expected[name] = {
@@ -225,6 +232,7 @@ def freeze(folder):
         }
         if name in CHECKPOINTS:
             _interrupt(name, folder, folder / f"{name}.checkpoint")
+    fits["anchored"].geometry.save(folder / "geometry.npz")
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
     lines = surface(fits["anchored"], fits["binomial"], read(folder))
     (folder / "surface.txt").write_text("\n".join(sorted(lines)) + "\n")
@@ -232,4 +240,4 @@ def freeze(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    freeze(Path(sys.argv[1]))
+    freeze(Path(sys.argv[1]), sys.argv[2:] or MODELS)
