@@ -24,6 +24,11 @@ import cnngp_jax as cn
 from cnngp_jax.kernels import Exponential
 
 
+def anchored(places: np.ndarray, decay: float) -> cn.Geometry:
+    """For the sake of NUTS, whose gradients would otherwise cost ten times as much."""
+    return cn.build_geometry(places, clustering=cn.Anchored(Exponential(phi=decay), spread=4))
+
+
 def field_parameters(decay: float) -> tuple[jax.Array, jax.Array]:
     sigma = numpyro.sample("sigma", dist.Exponential(0.7))
     return sigma, numpyro.sample("phi", dist.LogNormal(np.log(decay), 1))
@@ -36,7 +41,7 @@ def pcod(folder: Path) -> dict:
         table[["X", "Y"]].to_numpy(),
         table[["depth_scaled", "depth_scaled2"]].to_numpy(),
     )
-    geometry, centred = cn.build_geometry(places), places - (places.max(0) + places.min(0)) / 2
+    geometry, centred = anchored(places, 0.03), places - (places.max(0) + places.min(0)) / 2
 
     def model(hilbert: bool = False) -> None:
         sigma, phi = field_parameters(0.05)
@@ -56,7 +61,7 @@ def pcod(folder: Path) -> dict:
 def sim_short(folder: Path) -> dict:
     """NUTS does best here with the intercept inside the field."""
     data = load("sim_short", folder)
-    geometry = cn.build_geometry(data.train[list(data.coords)].to_numpy())
+    geometry = anchored(data.train[list(data.coords)].to_numpy(), 9)
     x, y = data.train["x1"].to_numpy(), data.train[data.truth].to_numpy()
 
     def model() -> None:
@@ -71,7 +76,7 @@ def sim_short(folder: Path) -> dict:
 
 def series(folder: Path) -> dict:
     """Counts at 200 simulated sites in five years, whose fields follow an AR(1)."""
-    geometry = cn.build_geometry(np.random.default_rng(0).random((200, 2)), 10)
+    geometry = anchored(np.random.default_rng(0).random((200, 2)), 5)
 
     def model(counts: np.ndarray | None) -> None:
         (sigma, phi), rho = field_parameters(5), numpyro.sample("rho", dist.Uniform(-1, 1))

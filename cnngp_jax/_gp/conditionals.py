@@ -42,7 +42,7 @@ def jitter(kernel: Kernel, in_double: bool) -> float:
     return double if in_double else single
 
 
-def diagonal_excess(kernel: Kernel, shapes: Neighborhoods) -> jax.Array:
+def diagonal_excess(kernel: Kernel, shapes: Neighborhoods) -> Array:
     """The diagonals less one."""
     in_double = jnp.result_type(float) == jnp.float64
     return (jitter(kernel, in_double) + kernel._nugget) * jnp.ones(shapes.present.shape)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
 
 from cnngp_jax._gp.graph import Graph
 from cnngp_jax._gp.sharing import Factors
@@ -61,15 +60,37 @@ def solve(sites: Sites, factors: Factors, vector: Array) -> Array:
 
 
 def inherited(sites: Sites, weights: Array, start: Array) -> Array:
-    """`pass_on` with a derivative, which is one `pass_back`."""
-    # XLA cannot make one kernel of a large batch, so under vmap they take turns.
-    forward = sequential_vmap(lambda *given: pass_on(*given))
-    backward = sequential_vmap(lambda *given: pass_back(*given))
+    """`pass_on` with a derivative, for users' own programs too.
+
+    Its loops are scalar, so that XLA makes one kernel of them unasked. Marked as `pass_on` is, they
+    would crash the compiler where the graph is a constant, and fail under a large `vmap`.
+    """
+    (n, m), sequence = sites.neighbors.shape, jnp.asarray(sites.sequence)
+    flat, parents = weights.ravel(), jnp.asarray(sites.neighbors).ravel()
+    zero, count = jnp.uint32(0), jnp.uint32(n)
+
+    def forward(rank: Array, x: Array) -> Array:
+        slot = entry(sequence, rank)
+
+        def add(k: Array, total: Array) -> Array:
+            return total + entry(flat, k) * entry(x, entry(parents, k))
+
+        return with_entry(x, slot, lax.fori_loop(slot * m, slot * m + m, add, entry(x, slot)))
+
+    def backward(step: Array, x: Array) -> Array:
+        slot = entry(sequence, count - 1 - step)
+
+        def spread(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (x, value), target = carry, entry(parents, k)
+            return with_entry(x, target, entry(x, target) + entry(flat, k) * value), value
+
+        return lax.fori_loop(slot * m, slot * m + m, spread, (x, entry(x, slot)))[0]
+
     return lax.custom_linear_solve(
         lambda x: x - neighbor_sum(sites.neighbors, weights, x),
         start,
-        solve=lambda _, given: forward(sites, weights, given),
-        transpose_solve=lambda _, given: backward(sites, weights, given),
+        solve=lambda _, given: lax.fori_loop(zero, count, forward, given),
+        transpose_solve=lambda _, given: lax.fori_loop(zero, count, backward, given),
     )
 
 

@@ -157,8 +157,10 @@ def trajectory(
     momentum_key, length_key, accept_key = jax.random.split(key, 3)
     first = normal_like(momentum_key, old.point)
     # A fixed length could bring some coordinate back to where it began.
-    duration = guide.duration * (0.6 + 0.8 * jax.random.uniform(length_key))
-    count = jnp.clip(jnp.round(duration / step), 1, most).astype(int)
+    jitter, luck = jax.random.uniform(length_key, (2,))
+    count = jnp.clip(jnp.round(guide.duration * (0.6 + 0.8 * jitter) / step), 1, most).astype(int)
+    # A short step now and then gets a chain out of where the frame is poor.
+    step *= jnp.where(luck < 0.1, 0.25, 1)
 
     def drift(point: Point, momentum: Point, share: Array) -> tuple[Point, Point]:
         xi, turned = rotated(point.xi, momentum.xi, share * step)

@@ -1,6 +1,7 @@
 """The adapter for `numpyro.infer.MCMC`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ from cnngp_jax._runtime.xla import take
 
 # Chains start so much further apart than the pilot's draws, so that R-hat can show a fault.
 _DISPERSION = 1.5
-_PILOT_COUNTS = 100  # as so many iterations of tuning the step
+_PILOT_COUNTS = 20  # as so many iterations of tuning the step
 
 
 class SpatialState(NamedTuple):
@@ -79,8 +80,17 @@ class SpatialHMC(MCMCKernel):
             )
         if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model_args, model_kwargs))):
             refuse("its arguments are traced, and the pilot needs their values")
-        with jax.core.eval_context():  # Parallel chains call this inside a trace.
-            self._prepare(model_args, model_kwargs or {})
+        in_double = jnp.result_type(float) == jnp.float64
+
+        def prepare() -> None:
+            with jax.enable_x64(in_double):
+                self._prepare(model_args, model_kwargs or {})
+
+        if isinstance(rng_key, jax.core.Tracer):  # Parallel chains; another thread has no trace.
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(prepare).result()
+        else:
+            prepare()
         self._sample_fn = self.sample
         return over_chains(partial(self._first, num_warmup), rng_key, rng_key)
 

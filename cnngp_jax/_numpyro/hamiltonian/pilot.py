@@ -17,8 +17,9 @@ from cnngp_jax._runtime.xla import host_jit
 # Each entry of theta with a slope costs two searches a round, and memory for two fields.
 _MOST_DENSE = 64
 # Short rounds bring the chain to the posterior, and longer ones measure it.
-_MOST_APPROACHES, _APPROACH, _ROUNDS = 30, 15, (60, 200)
-_STEPS_IN_APPROACH = 12
+_MOST_APPROACHES, _APPROACH, _MOST_ROUNDS, _ROUND = 20, 15, 8, 100
+_STEPS_IN_APPROACH = 16
+_SETTLED = 1.0  # in sds, how far the mean of the last round may lie from where it was expected
 _FIRST_SD, _MOST_GROWTH = 0.02, 10  # of an entry of theta, and of that guess in one round
 _ARRIVED = 3.0  # in sds, how far a round may move the chain
 _MOST_DISCORD = 0.7  # the sd of the stand-ins' error in the energy, which loses 40% of moves
@@ -69,12 +70,16 @@ def _rounds(chain: "_Chain", split: Split, theta: Floats) -> Pilot:
         guide = chain.guiding.anchored(guide, theta[None])
         guide = chain.guiding.centered(guide, theta, np.asarray(guide.root) if number else None)
         guide, grown = chain.with_curvature(guide, theta)
-        thetas, acceptance = chain.run(guide, theta, _APPROACH, _STEPS_IN_APPROACH)
+        thetas, free = chain.run(guide, theta, _APPROACH, _STEPS_IN_APPROACH)
         moved, theta = _standardized(guide, thetas[-1] - theta), thetas[-1]
-        if number and not grown and acceptance > 0.4 and moved @ moved <= _ARRIVED**2 * len(theta):
+        if number and free and not grown and moved @ moved <= _ARRIVED**2 * len(theta):
             break
-    for length in _ROUNDS:
-        thetas, _ = chain.run(guide, theta, length, MOST_STEPS // 4)
+    for number in range(_MOST_ROUNDS):
+        thetas, free = chain.run(guide, theta, _ROUND, MOST_STEPS // 4)
+        surprise = guide.reading @ (thetas.mean(axis=0)[:k] - guide.center)
+        if number and free and np.all(np.abs(surprise) < _SETTLED):
+            thetas = np.vstack([thetas, chain.go_on(guide, _ROUND, MOST_STEPS // 4)[0]])
+            return Pilot(chain.learned(guide, thetas), chain.step, thetas)
         theta, guide = thetas[-1], chain.learned(guide, thetas)
     return Pilot(guide, chain.step, thetas)
 
@@ -83,7 +88,7 @@ class _Chain:
     def __init__(self, split: Split, faithful: bool) -> None:
         self.guiding, self._rng = Guiding(split, faithful), np.random.default_rng(0)
         self.step = Proposal(np.log(np.array(0.3)), np.zeros(1), np.ones(1))
-        self._points: list[Point] = []
+        self._visits: list[Visit] = []
 
         def move(
             seed: Array, guide: Guide, old: Visit, step: Proposal, at: tuple[Array, Array]
@@ -94,22 +99,26 @@ class _Chain:
 
         self._move = host_jit(move)
 
-    def run(self, guide: Guide, theta: Floats, length: int, most: int) -> tuple[Floats, float]:
-        """The draws of theta, and the mean acceptance. xi starts afresh, as the guide is new."""
-        guide, point = jax.device_put((guide, self.drawn(theta)))
-        energy, placed = self.guiding.slope(guide, point)[0]
-        if not np.isfinite(energy):
-            point = point._replace(xi=jax.device_put(self.guiding.zeros))
-            energy, placed = self.guiding.slope(guide, point)[0]
-        if not np.isfinite(energy):
-            refuse("its density is not finite near the fields' mode")
-        state, total, self._points = Visit(point, placed.values, energy, energy), 0.0, []
-        for i, seed in enumerate(self._rng.integers(2**31, size=length, dtype=np.int32)):
-            at = np.array(i + length / 4), np.array(most)
-            state, self.step, report = self._move(seed, guide, state, self.step, at)
+    def run(self, guide: Guide, theta: Floats, length: int, most: int) -> tuple[Floats, bool]:
+        """Under a new guide, so xi starts afresh."""
+        point, self._visits = self.drawn(theta), []
+        for start in (point, point._replace(xi=self.guiding.zeros)):
+            energy, placed = self.guiding.slope(guide, start)[0]
+            if np.isfinite(energy):
+                self._visits.append(Visit(jax.device_put(start), placed.values, energy, energy))
+                return self.go_on(guide, length, most)
+        refuse("its density is not finite near the fields' mode")
+
+    def go_on(self, guide: Guide, length: int, most: int) -> tuple[Floats, bool]:
+        """The draws of theta, and whether trajectories ran their course and were accepted."""
+        guide, total = jax.device_put(guide), 0.0
+        for seed in self._rng.integers(2**31, size=length, dtype=np.int32):
+            at = np.array(float(len(self._visits))), np.array(most)
+            new, self.step, report = self._move(seed, guide, self._visits[-1], self.step, at)
             total += float(report.accept_prob)
-            self._points.append(state.point)
-        return np.array([each.theta for each in self._points], float), total / length
+            self._visits.append(new)
+        free = total > 0.4 * length and np.exp(self.step.log_step) * most >= guide.duration
+        return np.array([each.point.theta for each in self._visits[-length:]], float), bool(free)
 
     def with_curvature(self, guide: Guide, theta: Floats) -> tuple[Guide, bool]:
         """Its mass is the Hessian, by secants of the size of the old sds. Did one grow its most?"""
@@ -137,7 +146,7 @@ class _Chain:
         skip, k, placed = len(thetas) // 8, len(guide.center), jax.device_put(guide)
         center, pulls = (
             thetas[skip:].mean(axis=0),
-            [self._pull(placed, x) for x in self._points[skip:]],
+            [self._pull(placed, x.point) for x in self._visits[skip + 1 :]],
         )
         draws = _standardized(guide, thetas[skip:] - center)
         (spread, variances), (curvature, squares) = (
