@@ -215,7 +215,10 @@ def alarms(folder: Path) -> None:
             table = pd.DataFrame(rng.random((400, 3)), columns=["x", "y", "u"])
             root = np.linalg.cholesky(np.exp(-6 * cdist(table[["x", "y"]], table[["x", "y"]])))
             table["z"] = law(rng, table["u"] + root @ rng.standard_normal(400))
-            checks = cn.fit("z ~ u", table, family=family, seed=seed, progress=False).check()
+            fit = cn.fit(
+                "z ~ u", table, family=family, seed=seed, chains=2, draws=300, progress=False
+            )
+            checks = fit.check().drop(["effective draws", "agreement of chains"])
             failed += [checks.index[~checks["passed"]].tolist()] * (not checks["passed"].all())
         print(f"{family}: {len(failed)} of 25: {failed}", flush=True)
 

@@ -47,7 +47,9 @@ def pcod(folder: Path) -> dict:
         sigma, phi = field_parameters(0.05)
         beta = numpyro.sample("beta", dist.Normal(0, 5).expand([3]))
         if hilbert:
-            w = hsgp_matern(centred, 0.5, sigma**2, 1 / phi, list(1.3 * centred.max(0)), 25)
+            w = numpyro.handlers.scope(hsgp_matern, "basis")(
+                centred, 0.5, sigma**2, 1 / phi, list(1.3 * centred.max(0)), 25
+            )
         else:
             w = numpyro.sample("w", cn.CNNGP(geometry, Exponential(sigma_sq=sigma**2, phi=phi)))
             w = w[geometry.site_index]
