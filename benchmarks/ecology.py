@@ -20,6 +20,7 @@ import peers
 from datasets import simulate
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
+from own_models import anchored
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 from surveys import describe
@@ -165,14 +166,14 @@ def own(folder: Path) -> None:
 
 
 def ordinal(folder: Path) -> None:
-    """NUTS has our distribution, whitened, and the same m."""
+    """NUTS has our distribution, anchored, with the intercept inside it."""
     table = survey(1000)
-    geometry = cn.build_geometry(table[["sx", "sy"]].to_numpy(), clustering="exact")
+    geometry = anchored(table[["sx", "sy"]].to_numpy(), 6)
 
     def model() -> None:
         sigma, phi = (
             numpyro.sample("sigma", dist.Exponential(0.7)),
-            numpyro.sample("phi", dist.LogUniform(0.3, 300)),
+            numpyro.sample("phi", dist.LogNormal(np.log(6), 0.7)),
         )
         beta, widths = (
             numpyro.sample("beta", dist.Normal(0, 10).expand([2])),

@@ -42,7 +42,7 @@ class CNNGP(TransformedDistribution):
     arg_constraints: ClassVar = {"loc": constraints.real_vector}
     reparametrized_params: ClassVar = ["loc", "kernel"]
     support = constraints.real_vector
-    pytree_aux_fields = ("geometry",)
+    pytree_data_fields, pytree_aux_fields = ("kernel", "loc"), ("geometry",)
     sample_with_intermediates = Distribution.sample_with_intermediates
 
     def __init__(
@@ -76,7 +76,8 @@ class CNNGP(TransformedDistribution):
 
     @classmethod
     def gather_pytree_data_fields(cls) -> tuple[str, ...]:
-        return "kernel", "loc"
+        """Without the parent's, which are derived here."""
+        return cls.pytree_data_fields
 
     @property
     def base_dist(self) -> Distribution:

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 import cnngp_jax as cn
 from cnngp_jax._gp import host
+from cnngp_jax._gp.guard import Guarded
 from cnngp_jax._gp.interpolation import Interpolation, _spread_ranks
 from cnngp_jax._gp.sharing import factorize
 from cnngp_jax._gp.whitening import Residuals
@@ -18,6 +19,12 @@ from cnngp_jax.kernels import Exponential, Matern
 RNG = np.random.default_rng(0)
 POINTS, W = RNG.random((300, 2)), RNG.standard_normal(300)
 ANCHOR = Exponential(phi=8)
+
+
+@pytest.fixture
+def unguarded(monkeypatch):
+    """Anchoring then serves far from the anchor too, as it may within `fit`."""
+    monkeypatch.setattr(Guarded, "of", lambda geometry: Guarded(geometry._sharing))
 
 
 def geometry(**options):
@@ -56,7 +63,7 @@ def test_kept_residuals_whiten_as_the_factors_do(x64):
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
-def test_equals_its_formula_away_from_the_anchor(x64):
+def test_equals_its_formula_away_from_the_anchor(x64, unguarded):
     """The snapshots' mixture that fits the representatives best, by least squares in the KL."""
     plain, phi = cn.build_geometry(POINTS, 6, ordering="given"), 20.0
     plausible = [Exponential(phi=each) for each in np.geomspace(2, 30, 20)]
@@ -92,7 +99,7 @@ def test_equals_its_formula_away_from_the_anchor(x64):
 
 
 @pytest.mark.parametrize("phi", [1.0, 30.0])
-def test_density_is_normalised_far_from_the_anchor(x64, phi):
+def test_density_is_normalised_far_from_the_anchor(x64, unguarded, phi):
     anchored = geometry(n_clusters=10)
     expected = dense.normal_log_density(precision(anchored, phi), W)
     np.testing.assert_allclose(log_prob(anchored, phi), expected, rtol=1e-9)
@@ -105,7 +112,7 @@ def test_gradient_equals_finite_differences(x64):
 
 
 @pytest.mark.parametrize("clustering", [cn.Leader(2), cn.Anchored(ANCHOR, n_clusters=3)])
-def test_reported_kl_equals_the_expected_log_ratio_under_the_dense_gp(x64, clustering):
+def test_reported_kl_equals_the_expected_log_ratio_under_the_dense_gp(x64, unguarded, clustering):
     points = POINTS
     clustered = cn.build_geometry(points, 6, ordering="given", clustering=clustering)
     covariance = dense.covariance(points, points, 2, 20)

@@ -33,8 +33,9 @@ CHANGED_DEFAULTS = {
 }
 
 
-def load(fixture):
-    return cn.load(FIXTURES / f"{fixture}.nc")
+def load(fixture, path=None):
+    own = {"family": frozen.OWN} if fixture.endswith("/own") else {}
+    return cn.load(path or FIXTURES / f"{fixture}.nc", **own)
 
 
 def priors_of(fit):
@@ -75,7 +76,7 @@ def test_a_released_fit_summarises_and_predicts_as_it_did(fixture):
 @pytest.mark.long
 def test_a_released_fit_is_the_same_when_saved_again(fixture, tmp_path):
     load(fixture).save(tmp_path / "again.nc")
-    assert_as_released(fixture, cn.load(tmp_path / "again.nc"))
+    assert_as_released(fixture, load(fixture, tmp_path / "again.nc"))
 
 
 @pytest.mark.parametrize("fixture", SAMPLED)

@@ -13,7 +13,8 @@ from joint import for_each, rows, seeds
 from scipy import stats
 from scipy.linalg import block_diag
 
-from cnngp_jax._gp import geometry, substitution
+from cnngp_jax._api import geometry
+from cnngp_jax._gp import substitution
 from cnngp_jax._gp.graph import build_graph
 from cnngp_jax._gp.substitution import solve, solve_transposed, times_transposed
 from cnngp_jax._infer.joint import elimination, layered, moves
