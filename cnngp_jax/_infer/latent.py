@@ -260,13 +260,11 @@ def _at_average(target: Target, positions: Sequence[Position]) -> Target:
 
 
 def _mixture(target: Target, recent: Draws) -> Mixture:
-    sample, last = (
-        np.concatenate(target.packing.pack(recent.values)),
-        target.guide and target.guide.mixture,
-    )
+    free, last = np.asarray(target.packing.pack(recent.values)), target.guide and target.guide.mixture
+    effective = least_rate(free) * len(sample := np.concatenate(free))
     if target.guide is not None and target.guide.pilot is not None:
-        sample = np.vstack([sample, target.guide.pilot])
-    return fit_mixture(sample, target.packing.theta_bounds(), _LEAST_SD, last)
+        sample, effective = np.vstack([sample, target.guide.pilot]), np.inf
+    return fit_mixture(sample, target.packing.theta_bounds(), _LEAST_SD, last, effective)
 
 
 def _can_sweep(target: Target) -> bool:

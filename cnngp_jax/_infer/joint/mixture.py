@@ -29,6 +29,9 @@ _SCOUTS, _NEAREST, _FARTHEST, _LONGEST = 9, 2.0, 10.0, 5.0
 
 # Of a bend: the most, and what it costs in nats a draw.
 _MOST, _PENALTY = 0.9, 0.03
+# Effective draws that earn the most. A chain that is still on its way looks skewed, and a bend
+# fitted to it would shorten the very steps that it needs.
+_EARNS_THE_MOST = 40
 
 
 class Skew(NamedTuple):
@@ -49,13 +52,17 @@ class Mixture(NamedTuple):
 
 
 def fit_mixture(
-    sample: Floats, bounds: Floats, least_sd: float, last: Mixture | None = None
+    sample: Floats,
+    bounds: Floats,
+    least_sd: float,
+    last: Mixture | None = None,
+    effective: float = np.inf,
 ) -> Mixture:
     """`sample` has shape (draws, q). Its first columns are theta, which has the `bounds`.
 
     Chains that have seldom moved understate the spread, so some of the `last` one's is kept.
     """
-    skew = fit_skew(sample, least_sd)
+    skew = fit_skew(sample, least_sd, _MOST * min(1, effective / _EARNS_THE_MOST))
     points, q = np.asarray(straightened(skew, sample, np)), sample.shape[1]
     deviations = points - (mean := points.mean(axis=0))
     covariance = deviations.T @ deviations / len(sample) + least_sd**2 * np.eye(q)
@@ -111,7 +118,7 @@ def mixture_log_density(mixture: Mixture, point: Array) -> Array:
     return jax.nn.logsumexp(-q * jnp.log(mixture.sizes) - tails)
 
 
-def fit_skew(sample: Floats, least_sd: float) -> Skew:
+def fit_skew(sample: Floats, least_sd: float, most: float = _MOST) -> Skew:
     """The bends under which `sample`, of shape (draws, q), is likeliest as one normal.
 
     Fitted one by one, they would curve the narrow ridges between the parameters.
@@ -132,8 +139,8 @@ def fit_skew(sample: Floats, least_sd: float) -> Skew:
     bend = np.zeros(len(scale))
     if len(bend):
         starts, bounds = (
-            (bend, np.clip(alone / scale, -_MOST, _MOST)),
-            [(-_MOST, _MOST)] * len(bend),
+            (bend, np.clip(alone / scale, -most, most)),
+            [(-most, most)] * len(bend),
         )
         fits = (minimize(cost, start, bounds=bounds, tol=1e-5) for start in starts)
         bend = min(fits, key=lambda fit: fit.fun).x
