@@ -146,10 +146,8 @@ def survey(count: int, seed: int = 0) -> pd.DataFrame:
 
 
 def rate(formula: str, table: pd.DataFrame, **options) -> float:
-    """Effective draws a second of one chain, after its warm-up."""
-    fit = cn.fit(
-        formula, table, ("sx", "sy"), chains=1, draws=2000, n_jobs=1, progress=False, **options
-    )
+    """Effective draws a second on one core, after the warm-up."""
+    fit = cn.fit(formula, table, ("sx", "sy"), draws=500, n_jobs=1, progress=False, **options)
     return fit.summary()["ess_bulk"].min() / fit.timings["sampling"]
 
 

@@ -77,10 +77,10 @@ def sim_short(folder: Path) -> dict:
 
 
 def series(folder: Path) -> dict:
-    """Counts at 200 simulated sites in five years, whose fields follow an AR(1)."""
+    """Counts at 200 simulated sites in five years, under an AR(1). NUTS does best whitened."""
     geometry = anchored(np.random.default_rng(0).random((200, 2)), 5)
 
-    def model(counts: np.ndarray | None) -> None:
+    def model(counts: np.ndarray | None, whitening: TransformReparam | None = None) -> None:
         (sigma, phi), rho = field_parameters(5), numpyro.sample("rho", dist.Uniform(-1, 1))
         mean, kernel = (
             numpyro.sample("mean", dist.Normal(0, 2)),
@@ -88,7 +88,8 @@ def series(folder: Path) -> dict:
         )
 
         def year(last: jax.Array, seen: jax.Array | None) -> tuple[jax.Array, None]:
-            w = numpyro.sample("w", cn.CNNGP(geometry, kernel, loc=rho * last))
+            with numpyro.handlers.reparam(config={"w": whitening}):
+                w = numpyro.sample("w", cn.CNNGP(geometry, kernel, loc=rho * last))
             numpyro.sample("y", dist.Poisson(jnp.exp(mean + w)), obs=seen)
             return w, None
 
@@ -96,7 +97,7 @@ def series(folder: Path) -> dict:
 
     truth = numpyro.handlers.substitute(model, {"sigma": 0.7, "phi": 5.0, "rho": 0.6, "mean": 1.0})
     counts = numpyro.handlers.trace(numpyro.handlers.seed(truth, 0)).get_trace(None)["y"]["value"]
-    return dict.fromkeys(("ours", "nuts"), lambda: model(counts))
+    return {"ours": lambda: model(counts), "nuts": lambda: model(counts, TransformReparam())}
 
 
 def measure(sampler: str, model: object, draws: int) -> pd.DataFrame:

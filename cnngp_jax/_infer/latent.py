@@ -260,7 +260,8 @@ def _at_average(target: Target, positions: Sequence[Position]) -> Target:
 
 
 def _mixture(target: Target, recent: Draws) -> Mixture:
-    free, last = np.asarray(target.packing.pack(recent.values)), target.guide and target.guide.mixture
+    free = np.asarray(target.packing.pack(recent.values))
+    last = target.guide and target.guide.mixture
     effective = least_rate(free) * len(sample := np.concatenate(free))
     if target.guide is not None and target.guide.pilot is not None:
         sample, effective = np.vstack([sample, target.guide.pilot]), np.inf

@@ -301,7 +301,9 @@ class Target(NamedTuple):
 
     def log_densities(self, values: Values, predictor: Array) -> Array:
         """Of each row, up to a constant."""
-        return self.family.log_density(self.response, predictor + self.offset, self.given(values))
+        return self.family.sampled_log_density(
+            self.response, predictor + self.offset, self.given(values)
+        )
 
     def log_likelihood(self, position: Position) -> Array:
         return jnp.sum(self.log_densities(position.values, self.predictor(position)))

@@ -294,3 +294,14 @@ def test_straightening_takes_out_skew_and_is_undone_with_the_stated_jacobian():
     np.testing.assert_allclose(skewed(skew, points, np), sample, atol=1e-10)
     jacobian = jax.jacobian(lambda point: skewed(skew, point))(points[0])
     assert log_stretch(skew, points[0]) == pytest.approx(np.linalg.slogdet(jacobian)[1])
+
+
+def test_a_chain_that_is_still_climbing_keeps_its_steps_upwards():
+    climb, bounds = -np.exp(-np.linspace(0, 4, 30))[:, None], np.zeros((0, 2))
+
+    def step(effective):
+        mixture = fit_mixture(climb, bounds, 0.005, effective=effective)
+        ahead = straightened(mixture.skew, climb[-1], np) + 3 * mixture.root[0]
+        return (skewed(mixture.skew, ahead, np) - climb[-1]) / climb.std()
+
+    assert step(np.inf) < 1 < 2 < step(3)

@@ -125,6 +125,10 @@ class Likelihood:
         """Of each row, less `log_constant`."""
         return self.distribution(eta, given).log_prob(y)
 
+    def sampled_log_density(self, y: Array, eta: Array, given: Given) -> Array:
+        """The same, less anything further that depends on y alone."""
+        return self.log_density(y, eta, given)
+
     def moments(self, eta: Array, given: Given) -> tuple[Array, Array]:
         """The mean and the variance."""
         law = self.distribution(eta, given)

@@ -25,6 +25,7 @@ from cnngp_jax._model.families.quadrature import Transition
 from cnngp_jax._model.families.support import COUNTS, POSITIVE, REAL, SHARES, HostGiven, Support
 from cnngp_jax._model.parameters import Parameter, Scale, Table, guesses
 from cnngp_jax._model.priors import Priors, Stated, resolve
+from cnngp_jax._runtime.addends import up_to_a_constant
 from cnngp_jax._runtime.types import Array, Floats
 from cnngp_jax._runtime.xla import Static, elementwise
 
@@ -132,6 +133,9 @@ class Family(Likelihood):
     def log_density(self, y: Array, eta: Array, given: Given) -> Array:
         y, eta = jnp.broadcast_arrays(y, eta)
         return density_of(self.distribution(eta, given), y)
+
+    def sampled_log_density(self, y: Array, eta: Array, given: Given) -> Array:
+        return up_to_a_constant(partial(self.log_density, y), eta, dict(given))
 
     def moments(self, eta: Array, given: Given) -> tuple[Array, Array]:
         """Where tails are so heavy that there is no mean, the median stands in."""

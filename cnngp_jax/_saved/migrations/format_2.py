@@ -234,11 +234,15 @@ class SecondSettling(Settling):
     """
 
     def specify(self, options: ModelOptions) -> list[Specified]:
-        (spec, rows), *others = super().specify(options)
+        first, *others = super().specify(options)
         if others and options.offset:
             others = super().specify(replace(options, offset=None))[1:]
-        own = replace(spec.observations, model=spec.observations.model._replace(noise_trend=False))
-        return [Specified(spec._replace(observations=own), rows), *others]
+        parts = []
+        for spec, rows in (first, *others):
+            model = spec.observations.model._replace(noise_trend=False)
+            own = replace(spec.observations, model=model)
+            parts.append(Specified(spec._replace(observations=own), rows))
+        return parts
 
     def with_covariates(self, options: Options, model: Model) -> Options:
         options = super().with_covariates(options, model)
