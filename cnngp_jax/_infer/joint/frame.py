@@ -70,6 +70,8 @@ def frame_at(
 ) -> Frame:
     """The `last` factors of a process are used again if its theta is the same."""
     values, processes = position.values, target.processes
+    if target.noise_scale is not None and target.family.has_added_noise and target.n_responses == 1:
+        guess = _drawn_to_precise_rows(target, values, guess)
     slope, curvature = target.mean_derivatives(values, guess.predictor, jnp.exp(guess.log_sd))
     factored = tuple(map(partial(_factored, values), processes, last))
     sigma = jnp.sqrt(jnp.stack([values[each.covariance.variance] for each in processes]))
@@ -91,6 +93,19 @@ def frame_at(
     length = inner(pull, direction) / (stiffness + 1e-300)
     center = tuple(a + length * b for a, b in zip(start, direction, strict=True))
     return Frame(factored, sigma, root, center, curvature)
+
+
+def _drawn_to_precise_rows(target: Target, values: Values, guess: Normal) -> Normal:
+    """A row's noise may have fallen far below the guide's, which would then be many sds off."""
+    share = jnp.minimum(1, target.given(values)["tau_sq"] * jnp.exp(-2 * guess.log_sd))
+    gap = (1 - share) * (target.response - target.offset - guess.predictor)
+    sites = target.processes[0].sites
+    first = guess.w[0] + sites.sum_by_site(gap) / sites.sum_by_site(1.0)
+    return guess._replace(
+        w=(first, *guess.w[1:]),
+        predictor=guess.predictor + gap,
+        log_sd=guess.log_sd + jnp.log(share) / 2,
+    )
 
 
 def under_loadings(target: Target, guide: Guide, values: Values, fields: Fields) -> Fields:
