@@ -92,8 +92,11 @@ def main() -> None:
         order = np.argsort(roughness(data, plain))
         bare = show(f"{name}, plain, {usual:.0f} s", data, plain, order, arguments.checks)
         if arguments.calibration:
+            compiled = time.perf_counter()
+            plain.predict(data.test, back_transform=True, calibrate=False, progress=False)
+            compiled = time.perf_counter() - compiled
             whole = show(f"{name}, calibrated", data, plain, order, arguments.checks, True)
-            print(f"  it adds {(whole - bare) / (usual + bare):.0%} to the time", flush=True)
+            print(f"  it adds {(whole - compiled) / (usual + bare):.0%} to the time", flush=True)
             continue
         fit, seconds = timed(data, **options, **CASES[name])
         show(f"{name}, {seconds / usual:.1f} times as long", data, fit, order, arguments.checks)

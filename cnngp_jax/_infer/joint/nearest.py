@@ -51,7 +51,11 @@ class HostProcess:
         given = (self._pattern.neighbors, self._pattern.levels, self.prior, precision)
         rough = self.posterior = lumped(*given, *shield)
         if well:
-            self.posterior = incomplete(*given)
+            with np.errstate(all="ignore"):
+                fine = incomplete(*given)
+            # It breaks down where neighbours' variances lie far apart, and its weights then soar.
+            if np.abs(fine.weights - rough.weights).max() < 1 + np.abs(self.prior.weights).max():
+                self.posterior = fine
         share = (self.prior.diagonal / rough.diagonal) ** 2
         self.correction = Correction(
             self.posterior.weights - rough.weights,
