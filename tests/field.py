@@ -30,7 +30,7 @@ def survey(n, seed=0):
     return table.assign(
         eta=eta,
         visits=4 + np.arange(n) % 3,
-        weight=np.resize([0.5, 1.0, 2.0], n),
+        weight=np.resize([0.5, 1.0, 1.5], n),
         boat=np.arange(n) % 8,
         z=z,
         catch=rng.gamma(rng.poisson(1.4 * np.exp(eta / 2)), np.exp(eta / 2) / 1.4),

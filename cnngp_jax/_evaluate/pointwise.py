@@ -233,13 +233,17 @@ class _ConditionalPrior:
         with jax.enable_x64(True):
             self._geometry = jax.device_put(jax.tree.map(np.array, geometry))
         self._kernels, self._surface = kernels, surface
-        self._cells = surface.mosaic.fitted_shares() if surface else []
+        self._cells = surface.mosaic.fitted_shares() if surface else None
         self._factored: Array | None = None
 
     def at(self, draw: int, process: Floats) -> tuple[Floats, Floats]:
         """The precision, and that times the distance from `process` to the mean, by site."""
         kernel, surface = self._kernels._draw(draw), self._surface
-        local = surface.given(self._cells, slice(draw, draw + 1))[:, 0] if surface else None
+        local = (
+            surface.given(self._cells, slice(draw, draw + 1))[:, 0]
+            if surface and self._cells
+            else None
+        )
         with jax.enable_x64(True):
             vector = np.array(jax.tree.leaves(kernel)[1:])
             if self._factored is None or not np.allclose(self._factored, vector, 1e-12, 0):

@@ -1,7 +1,7 @@
 """Cells of many sizes, laid over each other, on which the variance surfaces are built."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct
@@ -9,10 +9,16 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from cnngp_jax._gp.graph import Graph
+from cnngp_jax._gp.quadratic import Quadratic
 from cnngp_jax._runtime.types import Floats, Ints
 
-# By layer, each point's share in each cell. The last column is for what no cell reaches.
-Shares: TypeAlias = list[csr_array]
+
+class Shares(NamedTuple):
+    """Of some points."""
+
+    cells: list[csr_array]  # by layer, the share in each; the last is for what no cell reaches
+    trend: Floats  # (points, slopes)
+
 
 FEWEST_SITES = 30
 _BANDS = 4
@@ -50,8 +56,14 @@ def choose_layers(n: int, on_process: bool, on_noise: bool) -> tuple[Layer, ...]
 class Mosaic:
     """A cell is what lies nearest to its knot. Saved fits rely on how the knots are chosen."""
 
-    def __init__(self, graph: Graph, metric: Floats | None, layers: Sequence[Layer]) -> None:
+    def __init__(
+        self, graph: Graph, metric: Floats | None, layers: Sequence[Layer], trended: bool
+    ) -> None:
         self.layers, self._origin, self._metric = layers, graph.points[0], metric
+        self._fitted, self._trend = (
+            graph.points,
+            Quadratic.over(graph.points, graph.points) if trended else None,
+        )
         self._points = points = self._seen(graph.points)
         self._sites = KDTree(points)
         self._gaps = np.linalg.norm(points - points[graph.neighbors[:, 0]], axis=1)
@@ -69,7 +81,14 @@ class Mosaic:
         return np.array([self._cells(*pair, self._gaps) for pair in enumerate(nearest)], np.uint32)
 
     def fitted_shares(self) -> Shares:
-        return [self._shares(j, cells[:, None]) for j, cells in enumerate(self.fitted_cells())]
+        found = [self._shares(j, cells[:, None]) for j, cells in enumerate(self.fitted_cells())]
+        return Shares(found, self.fitted_trend())
+
+    def fitted_trend(self) -> Floats:
+        return self._trend_at(self._fitted)
+
+    def _trend_at(self, points: Floats) -> Floats:
+        return points[:, :0] if self._trend is None else self._trend.at(points)
 
     def new_shares(self, points: Floats) -> Shares:
         """Away from the data a border means little, so a point shares in the cells around it."""
@@ -87,7 +106,7 @@ class Mosaic:
             reached = gaps[:, None] <= _REACH * spacing[knot]
             cells = np.where(reached, self._cells(j, knot, gaps[:, None]), self.widths[j])
             found.append(self._shares(j, cells))
-        return found
+        return Shares(found, self._trend_at(points))
 
     def _cells(self, j: int, knot: Ints, gaps: Floats) -> Ints:
         bands = self.layers[j].bands

@@ -148,12 +148,9 @@ def _roots(spread: Spread, values: Mapping[str, Floats]) -> Floats:
 def _surfaces(record: FitRecord, term: Surfaces, effects: Floats) -> list[SurfaceDraws | None]:
     geometry, priors = record.geometries[0], record.priors
     mosaic = term.mosaic(geometry._graph, priors.forms[term.response], priors.parameters)
-    by_site, rows = (
-        mosaic.fitted_cells(),
-        record.observations.responses.iloc[:, term.response].notna(),
-    )
+    rows = record.observations.responses.iloc[:, term.response].notna()
     pairs = (
-        (by_site, [layer.on_process for layer in mosaic.layers]),
-        (by_site[:, geometry._row_slots[rows]], [layer.on_noise for layer in mosaic.layers]),
+        (slice(None), [layer.on_process for layer in mosaic.layers]),
+        (geometry._row_slots[rows], [layer.on_noise for layer in mosaic.layers]),
     )
     return [SurfaceDraws.of(mosaic, effects, *pair) if any(pair[1]) else None for pair in pairs]

@@ -14,6 +14,7 @@ from cnngp_jax._gp.geometry import Clustering
 from cnngp_jax._gp.kernel import Kernel
 from cnngp_jax._gp.profiles import CLOSED_FORMS, Exponential, Matern, Spherical, SquaredExponential
 from cnngp_jax._model import METHODS
+from cnngp_jax._model.families.support import WEIGHT
 from cnngp_jax._model.observations import Observations
 from cnngp_jax._model.priors import Priors, normal_prior
 from cnngp_jax._runtime.types import caution, require_choice
@@ -115,6 +116,7 @@ def require_supported(observations: Observations, clustering: Clustering, priors
         raise ValueError("With factors or many responses, the prior on beta must be a Normal.")
     for field in fields:
         field.require_possible(clustering)
+    _require_noise_to_survive(observations, priors)
     obstacles = {
         f"family={model.family.name!r}": not model.family.has_added_noise,
         "limits or weights": bool(observations.marks),
@@ -125,6 +127,24 @@ def require_supported(observations: Observations, clustering: Clustering, priors
         raise ValueError(
             f"trend={model.trend!r} with {obstacle} is not supported, because least squares is a "
             "linear function of one response alone; leave trend out."
+        )
+
+
+def _require_noise_to_survive(observations: Observations, priors: Priors) -> None:
+    """A weight of two says that a value was measured twice with no difference, which w can fit.
+
+    Once the weights sum to one more than the rows, the posterior piles up at no noise, without end.
+    """
+    family, weights = observations.model.family, observations.known.columns.get(WEIGHT)
+    if weights is None or family.support.whole or not (name := family.noise_parameter):
+        return
+    stated = getattr(priors, name) is not None or name in priors.by_name
+    repeats = len(weights) >= 2 * max(len(each.sites[0]) for each in observations.fields)
+    if weights.sum() > len(weights) + 1 and not stated and not repeats:
+        raise ValueError(
+            f"The weights average {weights.mean():.3g}, so they count values as repeated exactly, "
+            f"and the noise would vanish. Divide them by their mean, or fix {name} in the priors. "
+            "For rows that differ in precision, give noise or noise_sd instead."
         )
 
 

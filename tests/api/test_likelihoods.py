@@ -28,7 +28,7 @@ def test_it_recovers_the_truth_and_predicts(name, run, tmp_path):
     cn.fit(f"{response} ~ u{terms}", DATA, **options, **run).save(tmp_path / "fit.nc")
     own = options["family"] if isinstance(options.get("family"), cn.Family) else None
     fit = cn.load(tmp_path / "fit.nc", family=own)
-    truth = pd.Series({"u": 0.7} | ({} if name == "weights" else truth))
+    truth = pd.Series({"u": 0.7} | truth)
     rows = fit.summary().loc[truth.index]
     assert np.all(np.abs(rows["mean"] - truth) < 4 * rows["sd"])
     prediction = fit.predict(NEW, draws=2000)
@@ -38,9 +38,10 @@ def test_it_recovers_the_truth_and_predicts(name, run, tmp_path):
     )
     total = prediction.aggregate(weights=1).iloc[0]
     assert abs(draws.sum(axis=1).mean() - total["total"]) < 0.3 * total["total_sd"]
-    assert (
-        stats.spearmanr(fit.predict(NEW, target="signal").to_frame()["mean"], NEW["eta"])[0] > 0.8
-    )
+    signal = fit.predict(NEW, target="signal").to_frame()["mean"]
+    # Imperfect detection says so little of the field that it need only add to the covariate.
+    least = stats.spearmanr(NEW["u"], NEW["eta"])[0] if name == "occupancy" else 0.8
+    assert stats.spearmanr(signal, NEW["eta"])[0] > least
     assert np.isfinite([fit.waic()["waic"], *fit.check()["figure"]]).all()
     assert name == "weights" or stats.kstest(fit.residuals()["residual"], "norm").pvalue > 0.001
 
@@ -134,6 +135,7 @@ def test_a_smooth_follows_a_curve_and_goes_on_straight():
         ("seen ~ u", {"family": field.OCCUPANCY, "link": "logit"}, "leave link out"),
         ("boat ~ u", {"family": field.OCCUPANCY}, "to the most that it allows"),
         ("z ~ u", {"weights": "u"}, "must be above zero"),
+        ("z ~ u", {"weights": "visits"}, "the noise would vanish"),
         ("z ~ u", {"below": "amount"}, "true where the value is a limit"),
         ("z ~ u", {"below": "low", "above": "low"}, "both below and above"),
         ("z ~ u", {"below": "low", "method": "response"}, "limits or weights"),

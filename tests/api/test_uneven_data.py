@@ -247,6 +247,21 @@ def test_heavy_tails_mix_where_some_rows_have_almost_no_noise():
     assert_recovered(fit, {"phi": 8, "sigma_sq": 0.5})
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("run", [{"method": "laplace"}, {"chains": 2, "draws": 200}])
+def test_a_far_rougher_region_is_not_taken_for_noise(run):
+    rows = dense.simulate(300, phi=6.0, tau_sq=0.04)
+    rows["z"] = (rows["z"] - 1 - 2 * rows["u"]) * np.exp(6 * rows["x"])
+    fit = cn.fit("z ~ 1", rows[:200], nonstationary=True, progress=False, **run)
+    places = pd.DataFrame({"x": [0.1, 0.9], "y": 0.5})
+    process, noise = (
+        fit.predict(places, target=each).to_frame()["mean"] for each in ("process_sd", "noise_sd")
+    )
+    assert np.log(process[1] / process[0]) == pytest.approx(4.8, abs=1.2)
+    assert process[1] > noise[1]
+    assert fit.predict(rows[200:]).score(rows["z"][200:])["coverage"] > 0.86
+
+
 def test_a_level_with_one_catch_has_a_mean_like_the_others():
     rng = np.random.default_rng(0)
     table = dense.simulate(121, phi=8).assign(kg=rng.gamma(0.5, 20, 121), year=np.arange(121) // 40)

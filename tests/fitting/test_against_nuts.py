@@ -38,7 +38,7 @@ def trend(suffix=""):
 
 def fitted(formula, table, by_name, **options):
     priors = cn.Priors(beta=BETA, phi=4, sigma_sq=VARIANCE, by_name=by_name)
-    run = {"chains": 1, "warmup": 300, "draws": 2500, "progress": False}
+    run = {"chains": 1, "warmup": 1000, "draws": 2500, "progress": False}
     return cn.fit(
         formula, table, priors=priors, neighbors=N - 1, clustering="exact", **run, **options
     )

@@ -80,7 +80,7 @@ MODELS = {
     "compact_dates": ("z ~ date", {"method": "conjugate"}, {}),
     "tweedie": ("catch ~ s(u, k=5)", {"family": "tweedie", "method": "laplace"}, {}),
     "ordinal": ("tries ~ u", {"family": "ordinal", "link": "probit", "method": "laplace"}, {}),
-    "limits": ("z ~ u + (1 + v | soil)", {"below": "wet", "weights": "area"}, {}),
+    "limits": ("z ~ u + (1 + v | soil)", {"below": "wet", "weights": "share"}, {}),
     "factors": ("z + second + mass ~ u", {"factors": 1}, {"response": "second"}),
     "effort": ("catch ~ u", {"hurdle": True, "family": "gamma", "offset": "log(area)"}, {}),
     "own": ("z ~ u", {"family": OWN}, {}),

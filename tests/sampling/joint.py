@@ -249,7 +249,8 @@ def draw_effects(rng, component, values):
         REPLICATES, -1
     )
     rates = np.repeat(spreads, widths, axis=1) ** -2
-    return np.log(rates / rng.gamma(rates + 1))
+    slopes = rng.normal(0, 1.5, (REPLICATES, len(component.trend)))
+    return np.hstack([np.log(rates / rng.gamma(rates + 1)), slopes])
 
 
 def local_logarithms(target, position):
@@ -273,6 +274,7 @@ def local_logarithms(target, position):
                         both + applies[:, None, None] * log_factors[:, start + cells],
                         start + counts.shape[1],
                     )
+            both += log_factors[:, start:] @ component.trend
             by_process[component.response[0]] = both[0] - both[0].mean(1)[:, None]
             noise = both[1][:, target.processes[0].sites.slot[own]]
             of_rows[:, own] += noise - noise.mean(1)[:, None]

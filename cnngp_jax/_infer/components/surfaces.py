@@ -14,6 +14,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 
 from cnngp_jax._gp.kernel import library_for
+from cnngp_jax._gp.quadratic import SLOPE_SD
 from cnngp_jax._infer.components.context import (
     ComponentMove,
     Context,
@@ -68,6 +69,7 @@ class SurfaceMoves(NamedTuple):
     own: tuple[OwnLayers, ...]  # a pair
     slot: Array | None  # (rows,); None if the noise has no surface
     share: Array  # (rows,) of each in its response
+    trend: Array  # (slopes, n) of both log variances
     response: Static  # its number, which is its process's too, and its suffix
 
     @classmethod
@@ -94,12 +96,13 @@ class SurfaceMoves(NamedTuple):
             rows.slot if applies[:, 1].any() else None,
             Static([term.response, term.suffix]),
         )
-        return cls(tuple(blocks), pair, slot, rows.own / rows.own.sum(), response)
+        trend = np.ascontiguousarray(mosaic.fitted_trend().T)
+        return cls(tuple(blocks), pair, slot, rows.own / rows.own.sum(), trend, response)
 
     def start(self) -> tuple[dict[str, Floats], Floats]:
         spreads = np.full(sum(len(block.cells) for block in self.blocks), _MEAN_SPREAD)
         return {self._name(SPREADS): spreads}, np.zeros(
-            sum(each.counts[:, 0].size for each in self.blocks)
+            sum(each.counts[:, 0].size for each in self.blocks) + len(self.trend)
         )
 
     def effect(self, values: Values, effects: Array) -> Effect:
@@ -114,6 +117,8 @@ class SurfaceMoves(NamedTuple):
         moves = [
             ComponentMove(partial(self._carrying_w, j), self.own[j].scale.shape) for j in carrying
         ]
+        for carried in (False, True)[: bool(count := len(self.trend)) * (1 + pinned[0])]:
+            moves.append(ComponentMove(partial(self._tilting, carried), (count,)))
         return [*moves, ComponentMove(self._given_w)]
 
     def _name(self, bare: str) -> str:
@@ -161,6 +166,29 @@ class SurfaceMoves(NamedTuple):
         step, outcome = hamiltonian_step(
             key, lambda x: moved(x)[1], own.scale, _LEAPS, proposals[0]
         )
+        return moved(step)[0], [outcome]
+
+    def _tilting(
+        self, carried: bool, key: Array, context: Context, proposals: tuple[Proposal, ...]
+    ) -> tuple[Position, list[Outcome]]:
+        """The slopes of the trend, with w `carried` along or held."""
+        (count, n), k = self.trend.shape, self.response[0]
+        squares = stored(context.innovations(context.position.w[k], k) ** 2)
+        following = context.rescaling_innovations(k)
+
+        def moved(step: Array) -> tuple[Position, Array]:
+            change = stored(step @ self.trend)
+            position = following(change)[0] if carried else context.position
+            noise = Effect(noise_scale=jnp.exp(self._of_rows(change)))
+            density = context.target.with_effects([noise]).log_likelihood(position)
+            if not carried:
+                density -= jnp.sum(change + squares * jnp.exp(-change)) / 2
+            effects = jnp.asarray(context.effects).at[-count:].add(step)
+            density -= jnp.sum((effects[-count:] / SLOPE_SD) ** 2) / 2
+            return context.with_effects(position, {}, effects), density
+
+        scale = jnp.full(count, (2 / n) ** 0.5)
+        step, outcome = hamiltonian_step(key, lambda x: moved(x)[1], scale, 2, proposals[0])
         return moved(step)[0], [outcome]
 
     def _given_w(
@@ -212,6 +240,7 @@ class SurfaceMoves(NamedTuple):
         spreads, effects = (
             jnp.concatenate([each.ravel() for each in part]) for part in zip(*drawn, strict=True)
         )
+        effects = jnp.append(effects, context.effects[len(effects) :])
         values = {name: jnp.exp(carry[1][j]) for j, name in enumerate(names)}
         process, noise = self._logarithms(effects)
         values[self._name("sigma_spread")] = jnp.sqrt(jnp.mean(process**2)) / 2
@@ -225,7 +254,7 @@ class SurfaceMoves(NamedTuple):
 
     def _by_block(self, effects: Array) -> list[Array]:
         ends = np.cumsum([block.counts[:, 0].size for block in self.blocks])
-        parts = zip(jnp.split(effects, ends[:-1]), self.blocks, strict=True)
+        parts = zip(jnp.split(effects, ends)[:-1], self.blocks, strict=True)
         return [part.reshape(len(block.cells), -1) for part, block in parts]
 
     def _logarithms(self, effects: Array) -> tuple[Array, Array]:
@@ -233,9 +262,12 @@ class SurfaceMoves(NamedTuple):
         total = jnp.zeros(())
         for block, factors in zip(self.blocks, self._by_block(effects), strict=True):
             total += block.applies.T @ stored(jax.vmap(take)(factors, block.cells))
-        process, noise = stored(total)
-        noise = 0 * self.share if self.slot is None else take(noise, self.slot)
-        return process - process.mean(), (self.share > 0) * (noise - self.share @ noise)
+        process, noise = stored(total + effects[len(effects) - len(self.trend) :] @ self.trend)
+        return process - process.mean(), self._of_rows(noise)
+
+    def _of_rows(self, by_slot: Array) -> Array:
+        noise = 0 * self.share if self.slot is None else take(by_slot, self.slot)
+        return (self.share > 0) * (noise - self.share @ noise)
 
 
 def spread_log_prior(spread: Array) -> Array:

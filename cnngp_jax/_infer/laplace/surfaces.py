@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from cnngp_jax._gp.quadratic import SLOPE_SD
 from cnngp_jax._gp.sites import sum_by
 from cnngp_jax._infer.chain import Moments
 from cnngp_jax._infer.components.surfaces import SurfaceMoves, spread_log_prior
 from cnngp_jax._infer.laplace.search import Point, Search
-from cnngp_jax._infer.target import Effect
+from cnngp_jax._infer.target import Effect, Target
 from cnngp_jax._runtime.types import Floats
 
 # The contrasts between places grow at each round, and have all but settled after so many.
@@ -38,6 +39,7 @@ class Surface:
         self._moves, self._rng = moves, rng
         self._layers = [each for block in moves.blocks for each in zip(*block, strict=True)]
         self._factors = [np.zeros(counts.shape[1]) for _, counts, _ in self._layers]
+        self._trend, self._slopes = np.asarray(moves.trend), np.zeros(len(moves.trend))
         self._local = np.zeros((2, len(self._layers[0][0])))  # the logarithms at their mean
         self._rows = np.asarray(moves.share) > 0
 
@@ -45,6 +47,20 @@ class Surface:
         slot, (process, noise) = self._moves.slot, self._local
         scale = None if slot is None else np.exp(self._rows * noise[slot])
         return Effect(None, scale, {self._moves.response[0]: np.exp(process / 2)})
+
+    def tilt_to(self, target: Target) -> None:
+        """Start the trend at that of the differences between neighbours, or noise would take it."""
+        if not len(self._slopes) or (slot := self._moves.slot) is None:
+            return
+        nearest = np.asarray(target.processes[0].sites.neighbors)[:, 0]
+        rows = np.bincount(slot, self._rows)
+        means = np.bincount(slot, self._rows * target.response) / np.maximum(rows, 1)
+        shares = 1.0 * (rows * rows[nearest] > 0)
+        for _ in range(_SWEEPS):
+            squares = shares * (means - means[nearest]) ** 2 * np.exp(-self._slopes @ self._trend)
+            squares *= shares.sum() / (squares.sum() + 1e-300)
+            self._slopes += _tilt(self._rng, self._trend, self._slopes, shares, squares) / 2
+        self._local[:] = self._logarithms()
 
     def drawn(self, search: Search, point: Point, count: int) -> Drawn:
         """It moves `effect` to the mean of these draws."""
@@ -61,8 +77,11 @@ class Surface:
                 new = _draw_layer(self._rng, own, np.maximum(sums, 0))
                 squares[applies > 0] *= np.exp(old - new)[cells]
                 old[:] = new
+            step = _tilt(self._rng, self._trend, self._slopes, shares.sum(0), squares.sum(0))
+            squares *= np.exp(-step @ self._trend)
+            self._slopes += step
             total += (local := self._logarithms())
-            draws.append(np.concatenate(self._factors, dtype=np.float32))
+            draws.append(np.concatenate([*self._factors, self._slopes], dtype=np.float32))
             spreads.append(np.sqrt(np.sum(self._weights() * local**2, axis=1)) / 2)
         self._local = total / count
         names = (name + self._moves.response[1] for name in ("sigma_spread", "tau_spread"))
@@ -77,6 +96,7 @@ class Surface:
     def _logarithms(self) -> Floats:
         parts = zip(self._layers, self._factors, strict=True)
         total = np.sum([np.outer(applies, own[cells]) for (cells, _, applies), own in parts], 0)
+        total += self._slopes @ self._trend
         return np.asarray(total - np.sum(self._weights() * total, axis=1, keepdims=True))
 
     def _evidence(self, search: Search, point: Point) -> Floats:
@@ -100,6 +120,16 @@ def _draw_layer(rng: np.random.Generator, counts: Floats, sums: Floats) -> Float
     return np.asarray(np.log((chosen + sums / 2) / rng.gamma(chosen + 1 + counts / 2)))
 
 
+def _tilt(
+    rng: np.random.Generator, trend: Floats, slopes: Floats, shares: Floats, squares: Floats
+) -> Floats:
+    """A step of the slopes to a draw of their normal approximation, but never a wild one."""
+    precision = (np.maximum(shares, 0) * trend) @ trend.T / 2 + np.eye(len(trend)) / SLOPE_SD**2
+    pull = trend @ (squares - shares) / 2 - slopes / SLOPE_SD**2
+    noise = np.linalg.cholesky(precision) @ rng.standard_normal(len(trend))
+    return np.asarray(np.linalg.solve(precision, pull + noise).clip(-1, 1))
+
+
 def with_surfaces(
     search: Search, point: Point, count: int, rng: np.random.Generator
 ) -> tuple[Search, Point, list[Drawn]]:
@@ -107,10 +137,17 @@ def with_surfaces(
     target = search.target
     surfaces = [Surface(each, rng) for each in target.components if isinstance(each, SurfaceMoves)]
     drawn: list[Drawn] = []
+
+    def under(search: Search, point: Point) -> tuple[Search, Point]:
+        given = target.with_effects(each.effect() for each in surfaces)
+        search = search.of(given._replace(components=target.components))
+        return search, search.at(point.free, point)
+
+    for each in surfaces:
+        each.tilt_to(target)
+        search, point = under(search, point)
     for sweeps in [*[_SWEEPS] * _ROUNDS, count] * bool(surfaces):
         point = search.mode(point)[0]
         drawn = [each.drawn(search, point, sweeps) for each in surfaces]
-        given = target.with_effects(each.effect() for each in surfaces)
-        search = search.of(given._replace(components=target.components))
-        point = search.at(point.free, point)
+        search, point = under(search, point)
     return search, point, drawn

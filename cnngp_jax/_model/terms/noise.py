@@ -12,13 +12,15 @@ import pandas as pd
 
 from cnngp_jax._data.formulas.design import Design, learn_design, require_full_rank
 from cnngp_jax._data.formulas.parsing import parse_covariates
+from cnngp_jax._gp.quadratic import SLOPE_SD, Quadratic
 from cnngp_jax._model.parameters import Parameter, Scale, Table, prior
 from cnngp_jax._model.rows import FittedRows
 from cnngp_jax._model.terms.base import Component, Scales, TermRows, point_columns
 from cnngp_jax._runtime.types import Bools, Floats
 
-# Of the change in the logarithm for one sd of a covariate.
-_PRIOR_SD = 1.5
+
+def has_variance_trends(rows: FittedRows) -> bool:
+    return rows.model.nonstationary and rows.model.noise_trend and rows.likelihood.has_added_noise
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -49,7 +51,7 @@ class Noise(Component):
     def parameters(self, scales: Scales) -> Table:
         units = zip(self.coefficients, 1 / self.fitted.weight.std(axis=0), strict=True)
         return {
-            name: Parameter(prior(dist.Normal, 0, _PRIOR_SD * unit), 0.0, Scale.REAL, float(unit))
+            name: Parameter(prior(dist.Normal, 0, SLOPE_SD * unit), 0.0, Scale.REAL, float(unit))
             for name, unit in units
         }
 
@@ -73,26 +75,18 @@ class NoiseTrend(Noise):
     """
 
     description = "nonstationary"
-    axes: Floats  # (dimensions, 2) that take a point to the map's principal ones
-    ends: Floats  # (2, 2) of the fitted points along those
-    basis: Floats  # that makes the columns orthonormal
+    quadratic: Quadratic
 
     @classmethod
     def learn(cls, rows: FittedRows) -> Iterator["NoiseTrend"]:
-        model, sites = rows.model, rows.sites
-        if model.nonstationary and model.noise_trend and rows.likelihood.has_added_noise:
-            axes = _leading(sites - sites.mean(axis=0))[:, :2]
-            ends = np.quantile(sites @ axes, [0, 1], axis=0)
-            means = (columns := _quadratic(rows.points @ axes, ends)).mean(axis=0)
-            basis = _leading(columns - means)
-            fitted = TermRows.of_one_level((columns - means) @ basis)
-            yield cls(
-                name="noise trend", fitted=fitted, means=means, axes=axes, ends=ends, basis=basis
-            )
+        if has_variance_trends(rows):
+            own = Quadratic.over(rows.sites, rows.points)
+            fitted = TermRows.of_one_level(own.at(rows.points))
+            yield cls(name="noise trend", fitted=fitted, means=own.means, quadratic=own)
 
     @property
     def coefficients(self) -> list[str]:
-        return [f"tau_trend_{j + 1}{self.suffix}" for j in range(self.basis.shape[1])]
+        return [f"tau_trend_{j + 1}{self.suffix}" for j in range(self.fitted.weight.shape[1])]
 
     def parameters(self, scales: Scales) -> Table:
         """A noise that is held fixed is the same everywhere."""
@@ -100,23 +94,5 @@ class NoiseTrend(Noise):
         return table if free else {name: each._replace(prior=None) for name, each in table.items()}
 
     def read(self, table: pd.DataFrame, wanted: Bools, unseen: str) -> TermRows:
-        points = table[point_columns(len(self.axes))].to_numpy()
-        return TermRows.of_one_level(
-            (_quadratic(points @ self.axes, self.ends) - self.means) @ self.basis
-        )
-
-
-def _leading(centred: Floats) -> Floats:
-    """The matrix that gives uncorrelated columns of variance one, without the empty ones."""
-    # Unequal weights part the axes of a square map, so that every machine finds the same.
-    weights = 1 + 0.01 * np.sqrt(np.arange(centred.shape[1]))
-    _, sizes, axes = np.linalg.svd(centred * weights, full_matrices=False)
-    axes *= weights * np.sign(axes @ np.cos(np.arange(len(weights))))[:, None]
-    return (axes.T * np.sqrt(len(centred)) / (sizes + 1e-300))[:, sizes > 1e-3 * sizes[0]]
-
-
-def _quadratic(along: Floats, ends: Floats) -> Floats:
-    """It levels off beyond the data."""
-    x = (np.clip(along, *ends) - ends.mean(axis=0)) / np.ptp(ends, axis=0)
-    first, second = np.triu_indices(x.shape[1])
-    return np.column_stack([x, x[:, first] * x[:, second]])
+        points = table[point_columns(len(self.quadratic.axes))].to_numpy()
+        return TermRows.of_one_level(self.quadratic.at(points))

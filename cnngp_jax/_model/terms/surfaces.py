@@ -2,7 +2,10 @@
 
 A layer's factors are inverse gamma with a mean of one, and a spread that is about the sd of their
 logarithms. Each product is divided by its geometric mean, so sigma_sq and tau_sq are the typical
-values. The term's effects are the log factors. The summary shows the sd of each log local sd.
+values. The summary shows the sd of each log local sd.
+
+Where the noise has a `NoiseTrend`, both also share one. Otherwise a far rougher region
+could more cheaply pass for noise. The term's effects are the log factors, and then those slopes.
 """
 
 import math
@@ -20,6 +23,7 @@ from cnngp_jax._model.packing import Covariance
 from cnngp_jax._model.parameters import Parameter, Scale, Table
 from cnngp_jax._model.rows import FittedRows
 from cnngp_jax._model.terms.base import Component, Scales, TermRows
+from cnngp_jax._model.terms.noise import has_variance_trends
 from cnngp_jax._runtime.types import Bools, Floats, Ints
 
 
@@ -30,6 +34,7 @@ class Surfaces(Component):
     description = "nonstationary"
     n_sites: int
     of_noise: bool
+    trended: bool
 
     @classmethod
     def learn(cls, rows: FittedRows) -> Iterator["Surfaces"]:
@@ -42,6 +47,7 @@ class Surfaces(Component):
                 fitted=fitted,
                 n_sites=len(rows.sites),
                 of_noise=rows.likelihood.has_added_noise,
+                trended=has_variance_trends(rows),
             )
 
     def parameters(self, scales: Scales) -> Table:
@@ -58,7 +64,8 @@ class Surfaces(Component):
 
     def mosaic(self, graph: Graph, covariance: Covariance, table: Table) -> Mosaic:
         metric = covariance.kernel._metric(graph.points.shape[1])
-        return Mosaic(graph, metric, choose_layers(self.n_sites, *self._varies(table)))
+        layers = choose_layers(self.n_sites, *(varies := self._varies(table)))
+        return Mosaic(graph, metric, layers, self.trended and all(varies))
 
     def _varies(self, table: Table) -> list[bool]:
         of_noise = self.of_noise and table["tau_sq" + self.suffix].sampled
@@ -71,24 +78,27 @@ class SurfaceDraws(NamedTuple):
     mosaic: Mosaic
     # Of the sd, by the number of each layer that applies. Shape (width + 1, draws), as in `Shares`.
     factors: dict[int, Floats]
+    slopes: Floats  # (count, draws) of the logarithm's trend
+    level: Floats  # (count,) the mean of its columns
 
     @classmethod
     def of(
-        cls, mosaic: Mosaic, effects: Floats, cells: Ints, applies: list[bool]
+        cls, mosaic: Mosaic, effects: Floats, slots: Ints | slice, applies: list[bool]
     ) -> "SurfaceDraws":
-        """`effects` has a row a draw. The typical value is that over `cells`."""
-        tables, layers = {}, np.split(effects.T, np.cumsum(mosaic.widths)[:-1])
+        """`effects` has a row a draw. The typical value is that over `slots`."""
+        tables, (*layers, slopes) = {}, np.split(effects.T, np.cumsum(mosaic.widths))
+        cells = mosaic.fitted_cells()[:, slots]
         for j in np.flatnonzero(applies):
             shares = np.bincount(cells[j], minlength=len(layers[j])) / cells.shape[1]
             centred = np.exp(layers[j] - shares @ layers[j])
             tables[int(j)] = np.sqrt(np.vstack([centred, shares @ centred], dtype=np.float32))
-        return cls(mosaic, tables)
+        return cls(mosaic, tables, slopes, mosaic.fitted_trend()[slots].mean(axis=0))
 
     def at(self, points: Floats) -> Floats:
         return self.given(self.mosaic.new_shares(points))
 
     def given(self, shares: Shares, draws: slice = slice(None)) -> Floats:
         """Of shape (points, draws)."""
-        return np.square(
-            math.prod(shares[j] @ table[:, draws] for j, table in self.factors.items())
-        )
+        sd = math.prod(shares.cells[j] @ table[:, draws] for j, table in self.factors.items())
+        trend = (shares.trend - self.level).astype(np.float32) @ self.slopes[:, draws]
+        return np.asarray(np.square(sd) * np.exp(trend))
