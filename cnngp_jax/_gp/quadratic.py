@@ -6,9 +6,6 @@ import numpy as np
 
 from cnngp_jax._runtime.types import Floats
 
-# Of the change in a log variance, for one sd of a covariate or of one of these columns.
-SLOPE_SD = 1.5
-
 
 class Quadratic(NamedTuple):
     axes: Floats  # (dimensions, 2) that take a point to the map's principal ones

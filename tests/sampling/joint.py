@@ -249,7 +249,8 @@ def draw_effects(rng, component, values):
         REPLICATES, -1
     )
     rates = np.repeat(spreads, widths, axis=1) ** -2
-    slopes = rng.normal(0, 1.5, (REPLICATES, len(component.trend)))
+    slopes = rng.normal(0, 0.15, (REPLICATES, len(component.trend)))
+    slopes *= np.sqrt(3 / rng.chisquare(3, (REPLICATES, 1)))
     return np.hstack([np.log(rates / rng.gamma(rates + 1)), slopes])
 
 

@@ -14,7 +14,6 @@ from jax import lax
 from jax.scipy.special import gammaln
 
 from cnngp_jax._gp.kernel import library_for
-from cnngp_jax._gp.quadratic import SLOPE_SD
 from cnngp_jax._infer.components.context import (
     ComponentMove,
     Context,
@@ -31,6 +30,9 @@ from cnngp_jax._runtime.xla import Static, stored, take
 
 # A spread's prior is exponential, so that a layer can vanish.
 _MEAN_SPREAD, _LEAST_SPREAD, _MOST_SPREAD = 0.3, 0.003, 0.6
+
+# The trend's slopes are one multivariate t, so that they too vanish unless the data insist.
+_FREEDOM, _SLOPE_SCALE = 3, 0.15
 
 _LEAPS, _SPREAD_STEPS = 3, 2
 
@@ -184,7 +186,7 @@ class SurfaceMoves(NamedTuple):
             if not carried:
                 density -= jnp.sum(change + squares * jnp.exp(-change)) / 2
             effects = jnp.asarray(context.effects).at[-count:].add(step)
-            density -= jnp.sum((effects[-count:] / SLOPE_SD) ** 2) / 2
+            density += (_FREEDOM + count) / 2 * jnp.log(slope_precision(effects[-count:]))
             return context.with_effects(position, {}, effects), density
 
         scale = jnp.full(count, (2 / n) ** 0.5)
@@ -274,6 +276,11 @@ def spread_log_prior(spread: Array) -> Array:
     height = -spread / _MEAN_SPREAD - (spread / _MOST_SPREAD) ** 6
     allowed: Array = library_for(spread).where(spread > _LEAST_SPREAD, height, -np.inf)
     return allowed
+
+
+def slope_precision(slopes: Array) -> Array:
+    """Of the normal whose log density has the same gradient there as their prior's."""
+    return (_FREEDOM + len(slopes)) / (_FREEDOM * _SLOPE_SCALE**2 + slopes @ slopes)
 
 
 def _noise_squares(key: Array, context: Context, rows: Array) -> Array:

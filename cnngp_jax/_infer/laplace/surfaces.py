@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from cnngp_jax._gp.quadratic import SLOPE_SD
 from cnngp_jax._gp.sites import sum_by
 from cnngp_jax._infer.chain import Moments
-from cnngp_jax._infer.components.surfaces import SurfaceMoves, spread_log_prior
+from cnngp_jax._infer.components.surfaces import SurfaceMoves, slope_precision, spread_log_prior
 from cnngp_jax._infer.laplace.search import Point, Search
 from cnngp_jax._infer.target import Effect, Target
 from cnngp_jax._runtime.types import Floats
@@ -124,8 +123,9 @@ def _tilt(
     rng: np.random.Generator, trend: Floats, slopes: Floats, shares: Floats, squares: Floats
 ) -> Floats:
     """A step of the slopes to a draw of their normal approximation, but never a wild one."""
-    precision = (np.maximum(shares, 0) * trend) @ trend.T / 2 + np.eye(len(trend)) / SLOPE_SD**2
-    pull = trend @ (squares - shares) / 2 - slopes / SLOPE_SD**2
+    prior = float(slope_precision(slopes))
+    precision = (np.maximum(shares, 0) * trend) @ trend.T / 2 + prior * np.eye(len(trend))
+    pull = trend @ (squares - shares) / 2 - prior * slopes
     noise = np.linalg.cholesky(precision) @ rng.standard_normal(len(trend))
     return np.asarray(np.linalg.solve(precision, pull + noise).clip(-1, 1))
 

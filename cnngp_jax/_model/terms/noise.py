@@ -12,11 +12,14 @@ import pandas as pd
 
 from cnngp_jax._data.formulas.design import Design, learn_design, require_full_rank
 from cnngp_jax._data.formulas.parsing import parse_covariates
-from cnngp_jax._gp.quadratic import SLOPE_SD, Quadratic
+from cnngp_jax._gp.quadratic import Quadratic
 from cnngp_jax._model.parameters import Parameter, Scale, Table, prior
 from cnngp_jax._model.rows import FittedRows
 from cnngp_jax._model.terms.base import Component, Scales, TermRows, point_columns
 from cnngp_jax._runtime.types import Bools, Floats
+
+# Of the change in the logarithm for one sd of a covariate.
+_PRIOR_SD = 1.5
 
 
 def has_variance_trends(rows: FittedRows) -> bool:
@@ -51,7 +54,7 @@ class Noise(Component):
     def parameters(self, scales: Scales) -> Table:
         units = zip(self.coefficients, 1 / self.fitted.weight.std(axis=0), strict=True)
         return {
-            name: Parameter(prior(dist.Normal, 0, SLOPE_SD * unit), 0.0, Scale.REAL, float(unit))
+            name: Parameter(prior(dist.Normal, 0, _PRIOR_SD * unit), 0.0, Scale.REAL, float(unit))
             for name, unit in units
         }
 
