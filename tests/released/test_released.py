@@ -15,7 +15,7 @@ from cnngp_jax._saved.description import describe
 pytestmark = pytest.mark.filterwarnings("ignore::cnngp_jax.ReliabilityWarning")
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-RELEASES = ("2b5f0cd", "970125c")
+RELEASES = ("2b5f0cd", "970125c", "format_3")
 EXPECTED = {
     f"{release}/{name}": results
     for release in RELEASES
@@ -63,7 +63,7 @@ def assert_as_released(fixture, fit):
     # The ends of a count's interval are whole numbers, which a finer integral may move by one.
     slack = [0, 0, 1, 1] if np.all(prediction["upper"] % 1 == 0) else 0
     # That release took the logarithm of a raster after interpolating it, and not before.
-    share = 0.03 if path.name == "transformed_raster" else 0.01
+    share = 0.03 if fixture == "970125c/transformed_raster" else 0.01
     assert np.all(np.abs(frame - prediction) <= share * prediction[["sd"]].to_numpy() + slack)
 
 
@@ -113,6 +113,13 @@ def test_a_released_checkpoint_resumes_under_the_priors_that_it_had(fixture, tmp
     with pytest.warns(cn.DataNotice, match="Resuming"):
         again = frozen.fit(name, folder, draws=frozen.CHECKPOINT_DRAWS + 1, checkpoint=path)
     assert priors_of(again) == priors_of(saved)
+
+
+def test_a_released_geometry_is_that_of_its_fit():
+    saved, fit = cn.Geometry.load(FIXTURES / "format_3/geometry.npz"), load("format_3/anchored")
+    kernel, w = cn.kernels.Exponential(phi=5.0), np.sin(np.arange(saved.n_sites))
+    assert saved.n_clusters == fit.geometry.n_clusters
+    assert cn.CNNGP(saved, kernel).log_prob(w) == cn.CNNGP(fit.geometry, kernel).log_prob(w)
 
 
 @pytest.mark.parametrize("release", RELEASES)
