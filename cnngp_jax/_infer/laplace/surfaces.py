@@ -19,6 +19,8 @@ from cnngp_jax._runtime.types import Floats
 
 # The contrasts between places grow at each round, and have all but settled after so many.
 _ROUNDS, _SWEEPS = 6, 24
+# The sd of a trend in the log variance. The rounds find a gentler one better than a rough start.
+_STEEP = 1.5
 _SPREADS = np.geomspace(0.01, 0.8, 24)  # that a layer may have, which span its prior
 
 
@@ -59,14 +61,19 @@ class Surface:
             squares = shares * (means - means[nearest]) ** 2 * np.exp(-self._slopes @ self._trend)
             squares *= shares.sum() / (squares.sum() + 1e-300)
             self._slopes += _tilt(self._rng, self._trend, self._slopes, shares, squares) / 2
+        self._slopes *= np.linalg.norm(self._slopes) > _STEEP
         self._local[:] = self._logarithms()
 
-    def drawn(self, search: Search, point: Point, count: int) -> Drawn:
-        """It moves `effect` to the mean of these draws."""
+    def drawn(self, search: Search, point: Point, count: int, last: bool) -> Drawn:
+        """It moves `effect` to the mean of these draws.
+
+        Until the `last`, the process alone tilts the trend, since the noise's own makes up for it.
+        """
         shares, squares = self._evidence(search, point)
         counts = [sum_by(cells, own @ shares, n.shape[1]) for cells, n, own in self._layers]
         squares *= np.exp(self._local - self._logarithms())
         total, draws, spreads = np.zeros_like(squares), [], []
+        felt = slice(1 + last)
         for _ in range(count):
             squares *= (shares.sum(1) / (squares.sum(1) + 1e-300))[:, None]  # The level is theta's.
             for (cells, _, applies), own, old in zip(
@@ -76,8 +83,10 @@ class Surface:
                 new = _draw_layer(self._rng, own, np.maximum(sums, 0))
                 squares[applies > 0] *= np.exp(old - new)[cells]
                 old[:] = new
-            step = _tilt(self._rng, self._trend, self._slopes, shares.sum(0), squares.sum(0))
-            squares *= np.exp(-step @ self._trend)
+            step = _tilt(
+                self._rng, self._trend, self._slopes, shares[felt].sum(0), squares[felt].sum(0)
+            )
+            squares[felt] *= np.exp(-step @ self._trend)
             self._slopes += step
             total += (local := self._logarithms())
             draws.append(np.concatenate([*self._factors, self._slopes], dtype=np.float32))
@@ -146,8 +155,8 @@ def with_surfaces(
     for each in surfaces:
         each.tilt_to(target)
         search, point = under(search, point)
-    for sweeps in [*[_SWEEPS] * _ROUNDS, count] * bool(surfaces):
+    for last in [*[False] * _ROUNDS, True] * bool(surfaces):
         point = search.mode(point)[0]
-        drawn = [each.drawn(search, point, sweeps) for each in surfaces]
+        drawn = [each.drawn(search, point, count if last else _SWEEPS, last) for each in surfaces]
         search, point = under(search, point)
     return search, point, drawn
