@@ -21,7 +21,6 @@ from cnngp_jax._model.families.quadrature import Transition
 from cnngp_jax._model.families.support import HostGiven, Support
 from cnngp_jax._model.parameters import Parameter, Table, prior
 from cnngp_jax._runtime.types import Array, Floats
-from cnngp_jax._runtime.xla import elementwise
 
 # Nearer one the density is a comb, and nearer two the family is the gamma.
 _POWERS = (1.05, 1.95)
@@ -46,12 +45,12 @@ class Tweedie(Likelihood):
         return {"dispersion": Parameter(wide, mean**-0.5), "power": power}
 
     def log_density(self, y: Array, eta: Array, given: Given) -> Array:
-        return jnp.asarray(_kernel(y, eta, given) + _series(y, given))
+        return jnp.asarray(_kernel(y, eta, given) + _series(y, given, traced))
 
     def host_log_density(self, y: Floats, eta: Floats, given: HostGiven) -> Floats:
         """The series is summed once a row, however many values of eta that has."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.asarray(_kernel(y, eta, given) + _host_series(y, dict(given))[0])
+        with np.errstate(all="ignore"):
+            return np.asarray(_kernel(y, eta, given) + _series(y, given, scipy.special))
 
     def moments(self, eta: Array, given: Given) -> tuple[Array, Array]:
         return jnp.exp(eta), jnp.exp(eta * given["power"]) / given["dispersion"]
@@ -92,22 +91,17 @@ def _kernel(y: Any, eta: Any, given: Given) -> Any:
     return -rate - y / scale
 
 
-def _series(y: Array, given: Given) -> Array:
-    power, log_y = given["power"], jnp.log(jnp.where(y > 0, y, 1))
+def _series(y: Any, given: Given, special: ModuleType) -> Any:
+    xp = jnp if special is traced else np
+    power, log_y = given["power"], xp.log(xp.where(y > 0, y, 1))
     peak, shape, _ = _parts(log_y, given)
-    growth = (1 + shape) * jnp.log(peak) + shape * jnp.log(shape)
-    sizes = traced.gammaln(1 + _TERMS) + traced.gammaln(jnp.asarray(shape)[..., None] * _TERMS)
-    summed = traced.logsumexp(growth[..., None] * _TERMS - sizes, axis=-1)
+    growth = (1 + shape) * xp.log(peak) + shape * xp.log(shape)
+    sizes = special.gammaln(1 + _TERMS) + special.gammaln(xp.asarray(shape)[..., None] * _TERMS)
+    top = (terms := growth[..., None] * _TERMS - sizes).max(axis=-1)
+    summed = top + xp.log(xp.exp(terms - top[..., None]).sum(axis=-1))
     spread = 1 / ((2 - power) * peak)  # the squared coefficient of variation at a mean of y
-    smooth = (
-        (1 + shape) * peak - jnp.log(2 * np.pi * spread) / 2 + spread * power * (power - 3) / 24
-    )
-    return jnp.where(y > 0, jnp.where(peak < _SADDLEPOINT, summed, smooth) - log_y, 0)
-
-
-@elementwise
-def _host_series(y: Array, given: Given) -> list[Array]:
-    return [_series(y, given)]
+    smooth = (1 + shape) * peak - xp.log(2 * np.pi * spread) / 2 + spread * power * (power - 3) / 24
+    return xp.where(y > 0, xp.where(peak < _SADDLEPOINT, summed, smooth) - log_y, 0)
 
 
 def _exceedance(y: Any, eta: Any, given: Given, special: ModuleType) -> Any:
