@@ -19,6 +19,8 @@ from cnngp_jax._runtime.types import Array, Floats
 
 # Steps of each process, and their size in posterior sds of its first decay.
 _STEPS, _STRIDE = 6, 1.8
+# Under factors the loadings are slower than any decay, and six would take half of an iteration.
+_STEPS_OF_FACTORS = 2
 
 
 def ridge_of(covariance: Covariance) -> Floats:
@@ -30,17 +32,19 @@ def ridge_of(covariance: Covariance) -> Floats:
 def walk_ridges(key: Array, target: Target, guide: Guide, state: Jointly) -> Jointly:
     """`state.factored` must be at the position's theta, and stays so."""
     sds, names = jnp.linalg.norm(guide.proposal.root, axis=1), target.packing.names
+    count = _STEPS_OF_FACTORS if target.responses.shared[0] < target.n_responses else _STEPS
     for k, process in enumerate(target.processes):
         covariance = process.covariance
         if (ridge := ridge_of(covariance)).any():
             first = names.index(covariance.sampled[ridge.argmax()] + covariance.label)
-            state = _walk(
-                jax.random.fold_in(key, k), process, k, state, _STRIDE * sds[first] * ridge
-            )
+            stride = _STRIDE * sds[first] * ridge
+            state = _walk(jax.random.fold_in(key, k), process, k, state, stride, count)
     return state
 
 
-def _walk(key: Array, process: Process, k: int, state: Jointly, stride: Array) -> Jointly:
+def _walk(
+    key: Array, process: Process, k: int, state: Jointly, stride: Array, count: int
+) -> Jointly:
     covariance, w, variance = process.covariance, state.position.w[k], process.covariance.variance
 
     def attempt(number: Array, carry: tuple[Jointly, Array]) -> tuple[Jointly, Array]:
@@ -62,4 +66,4 @@ def _walk(key: Array, process: Process, k: int, state: Jointly, stride: Array) -
         return lax.cond(accept(accept_key, gain)[0], lambda: (new, new_squares), lambda: carry)
 
     squares = jnp.sum(process.whiten(state.factored[k].factors, w) ** 2)
-    return lax.fori_loop(0, _STEPS, attempt, (state, squares))[0]
+    return lax.fori_loop(0, count, attempt, (state, squares))[0]
