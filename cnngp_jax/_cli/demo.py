@@ -55,7 +55,6 @@ def demo(out: Path, draws: int | None, folder: Path | None) -> None:
         "elevation ~ east + north",
         cells[~hidden],
         ("east", "north"),
-        nonstationary=True,
         chains=2,
         draws="auto" if draws is None else draws,
     )
