@@ -135,12 +135,12 @@ def _require_noise_to_survive(observations: Observations, priors: Priors) -> Non
 
     Once the weights sum to one more than the rows, the posterior piles up at no noise, without end.
     """
-    family, weights = observations.model.family, observations.known.columns.get(WEIGHT)
+    family, weights = observations.model.family, observations.marks.get(WEIGHT)
     if weights is None or family.support.whole or not (name := family.noise_parameter):
         return
     stated = getattr(priors, name) is not None or name in priors.by_name
     repeats = len(weights) >= 2 * max(len(each.sites[0]) for each in observations.fields)
-    if weights.sum() > len(weights) + 1 and not stated and not repeats:
+    if (weights.mean() - 1) * len(weights) > 1 and not stated and not repeats:
         raise ValueError(
             f"The weights average {weights.mean():.3g}, so they count values as repeated exactly, "
             f"and the noise would vanish. Divide them by their mean, or fix {name} in the priors. "
